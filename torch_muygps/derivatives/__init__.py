@@ -1,0 +1,3 @@
+"""Gaussian processes with gradient observations."""
+
+import torch_muygps._quiet_keops  # noqa: F401

@@ -1,0 +1,53 @@
+"""What the kriging engines take and give."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+EMPTY = -1
+"""Marks an unused slot in a row of neighbour indices."""
+
+PIVOT_FLOOR = 1e-14
+"""A Cholesky pivot whose square is below this share of the prior variance is rounding error."""
+
+JITTERS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+"""Added in turn, as shares of the prior variance, to the diagonal of a block that has such a pivot."""
+
+
+@dataclass(frozen=True)
+class MaternField:
+    """Zero-mean, unit-variance observations under a Matern correlation. All tensors are float64.
+
+    Attributes:
+        sites: Locations, ``n x d``.
+        values: Observations less their prior mean, ``n x m``. The columns share one factorisation.
+        metric: ``d`` inverse lengthscales, or a ``d x d`` matrix. The scaled distance is the norm of
+            ``(x - x') * metric`` or of ``(x - x') @ metric``.
+        nu: Smoothness, a scalar.
+        nugget: Noise-to-signal ratio of every observation, a scalar.
+        noise: Further noise variance of each observation, ``n``, or None.
+        noise_factor: The scalar that turns ``noise`` into a noise-to-signal ratio.
+    """
+
+    sites: Tensor
+    values: Tensor
+    metric: Tensor
+    nu: Tensor
+    nugget: Tensor
+    noise: Tensor | None = None
+    noise_factor: Tensor | None = None
+
+
+class Kriged(NamedTuple):
+    """Local predictions.
+
+    Attributes:
+        mean: ``q x m``.
+        variance: Latent variance, ``q``. Never negative.
+        jitter: What was added to each block's diagonal, ``q``. Mostly zero.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    jitter: Tensor

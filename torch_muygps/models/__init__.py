@@ -1,0 +1,3 @@
+"""The models, and their files."""
+
+import torch_muygps._quiet_keops  # noqa: F401
