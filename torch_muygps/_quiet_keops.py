@@ -3,7 +3,10 @@
 import contextlib
 import io
 import os
+import shutil
 import sys
+import sysconfig
+from pathlib import Path
 
 _SWITCHES = ("KEOPS_VERBOSE", "PYKEOPS_VERBOSE")
 
@@ -24,3 +27,17 @@ def _import_keops() -> str | None:
 
 
 IMPORT_FAILURE = _import_keops()
+
+
+def keops_unavailable() -> str | None:
+    """Return what KeOps lacks to compile a formula here, or None if it lacks nothing."""
+    if IMPORT_FAILURE:
+        return f"pykeops cannot be imported ({IMPORT_FAILURE})"
+    from keopscore.config import config
+
+    compiler = (config.get_cxx_compiler() or "").split()
+    if not compiler or not shutil.which(compiler[0]):
+        return "no C++ compiler was found (install g++, or name one in the CXX environment variable)"
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return "the header Python.h is missing (install Python's development package, such as python3-dev)"
+    return None

@@ -1,3 +1,7 @@
-"""Exact nearest-neighbour search."""
+"""Exact nearest-neighbour search: KeOps, a k-d tree and plain torch behind one interface."""
 
-import torch_muygps._quiet_keops  # noqa: F401
+from torch_muygps._quiet_keops import keops_unavailable
+from torch_muygps.neighbors.base import NeighborIndex
+from torch_muygps.neighbors.choice import BACKENDS, build_index
+
+__all__ = ["BACKENDS", "NeighborIndex", "build_index", "keops_unavailable"]

@@ -1,0 +1,125 @@
+import copy
+import os
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torch_muygps.errors import InputError
+from torch_muygps.neighbors import build_index, keops_unavailable
+
+needs_keops = pytest.mark.skipif(bool(keops_unavailable()), reason=str(keops_unavailable()))
+
+
+@pytest.fixture(params=["kdtree", "torch", pytest.param("keops", marks=needs_keops)])
+def backend(request):
+    return request.param
+
+
+def reference(points, queries, k, exclude=None):
+    squared = sum((queries.numpy()[:, None, a] - points.numpy()[:, a]) ** 2 for a in range(points.shape[1]))
+    if exclude is not None:
+        squared[np.arange(len(queries)), exclude.numpy()] = np.inf
+    order = np.argsort(squared, axis=1, kind="stable")[:, : min(k, len(points) - (exclude is not None))]
+    return np.sqrt(np.take_along_axis(squared, order, 1)), order
+
+
+def assert_exact(index, points, queries, k, exclude=None):
+    distances, indices = index.query(queries, k, exclude)
+    expected_distances, expected_indices = reference(points, queries, k, exclude)
+    assert indices.dtype == torch.int64
+    np.testing.assert_array_equal(indices.numpy(), expected_indices)
+    np.testing.assert_allclose(distances.numpy(), expected_distances, rtol=1e-15)
+
+
+def cloud(count, dim=2, seed=0):
+    return torch.from_numpy(np.random.default_rng(seed).random((count, dim)))
+
+
+def test_scattered_points_silently(backend, capfd):
+    points = cloud(3000)
+    assert_exact(build_index(points, backend), points, 3 * cloud(200, seed=1) - 1, 50)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_ties_on_a_grid_with_a_large_offset(backend):
+    points = torch.cartesian_prod(torch.arange(40.0), torch.arange(50.0)).double() * 0.1 + 4.5e6
+    assert_exact(build_index(points, backend), points, points[::7], 30, torch.arange(0, 2000, 7))
+
+
+def test_more_repeats_than_k(backend):
+    points = cloud(3).repeat(300, 1)
+    assert_exact(build_index(points, backend), points, points, 10, torch.arange(900))
+
+
+@pytest.mark.parametrize(("count", "k"), [(1, 5), (4, 4), (4, 0), (20, 3), (700, 650)])
+def test_k_is_clipped(backend, count, k):
+    points = cloud(count)
+    index = build_index(points, backend)
+    assert_exact(index, points, points[:9], k)
+    assert_exact(index, points, points[:9], k, torch.arange(min(9, count)))
+
+
+def test_nothing_to_find(backend):
+    assert build_index(cloud(9), backend).query(cloud(0), 3)[1].shape == (0, 3)
+    assert build_index(cloud(0), backend).query(cloud(2), 3)[0].shape == (2, 0)
+
+
+def test_copies(backend):
+    points = cloud(300)
+    index = build_index(points, backend)
+    index.query(points, 5)
+    for twin in (copy.deepcopy(index), pickle.loads(pickle.dumps(index))):
+        assert_exact(twin, points, cloud(20, seed=1), 5)
+
+
+@pytest.mark.parametrize("name", ["auto", "kdtree", "torch"])
+@given(st.integers(1, 600), st.integers(1, 12), st.integers(1, 70), st.sampled_from([2, 10, 10**9]))
+def test_any_shape(name, count, dim, k, levels):
+    points = (cloud(count, dim) * levels).round()
+    assert_exact(build_index(points, name), points, (cloud(40, dim, 1) * levels).round(), k)
+
+
+def test_tight_clusters_far_apart_in_several_blocks():
+    points = cloud(20_000) * 1e-3 + 1e7 * (torch.arange(20_000) % 2)[:, None]
+    for name in ("torch", "kdtree"):
+        assert_exact(build_index(points, name), points, points[:10], 5)
+
+
+def test_bad_input():
+    index = build_index(cloud(9))
+    with pytest.raises(InputError, match=r"queries has NaN.*row 0"):
+        index.query(torch.full((1, 2), torch.nan), 1)
+    with pytest.raises(InputError, match=r"shape \(q, 2\)"):
+        index.query(cloud(3, 3), 1)
+    with pytest.raises(InputError, match="exclude"):
+        index.query(cloud(3), 1, torch.arange(2))
+    with pytest.raises(InputError, match="neighbors must be one of"):
+        build_index(cloud(9), "ball")
+
+
+def test_without_a_compiler(tmp_path):
+    program = """
+import torch
+from torch_muygps.errors import BackendUnavailableError
+from torch_muygps.neighbors import build_index
+points = torch.rand(100_000, 20, dtype=torch.float64)
+print(build_index(points).query(points[7:8], 1)[1].item())
+try:
+    build_index(points, "keops")
+except BackendUnavailableError as error:
+    print(error)
+"""
+    env = {**os.environ, "PATH": str(tmp_path), "KEOPS_CACHE_FOLDER": str(tmp_path)}
+    env.pop("CXX", None)
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=env, capture_output=True, text=True, check=True
+    )
+    found, message = done.stdout.splitlines()
+    assert found == "7"
+    assert "compiler" in message or "pykeops cannot be imported" in message

@@ -1,0 +1,98 @@
+"""The interface of a neighbour index, and the exact ranking that every back end shares."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torch_muygps.checks import check_count, describe_rows, require_memory
+from torch_muygps.errors import InputError
+
+SPARE = 8
+"""Candidates asked for beyond ``k``, so that ties for the last place are seen at the first attempt."""
+
+_CHUNK_ENTRIES = 2**19
+
+
+class NeighborIndex(ABC):
+    """Exact Euclidean nearest neighbours among ``points``, ``n x d``, which must not change afterwards.
+
+    A back end only proposes candidates. They are ranked here, by squared distance summed axis by axis and
+    then by index, so all back ends agree to the last bit, on ties too.
+    """
+
+    def __init__(self, points: Tensor) -> None:
+        self.points = points
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def query(self, queries: Tensor, k: int, exclude: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Find each query's ``k`` nearest points.
+
+        Args:
+            queries: ``q x d``.
+            k: Neighbours wanted. Clipped to ``n``, or to ``n - 1`` with ``exclude``.
+            exclude: For each query, the index of one point to leave out, ``q``.
+
+        Returns:
+            Distances and indices, both ``q x k``, nearest first. Of equally near points the one with the
+            lower index comes first.
+        """
+        device, dim = self.points.device, self.points.shape[1]
+        if queries.ndim != 2 or queries.shape[1] != dim:
+            raise InputError(f"queries must have shape (q, {dim}), but its shape is {tuple(queries.shape)}.")
+        queries = check_searchable(queries.detach().to(self.points), "queries")
+        if exclude is not None:
+            if exclude.shape != (len(queries),) or exclude.is_floating_point():
+                raise InputError(f"exclude must hold one index for each of the {len(queries)} queries.")
+            exclude = exclude.to(device, torch.int64)
+        k = max(0, min(check_count(k, "k", minimum=0), len(self) - (exclude is not None)))
+        require_memory(
+            16 * len(queries) * k, f"Finding {k} neighbours of {len(queries):,} points", "Query in chunks."
+        )
+        squared = queries.new_empty(len(queries), k)
+        indices = torch.empty(len(queries), k, dtype=torch.int64, device=device)
+        if squared.numel():
+            self._search(queries, exclude, squared, indices)
+        return squared.sqrt_(), indices
+
+    @abstractmethod
+    def _propose(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Return ``q x count`` distinct candidates, and a floor ``q`` under all other squared distances."""
+
+    def _search(self, queries: Tensor, exclude: Tensor | None, squared: Tensor, indices: Tensor) -> None:
+        """Fill ``squared`` and ``indices``, asking for more candidates until no other point can compete."""
+        k = squared.shape[1]
+        pending, count = torch.arange(len(queries), device=queries.device), k + SPARE
+        while len(pending):
+            count = min(count, len(self))
+            unsettled = []
+            for rows in pending.split(max(1, _CHUNK_ENTRIES // count)):
+                if count == len(self):
+                    candidates = torch.arange(count, device=rows.device).expand(len(rows), -1)
+                else:
+                    candidates, floor = self._propose(queries[rows], count)
+                    candidates = candidates.sort(dim=1).values
+                reach = self._squared_distances(queries[rows], candidates)
+                if exclude is not None:
+                    reach.masked_fill_(candidates == exclude[rows, None], torch.inf)
+                reach, order = reach.sort(dim=1, stable=True)
+                squared[rows], indices[rows] = reach[:, :k], candidates.gather(1, order[:, :k])
+                if count < len(self):
+                    unsettled.append(rows[~(reach[:, k - 1] < floor)])
+            pending, count = torch.cat([pending[:0], *unsettled]), 4 * count
+
+    def _squared_distances(self, queries: Tensor, candidates: Tensor) -> Tensor:
+        total = queries.new_zeros(candidates.shape)
+        for axis in range(queries.shape[1]):
+            total += self.points[:, axis][candidates].sub_(queries[:, axis, None]).square_()
+        return total
+
+
+def check_searchable(points: Tensor, name: str) -> Tensor:
+    """Return ``points``, or raise if squared distances between them would not be finite."""
+    if points.numel() and not all(abs(float(end)) < 1e150 for end in torch.aminmax(points)):
+        bad = ~(points.abs() < 1e150)
+        raise InputError(f"{name} has NaN, infinite or enormous (over 1e150) values in {describe_rows(bad)}.")
+    return points

@@ -1,0 +1,43 @@
+"""Choose a back end for the points at hand."""
+
+import torch
+from torch import Tensor
+
+from torch_muygps._quiet_keops import keops_unavailable
+from torch_muygps.checks import check_choice
+from torch_muygps.errors import InputError
+from torch_muygps.neighbors.base import NeighborIndex, check_searchable
+from torch_muygps.neighbors.brute import TorchIndex
+from torch_muygps.neighbors.kdtree import KDTreeIndex
+from torch_muygps.neighbors.keops import KeOpsIndex
+
+BACKENDS = ("auto", "keops", "kdtree", "torch")
+
+_KEOPS_POINTS = 100_000
+
+
+def build_index(points: Tensor, backend: str = "auto") -> NeighborIndex:
+    """Index ``points``, ``n x d``, for exact Euclidean search in float64.
+
+    Args:
+        points: Finite locations. The index may share their memory.
+        backend: ``"keops"``, ``"kdtree"``, ``"torch"`` or ``"auto"``. All give the same results.
+
+    Raises:
+        BackendUnavailableError: If ``"keops"`` is named and cannot run.
+    """
+    check_choice(backend, "neighbors", BACKENDS)
+    if points.ndim != 2 or points.shape[1] == 0:
+        raise InputError(f"points must have shape (n, d), but its shape is {tuple(points.shape)}.")
+    points = check_searchable(points.detach().to(torch.float64).contiguous(), "points")
+    if backend == "auto":
+        backend = _best_backend(points)
+    return {"keops": KeOpsIndex, "kdtree": KDTreeIndex, "torch": TorchIndex}[backend](points)
+
+
+def _best_backend(points: Tensor) -> str:
+    count, dim = points.shape
+    # A tree prunes little until there are many points for each of the 2^d orthants.
+    if points.device.type == "cpu" and (dim <= 4 or count >= 16 * 2**dim):
+        return "kdtree"
+    return "keops" if count >= _KEOPS_POINTS and not keops_unavailable() else "torch"
