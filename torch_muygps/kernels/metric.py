@@ -1,0 +1,25 @@
+"""Scaled distances. A metric is ``d`` inverse lengthscales or a ``d x d`` matrix."""
+
+import torch
+from torch import Tensor
+
+
+def apply_metric(points: Tensor, metric: Tensor) -> Tensor:
+    """Map ``... x d`` points or offsets to the space in which the kernel is isotropic."""
+    if metric.ndim == 1:
+        return points * metric
+    # A matrix product would round a row according to its place in the batch.
+    mapped = points[..., :1] * metric[0]
+    for axis in range(1, len(metric)):
+        mapped = mapped + points[..., axis : axis + 1] * metric[axis]
+    return mapped
+
+
+def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
+    """Return ``... x n x m`` squared distances from differences, so that equal points give exactly zero."""
+    if x1.shape[-1] > 4:
+        return torch.cdist(x1, x2, compute_mode="donot_use_mm_for_euclid_dist").square()
+    total = (x1[..., :, None, 0] - x2[..., None, :, 0]).square()
+    for axis in range(1, x1.shape[-1]):
+        total = total + (x1[..., :, None, axis] - x2[..., None, :, axis]).square()
+    return total
