@@ -1,0 +1,1 @@
+"""What the Numba loops of the neighbour search and of the kriging engine are built from."""

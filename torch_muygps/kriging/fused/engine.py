@@ -1,0 +1,174 @@
+"""The fused loops behind torch's autograd."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torch_muygps.checks import require_memory
+from torch_muygps.compiled.lanes import WIDTH
+from torch_muygps.compiled.threads import map_slices
+from torch_muygps.errors import InputError, NumericalError
+from torch_muygps.kernels.table import matern_table
+from torch_muygps.kriging.fused import backward, forward
+from torch_muygps.kriging.fused.correlation import tabulate
+from torch_muygps.kriging.problem import EMPTY, JITTERS, Kriged, MaternField
+
+_TASK_OPERATIONS = 2**25
+"""About half a millisecond: long beside the cost of a call, short enough to balance the threads."""
+
+
+def fused_is_ready() -> bool:
+    """Whether the engine is compiled, in this process or on disk."""
+    return forward.krige_rows.is_ready()
+
+
+def krige_fused(field: MaternField, queries: Tensor, neighbors: Tensor) -> Kriged:
+    """Predict each query from its own neighbours, on the CPU.
+
+    A query's result is the same to the last bit whatever else is in the call, on any number of threads.
+
+    Args:
+        field: The observations and their covariance.
+        queries: ``q x d``.
+        neighbors: Indices of sites, ``q x k``, with ``EMPTY`` in any unused slot.
+
+    Returns:
+        Predictions that are differentiable once in the field's metric, nu, nugget and noise factor.
+
+    Raises:
+        NumericalError: If no jitter makes a block positive definite.
+    """
+    learned = (field.metric, field.nu, field.nugget, field.noise_factor)
+    if torch.is_grad_enabled():
+        if any(_tracked(data) for data in (field.sites, field.values, field.noise, queries)):
+            raise InputError(
+                'The fused engine has no gradients in the data or the queries. Use engine="torch".'
+            )
+        if any(_tracked(parameter) for parameter in learned):
+            return Kriged(*_Krige.apply(field, queries, neighbors, *learned))
+    return _Call(field, queries, neighbors).forward(keep_solutions=False)[0]
+
+
+def solve_fused(field: MaternField, queries: Tensor, neighbors: Tensor) -> tuple[Kriged, Tensor]:
+    """Predict without autograd, and also return each block's ``K^-1 [k, y]`` as ``q x (1 + m) x k``."""
+    return _Call(field, queries, neighbors).forward(keep_solutions=True)
+
+
+def _tracked(tensor: Tensor | None) -> bool:
+    return tensor is not None and tensor.requires_grad
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return np.asarray(tensor.detach().numpy(), dtype=np.float64)
+
+
+class _Call:
+    """One problem as arrays. The loops check no shapes, so all are checked here."""
+
+    def __init__(self, field: MaternField, queries: Tensor, neighbors: Tensor) -> None:
+        self.sites, self.values, self.queries = _array(field.sites), _array(field.values), _array(queries)
+        self.neighbors = np.ascontiguousarray(neighbors.numpy(), dtype=np.int64)
+        self.metric = np.array(_array(field.metric), ndmin=2)
+        self.noise = np.empty((0, 1)) if field.noise is None else _array(field.noise)[:, None]
+        self.nu, self.nugget = field.nu.item(), field.nugget.item()
+        self.noise_factor = 1.0 if field.noise_factor is None else field.noise_factor.item()
+        count, dim = self.sites.shape
+        if (
+            self.queries.shape != (len(self.neighbors), dim)
+            or self.metric.shape not in ((1, dim), (dim, dim))
+            or len(self.values) != count
+            or len(self.noise) not in (0, count)
+        ):
+            raise InputError(
+                "The shapes of the sites, values, noise, metric, queries and neighbors disagree."
+            )
+        if not (self.nu > 0 and np.isfinite([*self.metric.flat, self.nugget, self.noise_factor]).all()):
+            raise NumericalError("The hyperparameters must be finite, and nu must be positive.")
+        if not np.isfinite(self.queries).all():
+            raise InputError("queries has NaN or infinite values.")
+        self.table, self.ends = tabulate(self.nu)
+        k = self.neighbors.shape[1] + 3
+        self.step = WIDTH * max(1, _TASK_OPERATIONS // (WIDTH * k * k * (k // 3 + dim + 20)))
+
+    def forward(self, *, keep_solutions: bool) -> tuple[Kriged, Tensor]:
+        (count, k), outputs = self.neighbors.shape, self.values.shape[1]
+        scratch = forward.scratch_size(k, self.sites.shape[1], outputs)
+        shape = (count if keep_solutions else 0, 1 + outputs, k)
+        require_memory(
+            8 * (scratch * min(torch.get_num_threads(), count) + shape[0] * shape[1] * k),
+            f"Kriging {count:,} points from {k:,} neighbours each",
+            "Lower nn_count.",
+        )
+        results = np.empty((count, outputs)), np.empty(count), np.empty(count), np.empty(shape)
+
+        def task(rows: slice) -> int:
+            return forward.krige_rows(
+                *(self.sites, self.values, self.noise, self.metric, self.nugget, self.noise_factor),
+                *(self.table, self.ends, self.queries[rows], self.neighbors[rows]),
+                *(result[rows] for result in results),
+                np.empty(scratch),
+            )
+
+        statuses = map_slices(task, count, self.step)
+        if forward.BAD_INDEX in statuses:
+            raise InputError(f"neighbors must hold indices below {len(self.sites)}, or {EMPTY}.")
+        if forward.SINGULAR in statuses:
+            raise NumericalError(
+                f"A neighbourhood's covariance is not positive definite, even with a jitter of {JITTERS[-1]:g}."
+            )
+        mean, variance, jitter, solutions = map(torch.from_numpy, results)
+        return Kriged(mean, variance, jitter), solutions
+
+    def backward(self, *saved: np.ndarray, in_nu: bool) -> tuple[np.ndarray, ...]:
+        """Return the four gradients, given the solutions and the gradients in mean and variance."""
+        nu_table = matern_table(self.nu, 1).coefficients if in_nu else self.table
+        scratch = backward.scratch_size(self.neighbors.shape[1], self.sites.shape[1])
+
+        def task(rows: slice) -> np.ndarray:
+            gradients = np.zeros(3 + self.metric.size)
+            gradients[:3] = backward.differentiate_rows(
+                *(self.sites, self.noise, self.metric, self.table, nu_table, self.ends),
+                *(part[rows] for part in (self.queries, self.neighbors, *saved)),
+                gradients[3:].reshape(self.metric.shape),
+                np.empty(scratch),
+            )
+            return gradients
+
+        total = sum(map_slices(task, len(self.queries), self.step), np.zeros(3 + self.metric.size))
+        return total[3:], total[:1], total[1:2], total[2:3]
+
+
+class _Krige(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, field: MaternField, queries: Tensor, neighbors: Tensor, *learned: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        ctx.call = _Call(field, queries, neighbors)
+        kriged, solutions = ctx.call.forward(keep_solutions=True)
+        # Saving the data makes autograd refuse a backward pass after they were changed in place.
+        ctx.save_for_backward(solutions, kriged.variance, field.sites, field.noise, queries, neighbors)
+        ctx.shapes = [None if parameter is None else parameter.shape for parameter in learned]
+        ctx.mark_non_differentiable(kriged.jitter)
+        return tuple(kriged)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, for_mean: Tensor, for_variance: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        solutions, variance = ctx.saved_tensors[:2]
+        needed = ctx.needs_input_grad[3:]
+        gradients = ctx.call.backward(
+            _array(solutions),
+            _array(for_mean),
+            _array(for_variance) * (_array(variance) > 0),
+            in_nu=needed[1],
+        )
+        parts = zip(gradients, ctx.shapes, needed, strict=True)
+        return (
+            None,
+            None,
+            None,
+            *(torch.tensor(g).reshape(shape) if need else None for g, shape, need in parts),
+        )

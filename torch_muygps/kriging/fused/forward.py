@@ -1,0 +1,151 @@
+"""The kriging equations as one loop: gather, correlate, factor and solve without leaving the cache."""
+
+import numpy as np
+from numba import types
+
+from torch_muygps.compiled.lanes import (
+    WIDTH,
+    Pointer,
+    address,
+    advance,
+    any_below,
+    as_scalars,
+    as_vectors,
+    maximum,
+    minimum,
+    plus_product,
+    splat,
+    with_lane,
+)
+from torch_muygps.compiled.loop import loop, reads, subroutine, writes
+from torch_muygps.kriging import problem
+from torch_muygps.kriging.fused.cholesky import back_substitute, factor_band, panel_at
+from torch_muygps.kriging.fused.correlation import ENDS, Ends, correlate, squared_distances
+from torch_muygps.kriging.fused.gather import clear, gather_column, gather_points, longest_row, row_of
+
+EMPTY, JITTERS, PIVOT_FLOOR = problem.EMPTY, problem.JITTERS, problem.PIVOT_FLOOR
+
+DONE, BAD_INDEX, SINGULAR = range(3)
+
+_BAND = 4
+"""Panels filled and factored together, so that the rows above them are read once for all."""
+
+
+def scratch_size(k: int, dim: int, outputs: int) -> int:
+    """The float64 entries that `krige_rows` works in."""
+    size = k + 3
+    return WIDTH * (2 * size * (dim + 1) + 3 * size + size * (size + 3) // 2 + size * (outputs + 3) + 1)
+
+
+@subroutine
+def _fill_panel(
+    rows: Pointer, panel: int, points: Pointer, pairs: int, coefficients: Pointer, ends: Ends
+) -> None:
+    """Write a panel's correlations, all but the diagonal."""
+    for r in range(3):
+        squared_distances(points, pairs, 3 * panel + 2, 3 * panel + r, advance(rows, r), 3, ends.largest)
+    corner = advance(rows, 9 * panel)
+    corner[0] = corner[3] = corner[4] = splat(1.0)  # Zeros would take the slow path below the table.
+    correlate(rows, 9 * panel + 6, coefficients, ends)
+
+
+@subroutine
+def _scatter(solved: Pointer, neighbors: np.ndarray, first: int, side: int, solutions: np.ndarray) -> None:
+    """Copy every third vector of ``solved`` back to the slots that it was gathered from."""
+    for lane in range(WIDTH):
+        row, source = row_of(first, lane, len(neighbors)), advance(as_scalars(solved), lane)
+        out = advance(address(solutions), (row * solutions.shape[1] + side) * solutions.shape[2])
+        for slot in range(neighbors.shape[1]):
+            if neighbors[row, slot] == EMPTY:
+                out[slot] = 0.0
+            else:
+                out[slot], source = source[0], advance(source, 3 * WIDTH)
+
+
+@loop(
+    *(reads(2), reads(2), reads(2), reads(2), types.float64, types.float64, reads(2, layout="C"), ENDS),
+    *(reads(2), reads(2, types.int64, "C"), writes(2), writes(1), writes(1), writes(3), writes(1)),
+)
+def krige_rows(
+    sites: np.ndarray,
+    values: np.ndarray,
+    noise: np.ndarray,
+    metric: np.ndarray,
+    nugget: float,
+    noise_factor: float,
+    table: np.ndarray,
+    ends: Ends,
+    queries: np.ndarray,
+    neighbors: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    jitter: np.ndarray,
+    solutions: np.ndarray,
+    scratch: np.ndarray,
+) -> int:
+    """Fill ``mean``, ``variance`` and ``jitter``, and return a status.
+
+    ``noise`` is ``n x 1``, or empty. Unless it is empty, ``solutions`` (``q x (1 + m) x k``) gets the
+    kriging weights and then ``K^-1 y`` for each output.
+    """
+    coefficients, pairs, outputs = address(table), (sites.shape[1] + 1) >> 1, values.shape[1]
+    side_panels = outputs // 3 + 1
+    for first in range(0, len(queries), WIDTH):
+        longest = longest_row(neighbors, first, len(sites))
+        if longest < 0:
+            return BAD_INDEX
+        panels = (longest + 2) // 3
+        size = 3 * panels
+        offsets = as_vectors(address(scratch))
+        points = advance(offsets, 2 * pairs * (size + 1))
+        extras = advance(points, 2 * pairs * (size + 1))  # For each neighbour: noise, then spare room.
+        matrix = advance(extras, 3 * size)
+        sides = panel_at(matrix, panels, panels)  # The query's correlations, then each output.
+        gather_points(sites, metric, queries, neighbors, first, size, offsets, points)
+        clear(extras, 3 * size)
+        for column in range(noise.shape[1] if len(noise) else 0):
+            gather_column(noise, column, neighbors, first, extras)
+
+        added = splat(0.0)
+        for attempt in range(len(JITTERS) + 1):
+            clear(sides, 3 * size * side_panels)
+            squared_distances(points, pairs, size, size, offsets, 1, ends.largest)
+            correlate(offsets, size, coefficients, ends)
+            for j in range(size):
+                sides[3 * j] = offsets[j]
+            for column in range(outputs):
+                target = advance(sides, (column + 1) // 3 * 3 * size + (column + 1) % 3)
+                gather_column(values, column, neighbors, first, target)
+            least = splat(1.0)
+            for band in range(0, panels + side_panels, _BAND):
+                last = min(band + _BAND, panels + side_panels)
+                for panel in range(band, min(last, panels)):
+                    rows = panel_at(matrix, panel, panels)
+                    _fill_panel(rows, panel, points, pairs, coefficients, ends)
+                    for r in range(3):
+                        own = plus_product(splat(1 + nugget), extras[9 * panel + 3 * r], splat(noise_factor))
+                        rows[9 * panel + 4 * r] = own + added
+                least = minimum(factor_band(matrix, panels, band, last), least)
+            if not any_below(least, splat(PIVOT_FLOOR)):
+                break
+            if attempt == len(JITTERS):
+                return SINGULAR
+            for lane in range(WIDTH):
+                if least[lane] < PIVOT_FLOOR:
+                    added = with_lane(added, JITTERS[attempt], lane)
+
+        for side in range(outputs + 1):
+            other, total = advance(sides, side // 3 * 3 * size + side % 3), splat(0.0)
+            for j in range(size):
+                total = plus_product(total, sides[3 * j], other[3 * j])
+            for lane in range(WIDTH):
+                row = row_of(first, lane, len(queries))
+                if side:
+                    mean[row, side - 1] = total[lane]
+                else:
+                    variance[row], jitter[row] = maximum(splat(0.0), splat(1.0) - total)[lane], added[lane]
+        for side in range(outputs + 1 if len(solutions) else 0):
+            solved = advance(sides, side // 3 * 3 * size + side % 3)
+            back_substitute(matrix, panels, solved)
+            _scatter(solved, neighbors, first, side, solutions)
+    return DONE
