@@ -1,0 +1,174 @@
+"""The likelihood of any GPyTorch ``ExactGP``, through the model's own ``forward``."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import settings
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from torch_muygps.checks import check_finite, require_memory
+from torch_muygps.errors import InputError, NumericalError
+from torch_muygps.models.exact_covariance import JITTER_MARGIN
+from torch_muygps.models.hyperparameters import Slot
+from torch_muygps.training.exact.problem import START_NUGGETS, Evaluation, Problem, start_lengthscales
+from torch_muygps.training.exact.twin import Twin, named_values
+
+_MATRICES_HELD = 24
+_FLOAT32_MARGIN = 2.0  # Here the search itself has no noise: only the model's own Cholesky must survive.
+
+
+class GenericProblem(Problem):
+    """The loss of ``ExactMarginalLogLikelihood``, summed over the data, by dense Cholesky in float64.
+
+    The search works on a copy, so the model changes only in ``adopt``.
+    """
+
+    def __init__(self, model: ExactGP, params: Any, profile: bool, priors: bool) -> None:
+        if model.train_inputs is None or model.train_targets is None or not model.train_targets.numel():
+            raise InputError("model has no training data. Give it some with set_train_data.")
+        check_finite(model.train_targets, "The model's train_targets")
+        check_finite(model.train_inputs[0], "The model's train_inputs")
+        self.count = model.train_targets.numel()
+        rows = model.train_inputs[0].shape[:-1].numel() // model.train_inputs[0].shape[-2]
+        require_memory(
+            8.0 * _MATRICES_HELD * self.count**2 / rows,
+            f"The exact likelihood of {self.count:,} observations",
+            "Use LocalMuyGP, whose memory grows in proportion to the data.",
+        )
+        self.model, self.priors = model, priors
+        self.twin = twin = Twin(model, params)
+        self._mean = twin.free_constant(priors) if profile else None
+        self._searched = [part for part in twin.parts if part is not self._mean]
+        self.variables = [variable for part in self._searched for variable in part.variables]
+        self.offset = self.count * math.log(twin.variance) / 2
+        double = model.train_targets.dtype == torch.float64
+        margin = JITTER_MARGIN if double else _FLOAT32_MARGIN
+        self._jitter = margin * math.sqrt(self.count / rows) * torch.finfo(model.train_targets.dtype).eps
+        self.trusted_strain = 40.0 if double else 1.0
+        self._current = self._read()
+
+    def _read(self) -> np.ndarray:
+        return np.hstack([[], *(part.raw.detach().flatten().cpu().numpy() for part in self._searched)])
+
+    def _write(self, values: np.ndarray) -> None:
+        first = 0
+        for part in self._searched:
+            part.assign(values[first : first + part.raw.numel()])
+            first += part.raw.numel()
+
+    def _solve(self, jitter: float | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the factor of K, the whitened residual and constant (``... x n x 1``), and K's level."""
+        residual, covariance = self.twin.residual_and_covariance()
+        level = covariance.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
+        diagonal = (self._jitter if jitter is None else jitter) * level.expand(covariance.shape[:-1])
+        lower, failure = torch.linalg.cholesky_ex(covariance + torch.diag_embed(diagonal))
+        if failure.any():
+            raise NumericalError("The covariance matrix is singular in float64.")
+        sides = torch.stack([residual, torch.ones_like(residual)], -1)
+        residual, constant = torch.linalg.solve_triangular(lower, sides, upper=False).split(1, -1)
+        return lower, residual, constant, level
+
+    def _centred(self, residual: Tensor, constant: Tensor, mean: Any) -> Tensor:
+        if mean is None:
+            return residual
+        shift = (
+            (residual * constant).sum(-2, keepdim=True) / constant.square().sum(-2, keepdim=True)
+        ).detach()
+        if not shift.isfinite().all():
+            raise NumericalError("The mean is not finite.")
+        mean.raw.data += shift.view(mean.raw.shape)
+        return residual - shift * constant
+
+    def evaluate(self, values: np.ndarray, jitter: float | None, gradient: bool = False) -> Evaluation:
+        self._write(values)
+        with torch.set_grad_enabled(gradient), settings.debug(False):
+            lower, residual, constant, level = self._solve(jitter)
+            quadratic = self._centred(residual, constant, self._mean).square().sum()
+            log_determinant = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum()
+            loss = (quadratic + log_determinant + self.count * math.log(2 * math.pi)) / 2
+            loss = loss - self.twin.other_terms(self.priors)
+        found = (
+            loss.item(),
+            quadratic.item(),
+            log_determinant.item(),
+            self._jitter if jitter is None else jitter,
+        )
+        if not gradient:
+            return Evaluation(*found)
+        raws = [part.raw for part in self._searched]
+        slopes = (
+            torch.autograd.grad(loss, raws, materialize_grads=True) if raws and loss.requires_grad else raws
+        )
+        flat = np.hstack(
+            [[], *(slope.detach().flatten().cpu().numpy() * loss.requires_grad for slope in slopes)]
+        )
+        inverse = torch.cholesky_inverse(lower.detach()).diagonal(dim1=-2, dim2=-1)
+        return Evaluation(*found, flat, self._jitter * (inverse * level.detach()).sum(-1).max().item())
+
+    def starts(self, kind: str) -> list[list[np.ndarray]]:
+        if kind == "current":
+            return [[self._current]]
+        lengths = [part for part in self._searched if part.columns is not None]
+        grids = [start_lengthscales(kind, part.columns) for part in lengths]
+        noises = [part for part in self._searched if part.role == "noise"]
+        # Noise that starts small stays small, and the reverse, so each gets a search of its own.
+        families = [START_NUGGETS[:1], START_NUGGETS[1:]] if noises else [(0.0,)]
+
+        def candidate(step: int, nugget: float) -> np.ndarray:
+            self._write(self._current)
+            self.twin.set_moments(self._searched, nugget)
+            for part, grid in zip(lengths, grids, strict=True):
+                shared = part.raw.shape[-1] != len(grid[step])
+                part.assign(np.sqrt(np.square(grid[step]).mean()) if shared else grid[step])
+            return self._read()
+
+        steps = range(len(grids[0]) if grids else 1)
+        groups = [[candidate(step, nugget) for step in steps for nugget in family] for family in families]
+        # A kernel with a period or a network may be fitted well only from the values that its author chose.
+        return [*groups, [self._current]] if kind == "grid" else groups
+
+    def profiled(self, values: np.ndarray, jitter: float | None) -> np.ndarray:
+        if np.array_equal(values, self._current):
+            return values
+        self._write(values)
+        with settings.debug(False):
+            _, residual, constant, _ = self._solve(jitter)
+        residual = self._centred(residual, constant, self.twin.free_constant(self.priors))
+        if self.twin.scalable(self._searched):
+            self.twin.rescale(self._searched, residual.square().mean((-2, -1)))
+        return self._read()
+
+    def matrices(self, values: np.ndarray, jitter: float | None) -> tuple[Tensor, Tensor]:
+        self._write(values)
+        with settings.debug(False):
+            lower = self._solve(jitter)[0]
+        return lower @ lower.mT, torch.cholesky_inverse(lower)
+
+    def adopt(self, values: np.ndarray, jitter: float | None) -> dict[str, Any]:
+        share = self.evaluate(values, jitter).jitter
+        with settings.debug(False):
+            added = share * self._solve(jitter)[3]
+        for part in self.twin.parts:
+            part.write_back()
+        if share:
+            _add_noise(self.model.likelihood, added)
+        self.model.train()  # Drops the caches of earlier predictions.
+        return named_values(self.model)
+
+
+def _add_noise(likelihood: Any, added: Tensor) -> None:
+    """Leave the jitter in the model, which could not factorise its covariance matrix without it."""
+    holders = [module for module in likelihood.modules() if "raw_noise" in module._parameters]
+    if holders and (isinstance(holders[0], HomoskedasticNoise) or holders[0] is likelihood):
+        slot = Slot(holders[0], "raw_noise")
+        slot.set(slot.get() + (added.view_as(slot.raw) if added.numel() == slot.raw.numel() else added.max()))
+    elif isinstance(fixed := getattr(likelihood, "noise_covar", None), FixedGaussianNoise):
+        fixed.noise = fixed.noise + added.to(fixed.noise)
+    else:
+        raise NumericalError(
+            f"The fit needs jitter, but {type(likelihood).__name__} has no noise to hold it."
+        )

@@ -1,0 +1,204 @@
+"""The likelihood of an ``ExactMaternGP``, with its gradient in closed form."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_muygps.errors import NumericalError
+from torch_muygps.models.exact import ExactMaternGP
+from torch_muygps.models.exact_covariance import Covariance, Design, Factor
+from torch_muygps.training.exact.problem import (
+    START_NUGGETS,
+    Evaluation,
+    Problem,
+    Variable,
+    lengthscale_variable,
+    start_lengthscales,
+)
+
+_NU_STEP = 1e-3
+_NU_BOUNDS = (0.05, 30.0)
+_NUGGET_BOUNDS = (1e-40, 1e6)
+_SCALE_RANGE = 1e40
+_CLEAR_NUGGET = 1e-9
+
+
+class Sample:
+    """The rows of a model's data that enter its likelihood."""
+
+    def __init__(self, model: ExactMaternGP, rows: Tensor) -> None:
+        self.points, self.targets = (data[rows].double() for data in model._data())
+        noise = model._known_noise()
+        self.noise = None if noise is None else noise[rows]
+        self.design = Design(self.points)
+        self.level = self.targets.mean().item()
+        variance = self.targets.var(correction=0) + (0 if self.noise is None else self.noise.mean())
+        self.variance = variance.item() or 1.0
+        # The rotated targets and the rotated constant, to be whitened together.
+        self.sides = torch.stack([self.design.rotate(self.targets - self.level), 0 * self.targets])
+        self.sides[1, 0] = self.design.constant
+
+
+@dataclass(frozen=True)
+class _Solved:
+    factor: Factor
+    residual: Tensor  # Whitened, as is the constant.
+    constant: Tensor
+    mean: float
+    scale: float
+    jitter: float
+
+
+class MaternProblem(Problem):
+    """The likelihood in the hyperparameters named in ``trained``, with the rest held at ``current``.
+
+    With ``profile`` the mean and the scale are no variables, but follow in closed form. Known noise rules
+    that out for the scale.
+    """
+
+    trusted_strain = 2.0
+
+    def __init__(
+        self,
+        model: ExactMaternGP,
+        sample: Sample,
+        current: dict[str, Any],
+        trained: Collection[str],
+        profile: bool,
+    ) -> None:
+        self.model, self.sample, self.trained = model, sample, trained
+        self.count = len(sample.targets)
+        self.offset = self.count * math.log(sample.variance) / 2
+        self._points = sample.points.cpu().numpy()
+        # The mean is counted from the average target, so that a large offset costs no digits.
+        self.current = current | {"mean": current["mean"] - sample.level}
+        self._closed = {"mean", "scale"} & set(trained) - ({"scale"} if sample.noise is not None else set())
+        self._profiled = self._closed if profile else set()
+        variance = sample.variance
+        offered = {
+            "lengthscale": [
+                lengthscale_variable(f"lengthscale[{axis}]", column[:, None])
+                for axis, column in enumerate(self._points.T)
+            ],
+            "nugget": [Variable("nugget", *_NUGGET_BOUNDS)],
+            "nu": [Variable("nu", *_NU_BOUNDS)],
+            "scale": [Variable("scale", variance / _SCALE_RANGE, variance * _SCALE_RANGE, unit=variance)],
+            "mean": [Variable("mean", -math.inf, math.inf, positive=False, unit=math.sqrt(variance))],
+        }
+        self._names = [name for name in offered if name in trained and name not in self._profiled]
+        self.variables = [variable for name in self._names for variable in offered[name]]
+
+    def _pack(self, named: dict[str, Any]) -> np.ndarray:
+        return np.hstack([[], *(named[name] for name in self._names)])
+
+    def _unpack(self, values: np.ndarray) -> dict[str, Any]:
+        dim = self._points.shape[1] if "lengthscale" in self._names else 0
+        scalars = dict(zip(self._names[bool(dim) :], values[dim:].tolist(), strict=True))
+        return self.current | scalars | ({"lengthscale": values[:dim]} if dim else {})
+
+    def _solve(
+        self, named: dict[str, Any], jitter: float | None, closed: Collection[str], slopes: bool = False
+    ) -> _Solved:
+        sample, mean, scale = self.sample, named["mean"], named["scale"]
+        covariance = Covariance(
+            sample.design,
+            self.model._correlation(named["nu"]),
+            sample.points.new_tensor(named["lengthscale"]),
+            None if sample.noise is None else sample.noise / scale,
+            slopes,
+        )
+        jitter = covariance.jitter if jitter is None else jitter
+        factor = Factor(covariance, named["nugget"] + jitter)
+        targets, constant = factor.whiten(sample.sides)
+        if "mean" in closed:
+            mean = (constant @ targets).item() / (constant @ constant).item()
+        residual = targets - mean * constant
+        if "scale" in closed:
+            scale = (residual @ residual).item() / self.count
+        if not 0 < scale < math.inf:
+            raise NumericalError(f"The signal variance, {scale}, is outside the range of float64.")
+        return _Solved(factor, residual, constant, mean, scale, jitter)
+
+    def _value(self, solved: _Solved) -> tuple[float, float, float]:
+        quadratic = (solved.residual @ solved.residual).item() / solved.scale
+        log_determinant = solved.factor.log_determinant + self.count * math.log(solved.scale)
+        return (
+            (quadratic + log_determinant + self.count * math.log(2 * math.pi)) / 2,
+            quadratic,
+            log_determinant,
+        )
+
+    def evaluate(self, values: np.ndarray, jitter: float | None, gradient: bool = False) -> Evaluation:
+        named = self._unpack(values)
+        solved = self._solve(named, jitter, self._profiled, gradient and "lengthscale" in self._names)
+        loss, quadratic, log_determinant = self._value(solved)
+        if not gradient:
+            return Evaluation(loss, quadratic, log_determinant, solved.jitter)
+
+        # d loss = sum(G * d matrix) / 2. What is profiled is at its optimum, and adds nothing.
+        factor, covariance, design = solved.factor, solved.factor.covariance, self.sample.design
+        weights = factor.solve_whitened(solved.residual)
+        rotated = torch.addr(factor.inverse, weights, weights, alpha=-1 / solved.scale)
+        unrotated = design.unrotate(design.unrotate(rotated).T)
+        slopes: dict[str, Any] = {"nugget": rotated.trace().item() / 2}
+        if "lengthscale" in self._names:
+            by_log = covariance.lengthscale_gradient(rotated, unrotated) / 2
+            if jitter is None:
+                by_log += slopes["nugget"] * covariance.jitter_gradient()
+            slopes["lengthscale"] = by_log.cpu().numpy() / named["lengthscale"]
+        if "scale" in self._names:
+            noise = self.sample.noise
+            known = 0.0 if noise is None else (unrotated.diagonal() @ noise).item() / solved.scale
+            slopes["scale"] = (self.count - quadratic - known) / (2 * solved.scale)
+        if "mean" in self._names:
+            slopes["mean"] = -(solved.constant @ solved.residual).item() / solved.scale
+        if "nu" in self._names:
+            above, below = (
+                self._value(self._solve(named | {"nu": named["nu"] * (1 + step)}, jitter, self._profiled))[0]
+                for step in (_NU_STEP, -_NU_STEP)
+            )
+            slopes["nu"] = (above - below) / (2 * _NU_STEP * named["nu"])
+        strain = covariance.jitter * factor.inverse.trace().item()
+        return Evaluation(loss, quadratic, log_determinant, solved.jitter, self._pack(slopes), strain)
+
+    def starts(self, kind: str) -> list[list[np.ndarray]]:
+        base, lengthscales = self.current, [self.current["lengthscale"]]
+        nuggets = START_NUGGETS if "nugget" in self.trained else (base["nugget"],)
+        if kind == "current":
+            # A tiny nugget has no gradient to leave by, so the usual ones compete with it.
+            nuggets = tuple(dict.fromkeys((base["nugget"], *nuggets)))
+        else:
+            moments = {"mean": 0.0, "scale": self.sample.variance}
+            base = base | {name: value for name, value in moments.items() if name in self.trained}
+            if "lengthscale" in self.trained:
+                lengthscales = start_lengthscales(kind, self._points)
+        return [[self._pack(base | {"lengthscale": x, "nugget": n}) for x in lengthscales for n in nuggets]]
+
+    def profiled(self, values: np.ndarray, jitter: float | None) -> np.ndarray:
+        if self._closed == self._profiled:
+            return values
+        named = self._unpack(values)
+        solved = self._solve(named, jitter, self._closed)
+        return self._pack(named | {"mean": solved.mean, "scale": solved.scale})
+
+    def needs_jitter(self, values: np.ndarray) -> bool:
+        """Whether copies of rows, left out here, make the model's own matrix singular."""
+        return self.count < len(self.model.train_targets) and self._unpack(values)["nugget"] < _CLEAR_NUGGET
+
+    def matrices(self, values: np.ndarray, jitter: float | None) -> tuple[Tensor, Tensor]:
+        factor = self._solve(self._unpack(values), jitter, self._profiled).factor
+        return factor.matrix, factor.inverse
+
+    def adopt(self, values: np.ndarray, jitter: float | None) -> dict[str, Any]:
+        named = self._unpack(values)
+        solved = self._solve(named, jitter, self._profiled)
+        named |= {"mean": solved.mean + self.sample.level, "scale": solved.scale}
+        nugget = named["nugget"] + solved.jitter
+        self.model.set_hyperparameters(**{name: named[name] for name in self.trained} | {"nugget": nugget})
+        self.model.jitter.fill_(solved.jitter)
+        return self.model.hyperparameters()

@@ -1,0 +1,116 @@
+"""What the search needs to know of a model's likelihood."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+LONGEST = 1e6
+"""The upper bound of a lengthscale, in units of the data's extent along its axis."""
+
+START_NUGGETS = (1e-6, 1e-3, 0.03, 1.0)
+
+_GRID = np.geomspace(1 / 50, 2, 5)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One number that the search moves.
+
+    Attributes:
+        name: Its name in reports.
+        lower: Its lower bound.
+        upper: Its upper bound.
+        positive: Whether it acts by multiplication, and so is searched on a transformed scale.
+        unit: Its natural size.
+        is_lengthscale: Whether it is a length along an input axis.
+    """
+
+    name: str
+    lower: float
+    upper: float
+    positive: bool = True
+    unit: float = 1.0
+    is_lengthscale: bool = False
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The likelihood at one point.
+
+    Attributes:
+        loss: The negative log-likelihood, with any priors.
+        quadratic: ``r' K^-1 r``.
+        log_determinant: ``log det K``.
+        jitter: The jitter in ``K``, as a share of the signal variance.
+        gradient: The gradient of the loss, if asked for.
+        strain: The automatic jitter times the trace of ``K^-1``, known only with the gradient. It counts
+            the eigenvalues that are as small as that jitter.
+    """
+
+    loss: float
+    quadratic: float
+    log_determinant: float
+    jitter: float
+    gradient: np.ndarray | None = None
+    strain: float = math.nan
+
+
+class Problem(ABC):
+    """A likelihood as a function of a vector of ``variables``, in the data's units.
+
+    ``jitter`` is a share of the signal variance, or ``None`` for the automatic amount.
+
+    Attributes:
+        variables: What the vector holds.
+        count: The number of observations.
+        offset: The part of the loss that comes from the units of the targets.
+        trusted_strain: The most ``Evaluation.strain`` at which to work without jitter.
+    """
+
+    variables: list[Variable]
+    count: int
+    offset: float
+    trusted_strain: float
+
+    @abstractmethod
+    def evaluate(self, values: np.ndarray, jitter: float | None, gradient: bool = False) -> Evaluation:
+        """Return the likelihood, or raise ``NumericalError``."""
+
+    @abstractmethod
+    def starts(self, kind: str) -> list[list[np.ndarray]]:
+        """Return groups of candidates. A search begins at the best of each group."""
+
+    @abstractmethod
+    def profiled(self, values: np.ndarray, jitter: float | None) -> np.ndarray:
+        """Return ``values`` with the mean and the scale set by generalised least squares."""
+
+    @abstractmethod
+    def matrices(self, values: np.ndarray, jitter: float | None) -> tuple[Tensor, Tensor]:
+        """Return a multiple of ``K`` and the inverse of that, in any orthonormal basis."""
+
+    @abstractmethod
+    def adopt(self, values: np.ndarray, jitter: float | None) -> dict[str, Any]:
+        """Write the result into the model, and return its hyperparameters."""
+
+
+def start_lengthscales(kind: str, points: np.ndarray) -> list[np.ndarray]:
+    """Return the lengthscales that a ``"grid"``, ``"profiled"`` or ``"moment"`` start tries."""
+    varies = np.ptp(points, axis=0) > 0
+    if kind != "grid":
+        return [np.where(varies, points.std(axis=0), 1.0)]
+    nominal = math.sqrt(points.shape[1]) * np.ptp(points, axis=0)
+    return [np.where(varies, factor * nominal, 1.0) for factor in _GRID]
+
+
+def lengthscale_variable(name: str, columns: np.ndarray) -> Variable:
+    """Describe the lengthscale that serves the ``n x k`` input ``columns``."""
+    gaps = np.diff(np.sort(columns, axis=0), axis=0)
+    if not gaps.any():
+        return Variable(name, 1 / LONGEST, LONGEST, is_lengthscale=True)
+    extent = float(np.ptp(columns, axis=0).max())
+    shortest = min(extent / 1000, float(np.median(gaps[gaps > 0])) / 10)
+    return Variable(name, shortest, LONGEST * extent, True, float(columns.std(axis=0).max()), True)

@@ -1,0 +1,159 @@
+"""The search for the maximum: coordinates, starts, descents and the removal of jitter."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torch_muygps.errors import NumericalError
+from torch_muygps.training.exact.options import Options
+from torch_muygps.training.exact.problem import Problem, Variable
+from torch_muygps.training.restarts import Minimum, best_start, minimize_with_restarts
+
+_SCATTER = math.log(5) / 1.96  # 95% of a multi-start's lengthscales lie within a factor of 5 of the start.
+_NEGLIGIBLE_STRAIN = 1e-4
+_LEAST_GAIN = 1e-3  # A later start must win by this much, so that rounding does not pick among equals.
+
+
+class Coordinates:
+    """The map between hyperparameters and the vector that L-BFGS-B moves."""
+
+    def __init__(self, variables: list[Variable], parameterization: str) -> None:
+        self.positive = np.array([variable.positive for variable in variables], dtype=bool)
+        self.softplus = parameterization != "log"
+        raw_lengths = parameterization == "softplus"
+        self.unit = np.array([1.0 if raw_lengths and v.is_lengthscale else v.unit for v in variables])
+        self.lower = np.array([variable.lower for variable in variables])
+        self.upper = np.array([variable.upper for variable in variables])
+        self.bounds = np.stack([self.encode(self.lower), self.encode(self.upper)], 1)
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """Map hyperparameters, moved inside their bounds, to the search's vector."""
+        x = np.clip(values, self.lower, self.upper) / self.unit
+        sizes = x[self.positive]
+        x[self.positive] = sizes + np.log(-np.expm1(-sizes)) if self.softplus else np.log(sizes)
+        return x
+
+    def decode(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the hyperparameters, and the derivative of each by its coordinate."""
+        values, slopes = x.copy(), np.ones_like(x)
+        sizes = np.logaddexp(0, x[self.positive]) if self.softplus else np.exp(x[self.positive])
+        values[self.positive], slopes[self.positive] = sizes, -np.expm1(-sizes) if self.softplus else sizes
+        return values * self.unit, slopes * self.unit
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a search ended.
+
+    Attributes:
+        problem: What was searched.
+        values: The hyperparameters.
+        jitter: The jitter setting that belongs to them.
+        minimum: The optimiser's account, with the loss less ``problem.offset``.
+        steepness: The largest change of the loss per relative change of a hyperparameter that can move.
+        at_bounds: The names of the variables on a bound.
+    """
+
+    problem: Problem
+    values: np.ndarray
+    jitter: float | None
+    minimum: Minimum
+    steepness: float
+    at_bounds: tuple[str, ...]
+
+    @property
+    def loss(self) -> float:
+        """The negative log-likelihood."""
+        return self.minimum.loss + self.problem.offset
+
+
+class Search:
+    """Searches under one set of options. ``on_step`` gets the loss after each iteration."""
+
+    def __init__(self, options: Options, seed: int, on_step: Callable[[float], None]) -> None:
+        self.options, self.on_step = options, on_step
+        self.random = np.random.default_rng(seed)
+        self.evaluations = 0
+
+    def run(self, problem: Problem) -> Outcome:
+        """Descend from every start, and return the best end."""
+        starts = [self._best_of(problem, group) for group in problem.starts(self.options.start)]
+        lengths = np.array([variable.is_lengthscale for variable in problem.variables], dtype=bool)
+        best = None
+        for index in range(len(starts) + self.options.starts - 1):
+            start = starts[index % len(starts)]
+            try:
+                if index >= len(starts):
+                    moved = start * np.exp(_SCATTER * lengths * self.random.standard_normal(len(start)))
+                    start = problem.profiled(moved, self.options.jitter)
+                outcome = self._descend(problem, start, self.options.jitter)
+            except NumericalError:
+                if best is None:
+                    raise
+                continue
+            if best is None or outcome.loss < best.loss - _LEAST_GAIN:
+                best = outcome
+        assert best is not None
+        return best
+
+    def _best_of(self, problem: Problem, candidates: list[np.ndarray]) -> np.ndarray:
+        jitter = self.options.jitter
+        lower, upper = np.array([(v.lower, v.upper) for v in problem.variables]).reshape(-1, 2).T
+
+        def completed(values: np.ndarray) -> np.ndarray:
+            if self.options.start not in ("moment", "current"):
+                values = problem.profiled(np.clip(values, lower, upper), jitter)
+            return np.clip(values, lower, upper)
+
+        self.evaluations += len(candidates)
+        return completed(
+            best_start(lambda values: problem.evaluate(completed(values), jitter).loss, candidates)
+        )
+
+    def _descend(
+        self, problem: Problem, start: np.ndarray, jitter: float | None, most_strain: float = math.inf
+    ) -> Outcome:
+        options = self.options
+        coordinates = Coordinates(problem.variables, options.parameterization)
+
+        def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+            self.evaluations += 1
+            values, slopes = coordinates.decode(x)
+            found = problem.evaluate(values, jitter, gradient=True)
+            # The stopping rule is relative, so the units of the targets must stay out of the loss.
+            return found.loss - problem.offset if found.strain <= most_strain else math.nan, (
+                slopes * found.gradient
+            )
+
+        minimum = minimize_with_restarts(
+            value_and_gradient,
+            coordinates.encode(start),
+            coordinates.bounds,
+            restarts=options.restarts,
+            max_iterations=options.max_iterations,
+            ftol=options.ftol,
+            gtol=options.gtol,
+            on_step=lambda _, loss: self.on_step(loss + problem.offset),
+        )
+        values, slopes = coordinates.decode(minimum.x)
+        relative = minimum.gradient * np.where(coordinates.positive, values / slopes, 1.0)
+        on_bound = (minimum.x[:, None] == coordinates.bounds).any(1)
+        names = tuple(variable.name for variable, hit in zip(problem.variables, on_bound, strict=True) if hit)
+        return Outcome(problem, values, jitter, minimum, float(np.abs(relative).max(initial=0)), names)
+
+    def without_jitter(self, outcome: Outcome) -> Outcome:
+        """Take the automatic jitter away and finish the descent, if the likelihood is sound without it."""
+        if outcome.jitter is not None:
+            return outcome
+        problem = outcome.problem
+        try:
+            bare = problem.evaluate(outcome.values, 0.0, gradient=True)
+            if bare.strain < _NEGLIGIBLE_STRAIN:
+                minimum = replace(outcome.minimum, loss=bare.loss - problem.offset)
+                return replace(outcome, jitter=0.0, minimum=minimum)
+            polished = self._descend(problem, outcome.values, 0.0, problem.trusted_strain)
+        except NumericalError:
+            return outcome
+        return polished if polished.loss < outcome.loss + problem.trusted_strain else outcome

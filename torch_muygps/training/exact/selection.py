@@ -1,0 +1,58 @@
+"""Which likelihoods an ``ExactMaternGP`` has on offer: on which rows, and with or without noise."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_muygps.checks import describe_rows
+from torch_muygps.errors import InputError
+from torch_muygps.models.exact import ExactMaternGP
+from torch_muygps.models.hyperparameters import slots
+from torch_muygps.training.exact.matern import MaternProblem, Sample
+from torch_muygps.training.exact.options import check_params
+
+
+def trained_names(model: ExactMaternGP, params: Any) -> set[str]:
+    """Return what ``params`` names: by default, the hyperparameters that require gradients."""
+    model._require_plain("fit")
+    found = slots(model)
+    default = [name for name, slot in found.items() if slot.raw.requires_grad]
+    names = set(check_params(default if params is None else params, list(found)))
+    if "nu" in names and math.isinf(model.hyperparameters()["nu"]):
+        raise InputError("params names nu, which is infinite in this model. Start it from a finite value.")
+    return names
+
+
+def matern_problems(model: ExactMaternGP, trained: set[str], profile: bool) -> list[MaternProblem]:
+    """Return the likelihoods to compare, the one with fewer hyperparameters first."""
+    current = model.hyperparameters()
+    current["lengthscale"] = slots(model)["lengthscale"].get()[0].cpu().numpy()
+    without_jitter = current["nugget"] - model.jitter.item()
+    current["nugget"] = without_jitter if without_jitter > 1e-6 * current["nugget"] else 0.0
+
+    points, targets = (data.cpu().numpy() for data in model._data())
+    noise = model._known_noise()
+    exact = np.arange(len(points)) if noise is None else np.flatnonzero(noise.cpu().numpy() == 0)
+    if "nugget" not in trained and current["nugget"] > 0:
+        exact = exact[:0]
+    _, first, group = np.unique(points[exact], axis=0, return_index=True, return_inverse=True)
+    earlier = np.arange(len(points))
+    earlier[exact] = exact[first[group.ravel()]]
+    disagree = targets != targets[earlier]
+    if disagree.any() and "nugget" not in trained:
+        raise InputError(
+            f"train_X repeats an earlier point with another train_Y in {describe_rows(torch.tensor(disagree))}, "
+            "so the data cannot be noise-free. Use nugget='learned'."
+        )
+    # Exact copies say nothing new, and would send the likelihood to infinity as the noise vanishes.
+    rows = np.flatnonzero((earlier == np.arange(len(points))) | disagree.any())
+    sample = Sample(model, torch.as_tensor(rows, device=model.train_targets.device))
+
+    problems = [MaternProblem(model, sample, current, trained, profile)]
+    if "nugget" in trained and model.may_interpolate and not disagree.any():
+        problems.insert(
+            0, MaternProblem(model, sample, current | {"nugget": 0.0}, trained - {"nugget"}, profile)
+        )
+    return problems

@@ -1,0 +1,219 @@
+"""A float64 copy of a user's model, whose parameters are their values and not raw forms of them."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import settings
+from gpytorch.constraints import Interval
+from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.models import ExactGP
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+from torch.nn import Parameter
+
+from torch_muygps.errors import InputError, NumericalError
+from torch_muygps.models.hyperparameters import Slot
+from torch_muygps.training.exact.options import check_params
+from torch_muygps.training.exact.problem import Variable, lengthscale_variable
+
+_ROLES = {"raw_outputscale": "scale", "raw_constant": "mean", "raw_nugget": "nugget"}
+_RANGE = 1e30
+_INSIDE = 1e-6  # A raw parameter is infinite on its bound.
+
+
+def _enforced(slot: Slot) -> bool:
+    return slot.constraint is not None and slot.constraint.enforced
+
+
+def _slots(model: ExactGP) -> dict[str, Slot]:
+    paths = [name.rpartition(".") for name, _ in model.named_parameters()]
+    return {
+        path + dot + raw_name.removeprefix("raw_"): Slot(model.get_submodule(path), raw_name)
+        for path, dot, raw_name in paths
+    }
+
+
+def named_values(model: ExactGP) -> dict[str, Any]:
+    """Return the value of each parameter by its path, as ``covar_module.outputscale``."""
+    values = {name: slot.get() for name, slot in _slots(model).items()}
+    return {name: value.item() if value.numel() == 1 else value.squeeze() for name, value in values.items()}
+
+
+@dataclass(eq=False)
+class Part:
+    """One trained Parameter: its value in the copy, and its place in the model.
+
+    ``columns`` are the inputs that a lengthscale divides, ``n x k``.
+    """
+
+    role: str
+    raw: Parameter
+    original: Slot
+    columns: np.ndarray | None
+    variables: list[Variable] = field(default_factory=list)
+
+    def assign(self, values: Any) -> None:
+        """Set the value in the copy, from one number per entry or from fewer that broadcast."""
+        values = torch.as_tensor(values).to(self.raw)
+        self.raw.data.copy_(values.view_as(self.raw) if values.numel() == self.raw.numel() else values)
+
+    def write_back(self) -> None:
+        """Set the value in the model."""
+        self.original.set(self.raw.detach())
+        if not self.original.raw.isfinite().all():
+            raise NumericalError(f"The fitted {self.role} does not fit in {self.original.raw.dtype}.")
+
+
+class Twin:
+    """The copy, and the ``parts`` of it that ``params`` names: by default all that require gradients."""
+
+    def __init__(self, model: ExactGP, params: Any) -> None:
+        self.model = copy.deepcopy(model).train().double()
+        self.targets = self.model.train_targets
+        self.variance = self.targets.var(correction=0).item() or 1.0
+        originals, copies = _slots(model), _slots(self.model)
+        roles = {name: _ROLES.get(slot.raw_name, name.rpartition(".")[2]) for name, slot in copies.items()}
+        if params is None:
+            chosen = [name for name, slot in copies.items() if slot.raw.requires_grad]
+        else:
+            aliases = {"nugget": "noise"} if "noise" in roles.values() else {}
+            named = check_params(params, list(dict.fromkeys([*roles.values(), *aliases, *copies])))
+            named += [aliases[name] for name in named if name in aliases]
+            chosen = [name for name in copies if name in named or roles[name] in named]
+        if not chosen:
+            raise InputError("model has no parameter that requires gradients, so there is nothing to fit.")
+
+        seen = self._kernel_inputs()
+        self.model.requires_grad_(False)
+        self.parts = []
+        for name in chosen:
+            slot, role = copies[name], roles[name]
+            columns = seen.get(slot.module) if role == "lengthscale" else None
+            part = Part(role, slot.raw.requires_grad_(), originals[name], columns)
+            if _enforced(slot):
+                slot.raw.data = slot.get()
+                setattr(slot.module, f"{slot.raw_name}_constraint", Interval(-math.inf, math.inf, None, None))
+            part.variables = self._describe(name, part)
+            self.parts.append(part)
+        self._constant = self._find_constant()
+
+    def _kernel_inputs(self) -> dict[Any, np.ndarray]:
+        """Run the model once to see what each kernel is given, after transforms and ``active_dims``."""
+        seen: dict[Any, np.ndarray] = {}
+
+        def recording(kernel: Kernel, forward: Any) -> Any:
+            def record(x1: Tensor, *args: Any, **kwargs: Any) -> Any:
+                seen[kernel] = x1.detach().reshape(-1, x1.shape[-1]).cpu().numpy()
+                return forward(x1, *args, **kwargs)
+
+            return record
+
+        kernels = [module for module in self.model.modules() if isinstance(module, Kernel)]
+        for kernel in kernels:
+            kernel.forward = recording(kernel, kernel.forward)
+        with settings.debug(False):
+            self.residual_and_covariance()
+        for kernel in kernels:
+            del kernel.forward
+        # A periodic kernel's lengthscale is no length along the input axis.
+        return {kernel: columns for kernel, columns in seen.items() if not hasattr(kernel, "period_length")}
+
+    def _describe(self, name: str, part: Part) -> list[Variable]:
+        constraint, count = part.original.constraint, part.raw.numel()
+        lows, highs = [-math.inf] * count, [math.inf] * count
+        if constraint is not None:
+            limits = (constraint.lower_bound, constraint.upper_bound)
+            lows, highs = (limit.double().expand_as(part.raw).flatten().tolist() for limit in limits)
+        units = {"scale": self.variance, "noise": self.variance, "mean": math.sqrt(self.variance)}
+        variables = []
+        for index, (low, high) in enumerate(zip(lows, highs, strict=True)):
+            label, unit = name if count == 1 else f"{name}[{index}]", units.get(part.role, 1.0)
+            wide = Variable(label, unit / _RANGE, unit * _RANGE, unit=unit)
+            if low < 0:
+                wide = Variable(label, -math.inf, math.inf, positive=False, unit=unit)
+            elif part.columns is not None:
+                axes = part.raw.shape[-1]
+                wide = lengthscale_variable(
+                    label, part.columns if axes == 1 else part.columns[:, [index % axes]]
+                )
+            if math.isfinite(low):
+                low += _INSIDE * min(abs(low) if low >= 0 else math.inf, high - low, max(abs(low), 1))
+            if math.isfinite(high):
+                high -= _INSIDE * min(max(abs(high), 1), high - low)
+            low, high = np.clip([wide.lower, wide.upper], low, high).tolist()
+            variables.append(Variable(label, low, high, wide.positive, wide.unit, wide.is_lengthscale))
+        return variables
+
+    def residual_and_covariance(self) -> tuple[Tensor, Tensor]:
+        """Return the targets less the prior mean, ``... x n``, and their covariance, ``... x n x n``."""
+        inputs = self.model.train_inputs
+        try:
+            marginal = self.model.likelihood(self.model(*inputs), *inputs)
+            residual = self.targets - marginal.mean
+            if isinstance(marginal, MultitaskMultivariateNormal):
+                residual = (residual if marginal._interleaved else residual.mT).flatten(-2)
+            return residual, marginal.lazy_covariance_matrix.to_dense()
+        except (NanError, NotPSDError) as error:
+            raise NumericalError(f"The model's covariance cannot be computed: {error}") from error
+
+    def other_terms(self, priors: bool) -> Tensor | float:
+        """Return the log prior, if wanted, plus the model's added loss terms."""
+        terms = [term.loss(*self.model.train_inputs).sum() for term in self.model.added_loss_terms()]
+        if priors:
+            for _, module, prior, closure, _ in self.model.named_priors():
+                value = closure(module)
+                if not prior.support.check(value).all():
+                    raise NumericalError("A hyperparameter is outside the support of its prior.")
+                terms.append(prior.log_prob(value).sum())
+        return sum(terms, 0.0)
+
+    def _find_constant(self) -> Part | None:
+        """Find the unbounded Parameter, one number per batch, that shifts the prior mean and no more."""
+        for part in self.parts:
+            if part.role == "mean" and all(
+                v.lower == -math.inf and v.upper == math.inf for v in part.variables
+            ):
+                start, step = part.raw.detach().clone(), math.sqrt(self.variance)
+                with settings.debug(False):
+                    before = self.residual_and_covariance()[0]
+                    part.assign(start + step)
+                    after = self.residual_and_covariance()[0]
+                part.assign(start)
+                if (
+                    start.numel() == before.shape[:-1].numel()
+                    and ((before - after) / step - 1).abs().max() < 1e-3
+                ):
+                    return part
+        return None
+
+    def free_constant(self, priors: bool) -> Part | None:
+        """Return the constant mean, if generalised least squares gives its optimum."""
+        has_prior = self._constant is not None and priors and self._constant.original.module._priors
+        return None if has_prior else self._constant
+
+    def scalable(self, parts: list[Part]) -> bool:
+        """Whether ``parts`` can scale the signal."""
+        return any(part.role == "scale" for part in parts)
+
+    def rescale(self, parts: list[Part], factor: Tensor) -> None:
+        """Multiply the signal and noise variances by ``factor``, one per batch."""
+        for part in parts:
+            if part.role in ("scale", "noise"):
+                matches = factor.numel() == part.raw.numel()
+                part.assign(part.raw.detach() * (factor.view_as(part.raw) if matches else factor.mean()))
+
+    def set_moments(self, parts: list[Part], nugget: float) -> None:
+        """Set means and variances from the moments of the targets."""
+        for part in parts:
+            per_batch = self.targets.ndim > 1 and self.targets.shape[:-1].numel() == part.raw.numel()
+            targets = self.targets if per_batch else self.targets.flatten()
+            variance = targets.var(-1, correction=0)
+            variance = variance.where(variance > 0, self.variance)
+            moments = {"mean": targets.mean(-1), "scale": variance, "noise": nugget * variance}
+            if part.role in moments:
+                part.assign(moments[part.role])
