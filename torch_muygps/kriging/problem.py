@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 EMPTY = -1
@@ -37,6 +38,21 @@ class MaternField:
     nugget: Tensor
     noise: Tensor | None = None
     noise_factor: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class KernelField:
+    """As ``MaternField``, under any GPyTorch kernel. Only the torch engine takes it."""
+
+    sites: Tensor
+    values: Tensor
+    kernel: Kernel
+    nugget: Tensor
+    noise: Tensor | None = None
+    noise_factor: Tensor | None = None
+
+
+Field = MaternField | KernelField
 
 
 class Kriged(NamedTuple):

@@ -1,0 +1,112 @@
+"""The torch engine: one batched Cholesky factorisation, differentiable, on any device.
+
+With ``L L' = K(N, N) + noise`` and ``v = inv(L) K(N, z)``, the local mean is ``v' inv(L) y`` and the local
+variance is ``K(z, z) - v'v``.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torch_muygps.checks import require_memory
+from torch_muygps.errors import NumericalError
+from torch_muygps.kriging.blocks import Blocks, kernel_blocks, matern_blocks
+from torch_muygps.kriging.problem import EMPTY, JITTERS, PIVOT_FLOOR, Field, Kriged, MaternField
+
+_CPU_CHUNK_ENTRIES = 2**19
+_GPU_CHUNK_ENTRIES = 2**24
+_ENTRIES_KEPT_FOR_BACKWARD = 2**24
+_BYTES_PER_ENTRY = 64
+
+
+class LocalFactors(NamedTuple):
+    """``L`` (``q x k x k``), ``v`` (``q x k``), the latent variance and the jitter (``q`` each)."""
+
+    cholesky: Tensor
+    whitened_cross: Tensor
+    variance: Tensor
+    jitter: Tensor
+
+    def weights(self) -> Tensor:
+        """The kriging weights, ``q x k``. They are zero in empty slots."""
+        return torch.linalg.solve_triangular(self.cholesky.mT, self.whitened_cross[..., None], upper=True)[
+            ..., 0
+        ]
+
+
+def factorize(blocks: Blocks, noise: Tensor, present: Tensor | None = None) -> LocalFactors:
+    """Factorise ``blocks`` with ``noise`` (broadcast to ``q x k``) on their diagonals.
+
+    Slots where ``present`` (``q x k``) is False take no part.
+    """
+    among, cross, prior = blocks
+    noise = noise.expand(cross.shape)
+    if present is not None:
+        among = among * (present[:, :, None] & present[:, None, :])
+        cross, noise = cross * present, noise.where(present, prior[:, None])
+    cholesky, jitter = _cholesky_with_jitter(among + torch.diag_embed(noise), prior.detach())
+    whitened = torch.linalg.solve_triangular(cholesky, cross[..., None], upper=False)[..., 0]
+    return LocalFactors(cholesky, whitened, (prior - whitened.square().sum(-1)).clamp_min(0), jitter)
+
+
+def _try_cholesky(matrices: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    cholesky, info = torch.linalg.cholesky_ex(matrices)
+    sound = cholesky.detach().diagonal(dim1=-2, dim2=-1).square() >= PIVOT_FLOOR * prior[:, None]
+    return cholesky, (info != 0) | ~sound.all(-1)
+
+
+def _cholesky_with_jitter(matrices: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    cholesky, failed = _try_cholesky(matrices, prior)
+    jitter = torch.zeros_like(prior)
+    if not failed.any():
+        return cholesky, jitter
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    pending = failed.nonzero()[:, 0]
+    for share in JITTERS:
+        jitter[pending] = share * prior[pending]
+        retried = matrices.detach()[pending] + jitter[pending, None, None] * identity
+        pending = pending[_try_cholesky(retried, prior[pending])[1]]
+        if len(pending) == 0:
+            # Afresh, so that no failed factor lies in autograd's path.
+            return torch.linalg.cholesky(matrices + jitter[:, None, None] * identity), jitter
+    raise NumericalError(
+        f"{len(pending)} neighbourhood(s) are not positive definite even with jitter {JITTERS[-1]:g}. "
+        "Check that the kernel is valid and its hyperparameters are finite."
+    )
+
+
+def factorize_field(field: Field, queries: Tensor, neighbors: Tensor) -> LocalFactors:
+    """Factorise the neighbourhoods (``q x k`` indices into ``field``) of ``q x d`` queries, in one piece."""
+    sites = field.sites[neighbors]
+    if isinstance(field, MaternField):
+        blocks = matern_blocks(sites, queries, field.metric, field.nu)
+    else:
+        blocks = kernel_blocks(sites, queries, field.kernel)
+    noise = field.nugget
+    if field.noise is not None:
+        noise = noise + field.noise[neighbors] * (1 if field.noise_factor is None else field.noise_factor)
+    present = neighbors != EMPTY
+    return factorize(blocks, noise, None if present.all() else present)
+
+
+def _krige_chunk(field: Field, queries: Tensor, neighbors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    factors = factorize_field(field, queries, neighbors)
+    return (factors.weights()[..., None] * field.values[neighbors]).sum(1), factors.variance, factors.jitter
+
+
+def krige_batched(field: Field, queries: Tensor, neighbors: Tensor) -> Kriged:
+    """Predict at ``q x d`` queries from their ``q x k`` neighbours, in bounded memory."""
+    k = neighbors.shape[1]
+    entries = (k + 1) * max(k + 1, field.sites.shape[1], field.values.shape[1])
+    require_memory(entries * _BYTES_PER_ENTRY, f"A neighbourhood of {k:,} points", "Lower nn_count.")
+    step = max(1, (_CPU_CHUNK_ENTRIES if queries.device.type == "cpu" else _GPU_CHUNK_ENTRIES) // entries)
+    recompute = torch.is_grad_enabled() and len(queries) * entries > _ENTRIES_KEPT_FOR_BACKWARD
+    parts = [
+        checkpoint(_krige_chunk, field, *chunk, use_reentrant=False, preserve_rng_state=False)
+        if recompute
+        else _krige_chunk(field, *chunk)
+        for chunk in zip(queries.split(step), neighbors.split(step), strict=True)
+    ]
+    return Kriged(*(torch.cat(column) for column in zip(*parts, strict=True)))

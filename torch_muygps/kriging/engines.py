@@ -1,0 +1,45 @@
+"""Choosing an engine, and reporting the jitter that it needed."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_muygps.errors import BackendUnavailableError, JitterWarning
+from torch_muygps.kriging.batched import krige_batched
+from torch_muygps.kriging.problem import Kriged
+
+ENGINES = ("auto", "torch", "fused")
+Engine = Callable[[Any, Tensor, Tensor], Kriged]
+
+_ENTRIES_WORTH_COMPILING = 2e7
+
+
+def choose_engine(name: str, *, is_matern: bool, device: torch.device, entries: float) -> Engine:
+    """Return the engine for a job of ``entries`` block entries in all."""
+    fusable = is_matern and device.type == "cpu"
+    if name == "fused" and not fusable:
+        raise BackendUnavailableError(
+            "engine='fused' needs torch_muygps.MaternKernel and data on the CPU. Use 'auto' or 'torch'."
+        )
+    if name == "torch" or not fusable:
+        return krige_batched
+    from torch_muygps.kriging.fused import fused_is_ready, krige_fused
+
+    if name == "fused" or entries >= _ENTRIES_WORTH_COMPILING or fused_is_ready():
+        return krige_fused
+    return krige_batched
+
+
+def warn_of_jitter(jitter: Tensor) -> None:
+    """Warn once if any of the blocks needed jitter."""
+    count = int(torch.count_nonzero(jitter))
+    if count:
+        warnings.warn(
+            f"{count:,} of {jitter.numel():,} neighbourhoods were singular and got jitter of up to "
+            f"{jitter.max().item():.0e} times the scale. Repeated or very close sites need a positive nugget.",
+            JitterWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,80 @@
+"""The modules of a new ``LocalMuyGP``, started from its data."""
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.means import ConstantMean
+from torch import Tensor
+
+from torch_muygps.errors import InputError
+from torch_muygps.kernels import MaternKernel
+from torch_muygps.kernels.kernel import log_scale
+from torch_muygps.models.geometry import spread
+from torch_muygps.models.trend import CovariateTrend, Standardized, least_squares
+
+ANISOTROPIES = ("auto", "none", "diagonal", "full")
+START_NU = 1.5
+START_NUGGET = 1e-2
+
+_MOST_ROTATED_AXES = 3
+_POINTS_PER_LENGTHSCALE = 3
+_POINTS_PER_ROTATED_ENTRY = 50
+
+
+def choose_anisotropy(count: int, dim: int, coordinates: str) -> str:
+    """The richest metric that ``count`` points in ``dim`` dimensions support."""
+    if dim == 1 or coordinates == "lonlat":  # Axes through the Earth mean nothing on its surface.
+        return "none"
+    if dim <= _MOST_ROTATED_AXES and count >= _POINTS_PER_ROTATED_ENTRY * dim * (dim + 1) // 2:
+        return "full"
+    return "diagonal" if count >= _POINTS_PER_LENGTHSCALE * dim else "none"
+
+
+def start_lengthscale(sites: Tensor, per_axis: bool) -> Tensor:
+    """The spread of the ``n x d`` sites: ``d`` values, or one."""
+    spreads = spread(sites)
+    overall = spreads.square().mean().sqrt()
+    overall = overall.where(overall > 0, 1)
+    return spreads.where(spreads > 0, overall) if per_axis else overall
+
+
+def target_spread(targets: Tensor) -> Tensor:
+    """The spread of each of ``n x m`` targets, or 1 where it is constant."""
+    spreads = spread(targets)
+    return spreads.where(spreads > 0, 1)
+
+
+def _per_output(values: Tensor) -> Tensor:
+    """GPyTorch gives a single output no batch dimension."""
+    return values.squeeze(0)
+
+
+def default_correlation(sites: Tensor, anisotropy: str, dtype: torch.dtype) -> MaternKernel:
+    """A Matern kernel for ``n x d`` sites."""
+    per_axis = anisotropy != "none"
+    kernel = MaternKernel(START_NU, sites.shape[1] if per_axis else None, rotate=anisotropy == "full")
+    kernel.to(sites.device, dtype).lengthscale = start_lengthscale(sites, per_axis)
+    return kernel
+
+
+def scaled(kernel: Kernel, variance: Tensor) -> ScaleKernel:
+    """Give ``kernel`` one scale per output, starting at the ``m`` variances."""
+    variance = _per_output(variance)
+    if not (torch.isfinite(variance) & (variance > 0)).all():
+        raise InputError(f"The variance of train_Y is beyond the range of {variance.dtype}. Rescale it.")
+    module = ScaleKernel(kernel, outputscale_constraint=log_scale(), batch_shape=variance.shape)
+    module.to(variance).outputscale = variance
+    return module
+
+
+def default_mean(targets: Tensor) -> ConstantMean:
+    """A constant at the average of each of ``n x m`` targets."""
+    centre = targets[0] + (targets - targets[0]).mean(0)  # Exact for a constant.
+    constraint = Standardized(_per_output(centre), _per_output(target_spread(targets)))
+    return ConstantMean(constant_constraint=constraint, batch_shape=constraint.centre.shape)
+
+
+def default_trend(covariates: Tensor, targets: Tensor) -> CovariateTrend:
+    """A trend on ``n x c`` covariates, at the ordinary least-squares slopes."""
+    centred = covariates.double() - covariates[0]
+    slopes = least_squares(centred - centred.mean(0), targets - targets.mean(0))
+    return CovariateTrend(slopes, target_spread(targets) / target_spread(covariates)[:, None])

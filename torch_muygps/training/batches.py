@@ -1,0 +1,76 @@
+"""Training batches: held-out points, each with the neighbours that it may see."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_muygps.kernels.metric import apply_metric
+from torch_muygps.kriging.problem import EMPTY
+from torch_muygps.models.local import LocalMuyGP
+
+_SHARE_IN_GAPS = 0.75
+_WIDEST_GAP = 6.0  # In radii of a neighbourhood.
+_WIDEST_GAP_SHARE = 0.5  # Of the typical distance between two sites.
+
+
+class Batch(NamedTuple):
+    """``b`` training rows, and their ``b x k`` neighbours' rows, some of which may be ``EMPTY``."""
+
+    rows: Tensor
+    neighbors: Tensor
+
+
+def sample_rows(count: int, size: int, rng: np.random.Generator, device: torch.device) -> Tensor:
+    """``size`` of ``count`` rows in random order, none twice before all have come once."""
+    passes = [rng.choice(count, min(count, size - done), replace=False) for done in range(0, size, count)]
+    return torch.from_numpy(np.concatenate(passes)).to(device)
+
+
+def sample_training_rows(model: LocalMuyGP, size: int, rng: np.random.Generator) -> Tensor:
+    """At most ``size`` distinct training rows."""
+    count = model.num_observations
+    return sample_rows(count, min(size, count), rng, model.train_targets.device)
+
+
+def leave_rows_out(model: LocalMuyGP, rows: Tensor) -> Batch:
+    """Predict each of ``rows`` from its nearest other points."""
+    return Batch(rows, model.neighbor_index().query(model.sites(rows), model.nn_count, exclude=rows)[1])
+
+
+def leave_one_out_batch(model: LocalMuyGP, size: int, rng: np.random.Generator) -> Batch:
+    """Plain leave-one-out on a random sample."""
+    return leave_rows_out(model, sample_training_rows(model, size, rng))
+
+
+def mixed_batch(model: LocalMuyGP, size: int, rng: np.random.Generator) -> Batch:
+    """Leave-one-out mixed with gaps of many widths, for when the queries are not known.
+
+    A point in a gap is predicted from a neighbourhood that lies to one side of it. Its distance from that
+    neighbourhood is log-uniform, from the data's spacing to several neighbourhood radii.
+    """
+    rows = sample_training_rows(model, size, rng)
+    index = model.neighbor_index()
+    points = index.locate(model.sites(rows))
+    distances, neighbors = index.index.query(points, model.nn_count, exclude=rows)
+    moved = slice(0, int(_SHARE_IN_GAPS * len(rows)))
+    # Heading for another site keeps the neighbourhood where there are data.
+    heading = (points.roll(1, 0) - points)[moved]
+    length = heading.norm(dim=1).clamp_min(torch.finfo(points.dtype).tiny)
+    radius = distances[moved, -1]
+    narrowest = radius * distances.shape[1] ** (-1 / points.shape[1])
+    widest = (_WIDEST_GAP * radius).clamp_max(_WIDEST_GAP_SHARE * length.median()).maximum(narrowest)
+    share = torch.from_numpy(rng.random(len(radius))).to(radius)
+    shift = radius + narrowest ** (1 - share) * widest**share - narrowest
+    centres = points[moved] + heading * (shift / length).clamp_max(1)[:, None]
+    neighbors[moved] = index.index.query(centres, model.nn_count, exclude=rows[moved])[1]
+    return Batch(rows, neighbors)
+
+
+@torch.no_grad()
+def farthest_distance(model: LocalMuyGP, batch: Batch) -> Tensor:
+    """The greatest distance, in lengthscales, from a held-out point to its nearest neighbour."""
+    offsets = model.sites(batch.neighbors) - model.sites(batch.rows)[:, None]
+    distances = apply_metric(offsets, model.metric()).norm(dim=-1)
+    return distances.where(batch.neighbors != EMPTY, torch.inf).amin(1).nan_to_num(posinf=0).max()

@@ -1,0 +1,136 @@
+"""Gap-matched batches: each held-out point sees its data as one of the real queries sees its own.
+
+A query's view is the set of offsets to its neighbours. The view is carried to a random training point, and
+each offset takes the nearest site that is still free. On a grid that is an exact copy. Where no copy fits
+(in many dimensions, on curved data, far outside the data) only the distance to the data is matched, by
+hiding a ball. Every held-out point has its own query and place, so a batch pools thousands of patterns.
+Only locations are used.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_muygps.kriging.problem import EMPTY
+from torch_muygps.models.geometry import MetricIndex
+from torch_muygps.models.local import LocalMuyGP
+from torch_muygps.neighbors import build_index
+from torch_muygps.training.batches import Batch, leave_one_out_batch, sample_rows, sample_training_rows
+
+_SURVEY_SIZE = 1024
+_AMONG_DATA = 1.15  # Queries whose neighbours are on average no farther than this, relatively, are in no gap.
+_MOST_COPIED_AXES = 3
+_PLACES_TRIED = 12
+_PROBES = 5
+_CANDIDATES = 6
+_BALL_REACH = 6  # A search finds this many times the neighbours wanted. Beyond it the data are thinned.
+_PATTERNS_PER_POINT = 4
+
+
+def gap_matched_batch(model: LocalMuyGP, size: int, rng: np.random.Generator, queries: Tensor) -> Batch:
+    """A batch for the ``q x d`` embedded ``queries``: plain leave-one-out if they lie among the data."""
+    index, k = model.neighbor_index(), min(model.nn_count, model.num_observations - 1)
+    survey_rng = rng.spawn(1)[0]
+    surveyed = sample_training_rows(model, _SURVEY_SIZE, survey_rng)
+    typical = index.query(model.sites(surveyed), k, exclude=surveyed)[0]
+    count = min(size, _PATTERNS_PER_POINT * model.num_observations)
+    queries = queries[sample_rows(len(queries), count, survey_rng, queries.device)]
+    distances, seen = index.query(queries, k)
+    if (distances.mean(0) <= _AMONG_DATA * typical.mean(0)).all():
+        return leave_one_out_batch(model, size, rng)
+
+    # Half a spacing of slack, because the first site outside a gap lies about that far beyond its edge.
+    slack = typical[:, 0].mean() / 2
+    clearance = (distances[:, 0] - slack).maximum(1e-6 * distances[:, 0])
+    rows = sample_rows(model.num_observations, count, rng, queries.device)
+    neighbors = torch.full_like(seen, EMPTY)
+    copied = torch.zeros_like(rows, dtype=torch.bool)
+    if queries.shape[1] <= _MOST_COPIED_AXES:
+        views = index.locate(model.sites(seen)) - index.locate(queries)[:, None]
+        tolerance = typical[:, min(2, k - 1)].median().maximum(typical[:, -1].median() / 4)
+        rows, copied = _place_views(model, index, views, rows, tolerance, rng)
+        neighbors[copied] = _copy_views(model, index, views[copied], rows[copied], clearance[copied])
+    neighbors[~copied] = _beyond_balls(model, index, rows[~copied], clearance[~copied], k, rng)
+    return Batch(rows, neighbors)
+
+
+def _place_views(
+    model: LocalMuyGP,
+    index: MetricIndex,
+    views: Tensor,
+    rows: Tensor,
+    tolerance: Tensor,
+    rng: np.random.Generator,
+) -> tuple[Tensor, Tensor]:
+    """Move each ``k x d`` view to random rows until it falls on data. Return the rows, and which fit."""
+    probes = views[:, torch.linspace(0, views.shape[1] - 1, _PROBES).long()]
+    rows, fits = rows.clone(), torch.zeros_like(rows, dtype=torch.bool)
+    pending, tried = torch.arange(len(rows), device=rows.device), rows.clone()
+    for _ in range(_PLACES_TRIED):
+        targets = index.locate(model.sites(tried))[:, None] + probes[pending]
+        landed = (index.index.query(targets.flatten(0, 1), 1)[0].view(-1, _PROBES) <= tolerance).all(1)
+        rows[pending[landed]], fits[pending[landed]] = tried[landed], True
+        pending = pending[~landed]
+        if len(pending) == 0:
+            break
+        tried = sample_rows(model.num_observations, len(pending), rng, rows.device)
+    return rows, fits
+
+
+def _copy_views(
+    model: LocalMuyGP, index: MetricIndex, views: Tensor, rows: Tensor, clearance: Tensor
+) -> Tensor:
+    """Give each offset the nearest site that is not taken, nor within ``clearance`` of the held-out row."""
+    centres = index.locate(model.sites(rows))
+    targets = centres[:, None] + views
+    chosen = torch.full(views.shape[:2], EMPTY, device=rows.device)
+    for wanted in (1, _CANDIDATES):  # On a grid the first candidate settles nearly every offset.
+        point, slot = (chosen == EMPTY).nonzero(as_tuple=True)
+        candidates = index.index.query(targets[point, slot], wanted, exclude=rows[point])[1]
+        clear = (index.locate(model.sites(candidates)) - centres[point, None]).norm(dim=-1) >= clearance[
+            point, None
+        ]
+        for candidate in candidates.where(clear, EMPTY).T:
+            offers = torch.full_like(chosen, EMPTY)
+            offers[point, slot] = candidate
+            chosen = _accept_new(chosen, offers)
+    return chosen
+
+
+def _accept_new(chosen: Tensor, offers: Tensor) -> Tensor:
+    """Fill empty slots with their offers, except where the row already holds that site."""
+    free = chosen == EMPTY
+    merged = offers.where(free, chosen)
+    order = (2 * merged + free).argsort(dim=1, stable=True)
+    ranked = merged.gather(1, order)
+    repeated = torch.zeros_like(free).scatter_(1, order[:, 1:], ranked[:, 1:] == ranked[:, :-1])
+    return merged.masked_fill(repeated, EMPTY)
+
+
+def _beyond_balls(
+    model: LocalMuyGP, index: MetricIndex, rows: Tensor, radii: Tensor, k: int, rng: np.random.Generator
+) -> Tensor:
+    """The ``k`` nearest sites beyond each row's radius, or the farthest that there are."""
+    centres = index.locate(model.sites(rows))
+    neighbors = torch.full((len(rows), k), EMPTY, device=rows.device)
+    pending, reach, size = (
+        torch.arange(len(rows), device=rows.device),
+        _BALL_REACH * k,
+        model.num_observations,
+    )
+    while len(pending):
+        if size == model.num_observations:
+            distances, found = index.index.query(centres[pending], reach, exclude=rows[pending])
+        else:
+            pool = sample_training_rows(model, size, rng)
+            thinned = build_index(index.locate(model.sites(pool)), model.neighbors)
+            distances, found = thinned.query(centres[pending], reach)
+            found = pool[found]
+        hidden, spare = (distances < radii[pending, None]).sum(1), found.shape[1] - k
+        settled = (hidden <= spare) | (size <= reach)
+        # In the last resort a few far sites match a query better than many near ones.
+        places = hidden.clamp_max(found.shape[1] - 1)[:, None] + torch.arange(k, device=rows.device)
+        picked = torch.nn.functional.pad(found, (0, k), value=EMPTY).gather(1, places)
+        neighbors[pending[settled]] = picked[settled]
+        pending, size = pending[~settled], max(size // (_BALL_REACH // 2), reach)
+    return neighbors.masked_fill(neighbors == rows[:, None], EMPTY)
