@@ -3,6 +3,7 @@ import os
 import pickle
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -11,14 +12,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_muygps.errors import InputError
-from torch_muygps.neighbors import build_index, keops_unavailable
+from torch_muygps.neighbors import build_index, kdtree, keops_unavailable
 
 needs_keops = pytest.mark.skipif(bool(keops_unavailable()), reason=str(keops_unavailable()))
 
 
-@pytest.fixture(params=["kdtree", "torch", pytest.param("keops", marks=needs_keops)])
+@contextmanager
+def using(name):
+    """Name a back end. "kdtree" is SciPy's tree, and "compiled" is the one that large jobs get."""
+    with pytest.MonkeyPatch.context() as patch:
+        for threshold in ("_WORK_WORTH_LOADING", "_WORK_WORTH_COMPILING"):
+            patch.setattr(kdtree, threshold, 0 if name == "compiled" else np.inf)
+        yield name.replace("compiled", "kdtree")
+
+
+@pytest.fixture(params=["kdtree", "compiled", "torch", pytest.param("keops", marks=needs_keops)])
 def backend(request):
-    return request.param
+    with using(request.param) as name:
+        yield name
 
 
 def reference(points, queries, k, exclude=None):
@@ -78,17 +89,43 @@ def test_copies(backend):
         assert_exact(twin, points, cloud(20, seed=1), 5)
 
 
-@pytest.mark.parametrize("name", ["auto", "kdtree", "torch"])
+@pytest.mark.parametrize("name", ["auto", "kdtree", "compiled", "torch"])
 @given(st.integers(1, 600), st.integers(1, 12), st.integers(1, 70), st.sampled_from([2, 10, 10**9]))
 def test_any_shape(name, count, dim, k, levels):
     points = (cloud(count, dim) * levels).round()
-    assert_exact(build_index(points, name), points, (cloud(40, dim, 1) * levels).round(), k)
+    with using(name) as backend:
+        assert_exact(build_index(points, backend), points, (cloud(40, dim, 1) * levels).round(), k)
 
 
 def test_tight_clusters_far_apart_in_several_blocks():
     points = cloud(20_000) * 1e-3 + 1e7 * (torch.arange(20_000) % 2)[:, None]
-    for name in ("torch", "kdtree"):
-        assert_exact(build_index(points, name), points, points[:10], 5)
+    for name in ("torch", "kdtree", "compiled"):
+        with using(name) as backend:
+            assert_exact(build_index(points, backend), points, points[:10], 5)
+
+
+@pytest.mark.parametrize("base", [2.0, 1.05])
+def test_a_lopsided_tree(base):
+    points = (base ** torch.arange(-500.0, 490.0, dtype=torch.float64))[:, None]
+    with using("compiled") as backend:
+        assert_exact(build_index(points, backend), points, points.flip(0), 7, torch.arange(990).flip(0))
+
+
+def test_sites_one_rounding_step_apart():
+    points = 1 + torch.finfo(torch.float64).eps * (torch.arange(400) % 3).double()[:, None]
+    with using("compiled") as backend:
+        assert_exact(build_index(points, backend), points, points, 150)
+
+
+def test_a_small_job_does_not_import_the_compiler():
+    program = """
+import sys, torch
+from torch_muygps.neighbors import build_index
+points = torch.rand(200, 2, dtype=torch.float64)
+build_index(points).query(points, 20)
+assert "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_bad_input():

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_muygps.checks import check_count, describe_rows, require_memory
 from torch_muygps.errors import InputError
 
-SPARE = 8
+_SPARE = 8
 """Candidates asked for beyond ``k``, so that ties for the last place are seen at the first attempt."""
 
 _CHUNK_ENTRIES = 2**19
@@ -51,43 +51,49 @@ class NeighborIndex(ABC):
         require_memory(
             16 * len(queries) * k, f"Finding {k} neighbours of {len(queries):,} points", "Query in chunks."
         )
-        squared = queries.new_empty(len(queries), k)
-        indices = torch.empty(len(queries), k, dtype=torch.int64, device=device)
-        if squared.numel():
-            self._search(queries, exclude, squared, indices)
+        if len(queries) == 0 or k == 0:
+            return _results(queries, k)
+        squared, indices = self._search(queries, exclude, k, k + _SPARE)
         return squared.sqrt_(), indices
 
     @abstractmethod
     def _propose(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Return ``q x count`` distinct candidates, and a floor ``q`` under all other squared distances."""
 
-    def _search(self, queries: Tensor, exclude: Tensor | None, squared: Tensor, indices: Tensor) -> None:
-        """Fill ``squared`` and ``indices``, asking for more candidates until no other point can compete."""
-        k = squared.shape[1]
-        pending, count = torch.arange(len(queries), device=queries.device), k + SPARE
-        while len(pending):
-            count = min(count, len(self))
-            unsettled = []
-            for rows in pending.split(max(1, _CHUNK_ENTRIES // count)):
-                if count == len(self):
-                    candidates = torch.arange(count, device=rows.device).expand(len(rows), -1)
-                else:
-                    candidates, floor = self._propose(queries[rows], count)
-                    candidates = candidates.sort(dim=1).values
-                reach = self._squared_distances(queries[rows], candidates)
-                if exclude is not None:
-                    reach.masked_fill_(candidates == exclude[rows, None], torch.inf)
-                reach, order = reach.sort(dim=1, stable=True)
-                squared[rows], indices[rows] = reach[:, :k], candidates.gather(1, order[:, :k])
-                if count < len(self):
-                    unsettled.append(rows[~(reach[:, k - 1] < floor)])
-            pending, count = torch.cat([pending[:0], *unsettled]), 4 * count
+    def _search(self, queries: Tensor, exclude: Tensor | None, k: int, count: int) -> tuple[Tensor, Tensor]:
+        """Rank ``count`` candidates, and more wherever another point could compete. Distances are squared."""
+        squared, indices = _results(queries, k)
+        count, step = min(count, len(self)), max(1, _CHUNK_ENTRIES // count)
+        for start in range(0, len(queries), step):
+            rows = slice(start, start + step)
+            chunk, left_out = queries[rows], None if exclude is None else exclude[rows]
+            if count == len(self):
+                candidates = torch.arange(count, device=chunk.device).expand(len(chunk), -1)
+                floor = chunk.new_tensor(torch.inf)
+            else:
+                proposed, floor = self._propose(chunk, count)
+                candidates = proposed.sort(dim=1).values
+            reach = self._squared_distances(chunk, candidates)
+            if left_out is not None:
+                reach.masked_fill_(candidates == left_out[:, None], torch.inf)
+            reach, order = reach.sort(dim=1, stable=True)
+            squared[rows], indices[rows] = reach[:, :k], candidates.gather(1, order[:, :k])
+            unsettled = reach[:, k - 1] >= floor
+            if unsettled.any():
+                squared[rows][unsettled], indices[rows][unsettled] = self._search(
+                    chunk[unsettled], None if left_out is None else left_out[unsettled], k, 4 * count
+                )
+        return squared, indices
 
     def _squared_distances(self, queries: Tensor, candidates: Tensor) -> Tensor:
         total = queries.new_zeros(candidates.shape)
         for axis in range(queries.shape[1]):
             total += self.points[:, axis][candidates].sub_(queries[:, axis, None]).square_()
         return total
+
+
+def _results(queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    return queries.new_empty(len(queries), k), queries.new_empty(len(queries), k, dtype=torch.int64)
 
 
 def check_searchable(points: Tensor, name: str) -> Tensor:

@@ -1,21 +1,61 @@
 """Neighbour search in a k-d tree, for few dimensions on the CPU."""
 
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
 from torch_muygps.neighbors.base import NeighborIndex
 
+if TYPE_CHECKING:
+    from torch_muygps.neighbors.tree_build import Tree
+
+_WORK_WORTH_LOADING = 20_000
+_WORK_WORTH_COMPILING = 1_000_000
+
 
 class KDTreeIndex(NeighborIndex):
-    """SciPy's k-d tree."""
+    """SciPy's k-d tree for small jobs, and a compiled one, several times faster, for the rest.
+
+    Work is counted in points indexed and neighbours found. Each tree is built when it is first needed.
+    """
 
     def __init__(self, points: Tensor) -> None:
         super().__init__(points)
-        self._tree = cKDTree(points.cpu().numpy(), leafsize=32, balanced_tree=False, compact_nodes=False)
+        self._work = len(points)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.points,)
+
+    @cached_property
+    def _scipy_tree(self) -> cKDTree:
+        return cKDTree(self.points.cpu().numpy(), leafsize=32, balanced_tree=False, compact_nodes=False)
+
+    @cached_property
+    def _compiled_tree(self) -> "Tree":
+        from torch_muygps.neighbors.tree_build import build_tree
+
+        vars(self).pop("_scipy_tree", None)
+        return build_tree(self.points.cpu().numpy())
+
+    def _search(self, queries: Tensor, exclude: Tensor | None, k: int, count: int) -> tuple[Tensor, Tensor]:
+        self._work += len(queries) * count
+        if self._work < _WORK_WORTH_LOADING:
+            return super()._search(queries, exclude, k, count)
+        from torch_muygps.neighbors.tree_search import search_rows, search_tree  # Importing Numba takes time.
+
+        if self._work < _WORK_WORTH_COMPILING and not search_rows.is_ready():
+            return super()._search(queries, exclude, k, count)
+        squared, indices = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
+        left_out = np.empty(0, np.int64) if exclude is None else exclude.cpu().numpy()
+        search_tree(self._compiled_tree, queries.cpu().contiguous().numpy(), left_out, squared, indices)
+        return torch.from_numpy(squared).to(queries.device), torch.from_numpy(indices).to(queries.device)
 
     def _propose(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:
         workers = torch.get_num_threads() if len(queries) > 256 else 1
-        distances, found = self._tree.query(queries.cpu().numpy(), count, workers=workers)
+        distances, found = self._scipy_tree.query(queries.cpu().numpy(), count, workers=workers)
         floor = torch.from_numpy(distances[:, -1] ** 2 * (1 - 1e-12))
         return torch.from_numpy(found).long().to(queries.device), floor.to(queries.device)
