@@ -1,0 +1,6 @@
+"""``python -m torch_muygps`` is the same as ``torch-muygps``."""
+
+from torch_muygps.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

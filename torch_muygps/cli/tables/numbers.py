@@ -1,0 +1,171 @@
+"""Turning cells into numbers, without guessing."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torch_muygps.cli.messages import quoted
+from torch_muygps.cli.tables.suspects import check_for_totals, warn_of_sentinels
+from torch_muygps.cli.tables.table import Column, Formatted, Table, as_text
+from torch_muygps.errors import InputError
+
+_MISSING_WORDS = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none")
+_OTHER_MARK = {".": ",", ",": "."}
+_SPACERS = "'\u2019 \u00a0\u202f\u2009"
+
+
+def _plain(mark: str) -> str:
+    return rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([ed][+-]?\d+)?"
+
+
+def _grouped(mark: str) -> str:
+    return rf"[+-]?[1-9]\d{{0,2}}([{_OTHER_MARK[mark]}{_SPACERS}]\d{{3}})+([{mark}]\d*)?"
+
+
+def _matches(text: pa.ChunkedArray, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(text, f"^({pattern})$").to_numpy()
+
+
+def _tidy(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pc.replace_substring(pc.utf8_lower(pc.utf8_trim_whitespace(text)), "\u2212", "-")
+
+
+def _parse(text: pa.ChunkedArray, mark: str) -> np.ndarray:
+    text = pc.replace_substring_regex(text, f"[{_OTHER_MARK[mark]}{_SPACERS}]", "")
+    text = pc.replace_substring(pc.replace_substring(text, mark, "."), "d", "e")
+    return text.cast(pa.float64()).to_numpy()
+
+
+@dataclass
+class _Cells:
+    """One column: the numbers that its file stored as such, and the text that is still to be read."""
+
+    values: np.ndarray
+    rows: np.ndarray
+    text: pa.ChunkedArray
+    readable: dict[str, np.ndarray]
+
+    def proves(self, mark: str) -> np.ndarray:
+        return self.readable[mark] & ~self.readable[_OTHER_MARK[mark]]
+
+    def show(self, chosen: np.ndarray) -> tuple[int, str]:
+        first = int(chosen.argmax())
+        return int(self.rows[first]), quoted(self.text[first].as_py())
+
+
+def _split(column: Column, missing_words: Sequence[str]) -> _Cells:
+    values = np.full(len(column), np.nan)
+    if isinstance(column, list):
+        column = [cell.value if isinstance(cell, Formatted) else cell for cell in column]
+        values[:] = [cell if type(cell) in (int, float) else np.nan for cell in column]
+        column = [None if type(cell) in (int, float) else cell for cell in column]
+    elif any(test(column.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)):
+        values[:] = column.cast(pa.float64(), safe=False).to_numpy()
+        column = []
+    text = _tidy(as_text(column))
+    present = pc.invert(pc.is_in(text, pa.array(missing_words, pa.large_string())))
+    text = text.filter(present)
+    readable = {mark: _matches(text, f"{_plain(mark)}|{_grouped(mark)}") for mark in _OTHER_MARK}
+    return _Cells(values, np.flatnonzero(present.to_numpy()), text, readable)
+
+
+def _refuse_cells(table: Table, index: int, rows: np.ndarray, cause: str) -> None:
+    if len(rows):
+        cell = as_text(table.columns[index][rows[0] : rows[0] + 1])[0].as_py()
+        others = f" The same goes for {table.describe_rows(rows[1:])}." if len(rows) > 1 else ""
+        advice = "Correct it, or declare it with --missing if it marks a gap."
+        if cell.startswith("="):
+            advice = "If it is a formula, open the file in a spreadsheet and save it, to store the result."
+        raise InputError(f"{table.describe_cell(rows[0], index)}: {quoted(cell)} {cause}. {advice}{others}")
+
+
+def _decimal_mark(table: Table, index: int, cells: _Cells, table_marks: set[str]) -> str:
+    """Settle a column's mark. Only cells such as 1,234 and 1.234 can be read with either."""
+    own = [mark for mark in _OTHER_MARK if cells.proves(mark).any()]
+    if len(own) == 2:
+        (row, point), (other_row, comma) = cells.show(cells.proves(".")), cells.show(cells.proves(","))
+        raise InputError(
+            f"{table.describe_cell(row, index)}: {point} has a decimal point, but {comma} in row "
+            f"{table.row_numbers[other_row]} has a decimal comma. Use one of them throughout."
+        )
+    delimiter = table.style.delimiter if table.style else None
+    usual = "," if delimiter == ";" else "."
+    mark = own[0] if own else next(iter(table_marks)) if len(table_marks) == 1 else usual
+    separator = _OTHER_MARK[mark]
+    has_separator = pc.match_substring(cells.text, separator).to_numpy()
+    doubtful = has_separator & cells.readable[separator]
+    grouping_proved = (has_separator & ~doubtful).any() or (separator == delimiter and mark in table_marks)
+    if doubtful.any() and not grouping_proved:
+        row, cell = cells.show(doubtful)
+        raise InputError(
+            f"{table.describe_cell(row, index)}: {cell} is ambiguous, as {separator!r} may mark decimals or "
+            "thousands. Say which the file uses, with --decimal point or --decimal comma."
+        )
+    return mark
+
+
+def read_numbers(
+    table: Table, indices: Sequence[int], missing: Sequence[str], decimal: str | None
+) -> list[np.ndarray]:
+    """Return the columns at ``indices`` as float64, with NaN for what is missing.
+
+    Args:
+        table: The table. It keeps the numbers and the decimal mark, for writing.
+        indices: The positions of the columns.
+        missing: Further spellings of a missing value, as numbers or as words.
+        decimal: ``"."`` or ``","``, or None to work it out.
+    """
+    words, sentinels = list(_MISSING_WORDS), []
+    for word in missing:
+        words.append(word.strip().lower().replace("\u2212", "-"))
+        with suppress(ValueError):
+            sentinels.append(float(words[-1].replace(",", ".")))
+            if np.isfinite(sentinels[-1]):
+                words.pop()
+    columns = {index: _split(table.columns[index], words) for index in indices}
+    for index, cells in columns.items():
+        unreadable = ~(cells.readable["."] | cells.readable[","])
+        _refuse_cells(table, index, cells.rows[unreadable], "is not a number")
+    table_marks = {mark for mark in _OTHER_MARK for cells in columns.values() if cells.proves(mark).any()}
+    result = {}
+    for index, cells in columns.items():
+        mark = decimal or _decimal_mark(table, index, cells, table_marks)
+        _refuse_cells(
+            table, index, cells.rows[~cells.readable[mark]], f"is not a number with decimal {mark!r}"
+        )
+        cells.values[cells.rows] = _parse(cells.text, mark)
+        if table.style and mark == "," and pc.any(pc.match_substring(cells.text, ",")).as_py():
+            table.style.decimal = ","
+        table.numbers[index] = cells.values
+        result[index] = np.where(_is_sentinel(cells.values, sentinels), np.nan, cells.values)
+        _refuse_cells(table, index, np.flatnonzero(np.isinf(result[index])), "is not a finite number")
+        warn_of_sentinels(table, index, result[index])
+    check_for_totals(table, list(result.values()))
+    return [result[index] for index in indices]
+
+
+def _is_sentinel(values: np.ndarray, sentinels: Sequence[float]) -> np.ndarray:
+    # A file that has been through single precision holds -999.9 as -999.900024.
+    with np.errstate(over="ignore"):
+        return np.isin(values, [*sentinels, *np.array(sentinels, np.float32).tolist()])
+
+
+def typed_column(table: Table, index: int) -> Column:
+    """Return a column for a format that has types: text becomes numbers only where nothing is lost."""
+    column = table.columns[index]
+    if table.style is None or isinstance(column, list) or column.type != pa.large_string():
+        return column
+    if index in table.numbers:
+        return pa.chunked_array([pa.array(table.numbers[index], mask=np.isnan(table.numbers[index]))])
+    text = pc.if_else(pc.equal(column, ""), None, column)
+    cells, mark = text.drop_null(), table.style.decimal
+    # Leading zeros, trailing zeros (version 1.10) and long runs of digits all suggest an identifier.
+    number = rf"-?(0|[1-9]\d{{0,10}})([{mark}](0|\d*[1-9]))?"
+    if len(cells) == 0 or not _matches(cells, number).all() or pc.max(pc.utf8_length(cells)).as_py() > 16:
+        return column
+    whole = not pc.any(pc.match_substring(cells, mark)).as_py()
+    return pc.replace_substring(text, mark, ".").cast(pa.int64() if whole else pa.float64())

@@ -1,0 +1,175 @@
+"""Excel workbooks (xlsx)."""
+
+import datetime
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import openpyxl
+import pyarrow as pa
+import pyarrow.compute as pc
+from openpyxl.cell import WriteOnlyCell
+
+from torch_muygps.cli import limits
+from torch_muygps.cli.messages import listed, quoted
+from torch_muygps.cli.tables.header import Header, find_column, find_header, folded
+from torch_muygps.cli.tables.numbers import typed_column
+from torch_muygps.cli.tables.table import Formatted, Table, as_text, cell_text, check_memory, check_size
+from torch_muygps.errors import InputError
+from torch_muygps.progress import progress_bar
+
+_LONGEST_CELL = 32_767
+_EXACT_DIGITS = 15
+_BYTES_PER_XML_BYTE = 3
+
+
+def read_workbook(
+    source: str, content: bytes, wanted: Sequence[str], sheet_name: str | None, progress: bool | None
+) -> Table:
+    """Read the named sheet, or else the one sheet that has the ``wanted`` columns."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            check_memory(source, _BYTES_PER_XML_BYTE * sum(part.file_size for part in archive.infolist()))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions, not cells.
+            return _read(source, content, wanted, sheet_name, progress)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
+        raise InputError(f"{source} is not a whole xlsx workbook: {error}.") from error
+
+
+def _read(
+    source: str, content: bytes, wanted: Sequence[str], sheet_name: str | None, progress: bool | None
+) -> Table:
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    sheet, header = _choose_sheet(source, book.worksheets, wanted, sheet_name)
+    for name in wanted:
+        find_column(source, header.names, name)
+    rows: dict[int, list[Any]] = {}
+    valueless = set()
+    with progress_bar("read", None, progress, unit="row") as bar:
+        for number, cells in islice(enumerate(sheet.iter_rows(), 1), header.position + 1, None):
+            rows[number] = [_content(cell) for cell in cells]
+            valueless |= {(number, cell.column) for cell in cells if _may_be_uncomputed(cell)}
+            bar.update()
+    if valueless:
+        # A formula that no spreadsheet has computed reads as empty, and would pass for a gap.
+        formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[sheet.title]
+        formulas.reset_dimensions()
+        for number, values in enumerate(formulas.iter_rows(values_only=True), 1):
+            for column, value in enumerate(values, 1):
+                if value is not None and (number, column) in valueless:
+                    rows[number][column - 1] = getattr(value, "text", str(value))
+    rows = {number: row for number, row in rows.items() if any(cell_text(cell).strip() for cell in row)}
+    width = max(map(len, [header.names, *rows.values()]))
+    check_size(source, len(rows), width)
+    check_memory(source, 8 * len(rows) * width)
+    columns = [[row[index] if index < len(row) else None for row in rows.values()] for index in range(width)]
+    names = header.names + [""] * (width - len(header.names))
+    return Table(source, names, list(columns), np.array(list(rows), dtype=np.int64))
+
+
+def _content(cell: Any) -> Any:
+    if cell.value is None or isinstance(cell.value, str) or cell.number_format == "General":
+        return cell.value
+    return Formatted(cell.value, cell.number_format)
+
+
+def _may_be_uncomputed(cell: Any) -> bool:
+    return cell.value is None and cell.data_type == "n" and hasattr(cell, "column")
+
+
+def _choose_sheet(
+    source: str, sheets: list[Any], wanted: Sequence[str], name: str | None
+) -> tuple[Any, Header]:
+    def first_rows(sheet: Any) -> Iterator[list[str]]:
+        sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
+        for row in islice(sheet.iter_rows(values_only=True), limits.MAX_TITLE_ROWS + 1):
+            yield [cell_text(cell) for cell in row]
+
+    if name is not None:
+        titles = listed([quoted(sheet.title) for sheet in sheets], most=12)
+        sheets = [sheet for sheet in sheets if sheet.title == name] or [
+            sheet for sheet in sheets if folded(sheet.title) == folded(name)
+        ]
+        if not sheets:
+            raise InputError(f"{source} has no sheet {quoted(name)}. Its sheets are {titles}.")
+    candidates = [(sheet, find_header(first_rows(sheet), wanted)) for sheet in sheets]
+    complete = [pair for pair in candidates if pair[1].found == len(wanted)]
+    complete = [pair for pair in complete if pair[0].sheet_state == "visible"] or complete
+    if len(complete) > 1:
+        titles = listed([quoted(sheet.title) for sheet, _ in complete])
+        raise InputError(f"{source} has these columns on several sheets: {titles}. Choose one with --sheet.")
+    return complete[0] if complete else max(candidates, key=lambda pair: pair[1].merit)
+
+
+def check_fits_workbook(table: Table, added_columns: int) -> None:
+    """Refuse a table that a workbook could hold only in part."""
+    advice = "Write .csv or .parquet instead."
+    if len(table) > limits.MAX_WORKBOOK_ROWS or len(table.names) + added_columns > limits.MAX_COLUMNS:
+        raise InputError(
+            f"A workbook holds {limits.MAX_WORKBOOK_ROWS:,} rows and {limits.MAX_COLUMNS:,} columns, and "
+            f"this table needs {len(table):,} and {len(table.names) + added_columns:,}. {advice}"
+        )
+    for index, column in enumerate(table.columns):
+        text = as_text(column)
+        control = pc.match_substring_regex(text, r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+        row = pc.index(pc.or_(control, pc.greater(pc.utf8_length(text), _LONGEST_CELL)), True).as_py()
+        if row >= 0:
+            raise InputError(
+                f"{table.describe_cell(row, index)}: a workbook's cell cannot hold control characters or "
+                f"more than {_LONGEST_CELL:,} characters. {advice}"
+            )
+
+
+def write_workbook(table: Table, path: Path, progress: bool | None) -> None:
+    """Write ``table`` as one sheet. Text is stored as text, even if it looks like a formula or a number."""
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("Table")
+    sheet.freeze_panes = "A2"
+    sheet.append([_cell(sheet, name) for name in table.names])
+    columns = [typed_column(table, index) for index in range(len(table.names))]
+    cells = [column if isinstance(column, list) else _python_values(column) for column in columns]
+    with progress_bar("write", len(table), progress, unit="row") as bar:
+        for row in zip(*cells, strict=True):
+            sheet.append([_cell(sheet, value) for value in row])
+            bar.update()
+    book.save(path)
+
+
+def _python_values(column: pa.ChunkedArray) -> list[Any]:
+    if column.type == pa.float32():  # Widening 0.1 directly would show 0.10000000149.
+        column = column.cast(pa.string()).cast(pa.float64())
+    return column.to_pylist()
+
+
+def _has_native_form(value: Any) -> bool:
+    if isinstance(value, float):
+        return math.isfinite(value)
+    if isinstance(value, int | Decimal):
+        return len(Decimal(value).as_tuple().digits) <= _EXACT_DIGITS
+    if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+        return getattr(value, "tzinfo", None) is None and getattr(value, "year", 1900) >= 1900
+    return False
+
+
+def _cell(sheet: Any, value: Any) -> Any:
+    if isinstance(value, Formatted):
+        cell = WriteOnlyCell(sheet, value.value)
+        cell.number_format = value.number_format
+        return cell
+    if value is None or value == "" or (isinstance(value, float) and math.isnan(value)):
+        return None
+    if _has_native_form(value):
+        return value
+    cell = WriteOnlyCell(sheet, str(value))
+    cell.data_type = "s"
+    return cell
