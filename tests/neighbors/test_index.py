@@ -54,7 +54,7 @@ def cloud(count, dim=2, seed=0):
 
 def test_scattered_points_silently(backend, capfd):
     points = cloud(3000)
-    assert_exact(build_index(points, backend), points, 3 * cloud(200, seed=1) - 1, 50)
+    assert_exact(build_index(points, backend), points, 3 * cloud(600, seed=1) - 1, 50)
     assert capfd.readouterr() == ("", "")
 
 

@@ -34,7 +34,7 @@ class KeOpsIndex(TorchIndex):
             found = squared.argKmin(min(size for size in _COUNTS if size >= count), dim=1)[:, :count]
         except (ImportError, OSError) as error:
             raise BackendUnavailableError(
-                f'KeOps failed to compile its neighbour search ({error}). "kdtree" and "torch" need no compiler.'
+                f'KeOps failed to compile its search ({error}). "kdtree" and "torch" need no compiler.'
             ) from error
         slack = 8 * (queries.shape[1] + 4) * torch.finfo(queries.dtype).eps
         return found, self._squared_distances(queries, found[:, -1:])[:, 0] * (1 - slack)

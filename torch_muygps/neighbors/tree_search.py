@@ -13,7 +13,7 @@ from numba import types
 from torch_muygps.compiled.lanes import WIDTH, Pointer, address, advance, load, splat
 from torch_muygps.compiled.loop import inlined, loop, reads, subroutine, writes
 from torch_muygps.compiled.threads import map_slices
-from torch_muygps.neighbors.tree_build import DEPTH, LEAF_POINTS, LEFT, START, STOP, Tree
+from torch_muygps.neighbors.tree_build import DEPTH, LEAF_POINTS, LEFT, START, STOP, Tree, build_tree
 
 _QUERIES_PER_TASK = 512
 _HEADROOM = 1.4
@@ -25,16 +25,27 @@ def search_tree(
 ) -> None:
     """Fill ``squared`` and ``indices``, ``q x k``. ``exclude`` is empty, or has one index for each query."""
     room, depth = _room(squared.shape[1] + 1), int(tree.nodes[-1, DEPTH]) + 2
+    order = _spatial_order(queries)
 
     def task(rows: slice) -> None:
         search_rows(
             *tree,
-            *(array[rows] for array in (queries, exclude, squared, indices)),
+            *(queries, order[rows], exclude, squared, indices),
             np.empty((5, max(room, depth))),
             np.empty((3, max(2 * room, depth) + 2), np.int64),
         )
 
     map_slices(task, len(queries), _QUERIES_PER_TASK)
+
+
+def _spatial_order(queries: np.ndarray) -> np.ndarray:
+    """Visit near queries in turn, which halves the time. Rasters and tracks are in such an order already."""
+    if len(queries) > _QUERIES_PER_TASK:
+        sample = np.linspace(0, len(queries) - 17, 63).astype(np.int64)
+        step, stride = (np.sort(abs(queries[sample + lag] - queries[sample]).sum(1))[31] for lag in (1, 16))
+        if step > stride / 2:
+            return build_tree(queries).table[-1, : len(queries)].astype(np.int64)
+    return np.arange(len(queries), dtype=np.int64)
 
 
 def _room(wanted: int) -> int:
@@ -136,34 +147,37 @@ def _collect(
 
 @loop(
     *(reads(2, layout="C"), reads(2, types.int64, "C"), reads(3, layout="C"), reads(2, layout="C")),
-    *(reads(1, types.int64), writes(2), writes(2, types.int64), writes(2), writes(2, types.int64)),
+    *(reads(1, types.int64), reads(1, types.int64)),
+    *(writes(2), writes(2, types.int64), writes(2), writes(2, types.int64)),
 )
 def search_rows(
     table: np.ndarray,
     nodes: np.ndarray,
     boxes: np.ndarray,
     queries: np.ndarray,
+    rows: np.ndarray,
     exclude: np.ndarray,
     squared: np.ndarray,
     indices: np.ndarray,
     found: np.ndarray,
     tallies: np.ndarray,
 ) -> None:
-    """Search for consecutive queries. ``found`` and ``tallies`` are scratch memory."""
+    """Search for the queries in ``rows``. ``found`` and ``tallies`` are scratch memory."""
     dim, k = queries.shape[1], squared.shape[1]
     wanted, previous = k + (len(exclude) > 0), math.inf
-    for row in range(len(queries)):
-        query, moved = advance(address(queries), row * dim), 0.0
-        for a in range(dim if row else 0):
-            moved += (query[a] - query[a - dim]) ** 2
-        certain = (math.sqrt(previous) + math.sqrt(moved)) ** 2 * (1 + 1e-12)
+    query = address(queries)
+    for row in rows:
+        before, query, moved = query, advance(address(queries), row * dim), 0.0
+        for a in range(dim):
+            moved += (query[a] - before[a]) * (query[a] - before[a])
+        certain = (previous + moved + 2 * math.sqrt(previous * moved)) * (1 + 1e-12)
         for bound in (certain if moved < previous / 4 else _HEADROOM * previous, 4 * previous, math.inf):
             count = _collect(table, nodes, boxes, query, wanted, bound, found, tallies)
             if count >= wanted:
                 break
         _rank(found, tallies, count, wanted)
-        previous, unwanted, source = found[0, wanted - 1], exclude[row] if len(exclude) else -1, np.uintp(0)
+        previous, unwanted, passed = found[0, wanted - 1], exclude[row] if len(exclude) else -1, False
+        reach, names = address(found), advance(address(found), found.shape[1])
         for slot in range(k):
-            source += np.uintp(found[1, source] == unwanted)
-            squared[row, slot], indices[row, slot] = found[0, source], found[1, source]
-            source += np.uintp(1)
+            passed |= names[slot] == unwanted
+            squared[row, slot], indices[row, slot] = reach[slot + passed], names[slot + passed]

@@ -64,7 +64,9 @@ def _emit_coefficients(builder: Any, coefficients: Any, s: Any) -> Any:
     origin = builder.gep(pairs, [integer(-3 * FIRST_CELL)])
     rows = []
     for lane in range(WIDTH):
-        cell = builder.lshr(builder.load(builder.gep(bits, [integer(lane)])), integer(CELL_SHIFT))
+        # An atomic load is an ordinary one that LLVM will not turn into a slow move out of a vector.
+        word = builder.load_atomic(builder.gep(bits, [integer(lane)]), "monotonic", 8)
+        cell = builder.lshr(word, integer(CELL_SHIFT))
         rows.append(builder.gep(origin, [builder.mul(cell, integer(3))]))
     result = ir.ArrayType(VECTOR, 6)(ir.Undefined)
     for power in range(6):
@@ -85,8 +87,8 @@ _coefficients = instruction(
 def _value(coefficients: Pointer, s: Pointer) -> Lanes:
     c0, c1, c2, c3, c4, c5 = _coefficients(coefficients, s)
     t = _offset(s[0])
-    upper = plus_product(c3, t, plus_product(c4, t, c5))
-    return plus_product(c0, t, plus_product(c1, t, plus_product(c2, t, upper)))
+    upper = plus_product(plus_product(c2, t, c3), t * t, plus_product(c4, t, c5))
+    return plus_product(plus_product(c0, t, c1), t * t, upper)
 
 
 @inlined
@@ -112,17 +114,23 @@ def _below_table(s: Lanes, ends: Ends, first: Lanes, second: Lanes) -> tuple[Lan
 
 
 @subroutine
+def _correlate_near(entry: Pointer, coefficients: Pointer, ends: Ends) -> None:
+    s = entry[0]
+    entry[0] = maximum(s, splat(SMALLEST))
+    value = _value(coefficients, entry)
+    entry[0] = _below_table(s, ends, value, value)[0]
+
+
+@subroutine
 def correlate(entries: Pointer, count: int, coefficients: Pointer, ends: Ends) -> None:
-    """Replace ``count`` squared distances, none above ``ends.largest``, by their correlations."""
-    for j in range(count):
-        entry = advance(entries, j)
-        s = entry[0]
-        if any_below(s, splat(SMALLEST)):
-            entry[0] = maximum(s, splat(SMALLEST))
-            value = _value(coefficients, entry)
-            entry[0] = _below_table(s, ends, value, value)[0]
+    """Turn ``count`` squared distances, a multiple of three and none above the cap, into correlations."""
+    for j in range(0, count, 3):
+        a, b, c = advance(entries, j), advance(entries, j + 1), advance(entries, j + 2)
+        if any_below(minimum(minimum(a[0], b[0]), c[0]), splat(SMALLEST)):
+            for entry in (a, b, c):
+                _correlate_near(entry, coefficients, ends)
         else:
-            entry[0] = _value(coefficients, entry)
+            a[0], b[0], c[0] = _value(coefficients, a), _value(coefficients, b), _value(coefficients, c)
 
 
 @inlined

@@ -21,8 +21,10 @@ _TASK_OPERATIONS = 2**25
 
 
 def fused_is_ready() -> bool:
-    """Whether the engine is compiled, in this process or on disk."""
-    return forward.krige_rows.is_ready()
+    """Whether the engine is compiled, in this process or on disk. Under autograd its gradients count too."""
+    return forward.krige_rows.is_ready() and (
+        not torch.is_grad_enabled() or backward.differentiate_rows.is_ready()
+    )
 
 
 def krige_fused(field: MaternField, queries: Tensor, neighbors: Tensor) -> Kriged:
@@ -117,7 +119,7 @@ class _Call:
             raise InputError(f"neighbors must hold indices below {len(self.sites)}, or {EMPTY}.")
         if forward.SINGULAR in statuses:
             raise NumericalError(
-                f"A neighbourhood's covariance is not positive definite, even with a jitter of {JITTERS[-1]:g}."
+                f"A neighbourhood is not positive definite even with jitter {JITTERS[-1]:g}."
             )
         mean, variance, jitter, solutions = map(torch.from_numpy, results)
         return Kriged(mean, variance, jitter), solutions
