@@ -23,6 +23,7 @@ from torch_muygps.errors import InputError
 from torch_muygps.kriging.engines import ENGINES, Engine, choose_engine
 from torch_muygps.kriging.problem import Field, KernelField, Kriged, MaternField
 from torch_muygps.models import local_defaults as defaults
+from torch_muygps.models import local_record
 from torch_muygps.models.geometry import COORDINATES, MetricIndex, is_plain_matern, on_sphere, search_metric
 from torch_muygps.models.hyperparameters import read_hyperparameters, slots, write_hyperparameters
 from torch_muygps.models.local_prediction import leave_one_out, predict
@@ -358,3 +359,12 @@ class LocalMuyGP(GP):
         sites = self.sites()
         index = MetricIndex(sites, sites.new_ones(sites.shape[1]), self.neighbors)
         return index.query(self.embed(self.as_queries(X, "X")), 1)[0][:, 0]
+
+    def to_record(self) -> dict[str, Any]:
+        """Return everything that ``from_record`` needs, as tensors and plain values."""
+        return local_record.to_record(self)
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "LocalMuyGP":
+        """Rebuild a model from ``to_record``."""
+        return local_record.from_record(cls, record)

@@ -1,0 +1,77 @@
+"""``LocalMuyGP`` as tensors and plain values.
+
+The default modules are built by the constructor and given their state, so that such a file does not depend on
+the inside of any library. A user's own modules are described attribute by attribute.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from torch_muygps.errors import InputError
+from torch_muygps.models.module_records import WAY_OUT, describe, layout, rebuild
+from torch_muygps.models.noise import known_noise
+
+if TYPE_CHECKING:
+    from torch_muygps.models.local import LocalMuyGP
+
+_SETTINGS = ("nn_count", "anisotropy", "neighbors", "engine", "coordinates")
+_PARTS = ("covar_module", "mean_module", "trend_module", "likelihood", "input_transform", "outcome_transform")
+
+
+def to_record(model: LocalMuyGP) -> dict[str, Any]:
+    """See ``LocalMuyGP.to_record``."""
+    parts = dict(model.named_children())
+    added = [*(name for name in parts if name not in _PARTS), *dict(model.named_parameters(recurse=False))]
+    if added:
+        raise InputError(f"{added[0]} cannot be saved: it was added to the model itself. {WAY_OUT}")
+    targets = torch.atleast_2d(model.train_targets.detach()).T
+    record = {
+        "train_X": model.train_inputs[0].detach(),
+        "train_Y": targets[:, 0] if model.flat_targets else targets,
+        "train_Yvar": known_noise(model.likelihood),
+        "covariates": model.covariates,
+        "settings": {name: getattr(model, name) for name in _SETTINGS},
+        "state": {name: value.clone() for name, value in model.state_dict().items()},
+        "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
+        "modules": describe(parts),
+    }
+    if _has_default_modules(model, record):
+        return record | {"modules": None}
+    return record | {"state": {"checked_distance": model.checked_distance.clone()}, "train_Yvar": None}
+
+
+def from_record(kind: type[LocalMuyGP], record: dict[str, Any]) -> LocalMuyGP:
+    """See ``LocalMuyGP.from_record``."""
+    model = _with_default_modules(kind, record, slice(None))
+    if record["modules"] is None:
+        model.load_state_dict(record["state"])
+        for name, parameter in model.named_parameters():
+            parameter.requires_grad_(name not in record["frozen"])
+    else:
+        parts = rebuild(record["modules"])
+        for name in _PARTS:
+            if name in parts:
+                setattr(model, name, parts[name])
+        model.checked_distance.copy_(record["state"]["checked_distance"])
+    return model.eval()
+
+
+def _with_default_modules(kind: type[LocalMuyGP], record: dict[str, Any], rows: slice) -> LocalMuyGP:
+    data = {name: record[name] for name in ("train_X", "train_Y", "train_Yvar", "covariates")}
+    return kind(
+        **{name: None if values is None else values[rows] for name, values in data.items()},
+        **{name: record["settings"][name] for name in _SETTINGS},
+    )
+
+
+def _has_default_modules(model: LocalMuyGP, record: dict[str, Any]) -> bool:
+    def outline(other: LocalMuyGP) -> dict[str, Any]:
+        return {name: (value.shape, value.dtype) for name, value in other.state_dict().items()}
+
+    default = _with_default_modules(type(model), record, slice(1))
+    return outline(default) == outline(model) and layout(record["modules"]) == layout(
+        describe(dict(default.named_children()))
+    )
