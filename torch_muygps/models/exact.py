@@ -69,7 +69,8 @@ class ExactMaternGP(ExactInterfaces):
         kernel: str = "matern",
     ) -> None:
         check_choice(kernel, "kernel", ("matern", "rbf", "rq"))
-        if not isinstance(nugget, Real) and not (isinstance(nugget, str) and nugget in ("auto", "learned")):
+        is_number = isinstance(nugget, Real) and not isinstance(nugget, bool)
+        if not is_number and not (isinstance(nugget, str) and nugget in ("auto", "learned")):
             raise InputError(f"nugget must be 'auto', 'learned' or a number, not {nugget!r}.")
         inputs, targets = _checked_data(train_X, train_Y)
         dim = inputs.shape[1]

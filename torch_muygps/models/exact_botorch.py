@@ -91,7 +91,7 @@ class ExactInterfaces(ExactGP, GPyTorchModel, FantasizeMixin):
         if self.training:
             self.eval()
         if isinstance(observation_noise, Tensor):
-            noise = _column(observation_noise, "observation_noise")
+            noise = self._given_noise(_column(observation_noise, "observation_noise"))
         else:
             noise = self._new_noise(None) if observation_noise else None
         posterior = GPyTorchPosterior(self._distribution(X, noise))
@@ -118,7 +118,7 @@ class ExactInterfaces(ExactGP, GPyTorchModel, FantasizeMixin):
         model.train_inputs, model.train_targets = (inputs,), targets
         traced = inputs.requires_grad or targets.requires_grad
         if batch or traced or self._conditioned is not None or (noise is not None and not has_known):
-            total = self._new_noise(known)
+            total = self._new_noise(None) if known is None else self._given_noise(known)
             total = total.expand(*total.shape[:-1], X.shape[-2])
             model._conditioned = Conditioned(
                 self._conditioned or self._posterior(), X.double(), values, total
@@ -127,6 +127,18 @@ class ExactInterfaces(ExactGP, GPyTorchModel, FantasizeMixin):
             before = self.likelihood.noise_covar.noise
             model.likelihood.noise_covar.noise = torch.cat([before, known.expand_as(values)])
         return model.eval()
+
+    def _given_noise(self, noise: Tensor) -> Tensor:
+        """As in GPyTorch, a given noise replaces a learned one, but adds to the nugget of a known one."""
+        return noise if known_noise(self.likelihood) is None else self._new_noise(noise)
+
+    def fantasize(
+        self, X: Tensor, sampler: Any, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """Condition on samples at ``X``. BoTorch's default noise would count the nugget twice."""
+        if observation_noise is None and (known := known_noise(self.likelihood)) is not None:
+            observation_noise = known.mean(0, keepdim=True)
+        return super().fantasize(X, sampler, observation_noise, **kwargs)
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> Self:
         """GPyTorch's name for ``condition_on_observations``, without the output dimension."""

@@ -8,25 +8,23 @@ import torch
 from gpytorch.models import ExactGP
 
 from torch_muygps.checks import check_choice
-from torch_muygps.errors import ConvergenceWarning, JitterWarning, NumericalError
+from torch_muygps.errors import ConvergenceWarning, InputError, JitterWarning, NumericalError
 from torch_muygps.models.exact import ExactMaternGP
 from torch_muygps.models.hyperparameters import restored_on_error
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
-from torch_muygps.training.exact import rescore as sixty
 from torch_muygps.training.exact.diagnostics import diagnose
 from torch_muygps.training.exact.generic import GenericProblem
 from torch_muygps.training.exact.matern import MaternProblem
-from torch_muygps.training.exact.options import Options, check_options
+from torch_muygps.training.exact.options import check_options
 from torch_muygps.training.exact.problem import Problem
-from torch_muygps.training.exact.report import ExactFitReport
+from torch_muygps.training.exact.report import Diagnostics, ExactFitReport
 from torch_muygps.training.exact.search import Outcome, Search
-from torch_muygps.training.exact.selection import matern_problems, trained_names
-from torch_muygps.training.exact.verdict import judge
+from torch_muygps.training.exact.selection import CONSTANT_TARGETS, matern_problems
+from torch_muygps.training.exact.verdict import HARMLESS_NOISE, judge
 
 _PRICE_OF_NOISE = 1.0  # Akaike's price for one more hyperparameter.
-_MOST_RESCORED = 100
-_MOST_RESCORED_WITH_BESSEL = 12
+_JITTER_BOOSTS = (1.0, 1e2, 1e4)
 
 
 def fit_exact(
@@ -81,37 +79,40 @@ def fit_exact(
     restarts = (0 if fast else 5) if restarts is None else restarts
     options = check_options(start, parameterization, stopping, max_iterations, restarts, starts, jitter)
     seed = resolve_seed(seed)
-    with torch.inference_mode(False), torch.no_grad(), restored_on_error(model):
-        problems: Sequence[Problem]
-        remarks = []
-        if isinstance(model, ExactMaternGP):
-            problems, remarks = _own_problems(model, trained_names(model, params), profile)
-        else:
-            problems = [GenericProblem(model, params, profile, priors)]
-        outcome, trace, evaluations = _search(problems, options, seed, progress)
-        problem = outcome.problem
-        final = problem.evaluate(outcome.values, outcome.jitter)
-        diagnostics = None if fast else diagnose(problem, outcome.values, outcome.jitter)
+    trace: list[dict[str, Any]] = []
+    with torch.inference_mode(False), torch.no_grad(), progress_bar("Fitting", None, progress, "step") as bar:
+
+        def on_step(loss: float) -> None:
+            trace.append({"loss": loss})
+            bar.update()
+
+        problems, remarks = _problems(model, params, profile, priors, rescore)
+        search = Search(options, seed, on_step)
+        outcome, diagnostics = _search_until_quiet(search, problems, measure=not fast)
+        problem, values = outcome.problem, outcome.values
+        final = problem.evaluate(values, outcome.jitter)
         converged, stopped_by_noise, message = judge(outcome, options, final.jitter, diagnostics)
-        report = ExactFitReport(
-            method=method,
-            converged=converged and _CONSTANT not in remarks,
-            message=" ".join([*remarks, message]),
-            loss=final.loss,
-            hyperparameters=problem.adopt(outcome.values, outcome.jitter),
-            trace=trace,
-            seed=seed,
-            jitter=final.jitter,
-            stopped_by_noise=stopped_by_noise,
-            diagnostics=diagnostics,
-            at_bounds=outcome.at_bounds,
-            evaluations=evaluations,
-        )
-        if isinstance(problem, MaternProblem) and (
-            _is_small(problem) and not fast if rescore is None else rescore
-        ):
-            report.rescored_loss = _rescored(problem, report.hyperparameters)
+        rescored = None
+        if isinstance(problem, MaternProblem) and (rescore or (rescore is None and not fast)):
+            rescored = problem.rescore(values, outcome.jitter, only_if_quick=not rescore)
+        with restored_on_error(model):
+            hyperparameters = problem.adopt(values, outcome.jitter)
     model.eval()
+    report = ExactFitReport(
+        method=method,
+        converged=converged and CONSTANT_TARGETS not in remarks,
+        message=" ".join([*remarks, message]),
+        loss=final.loss,
+        hyperparameters=hyperparameters,
+        trace=[*trace, {"loss": final.loss}],
+        seed=seed,
+        jitter=final.jitter,
+        stopped_by_noise=stopped_by_noise,
+        rescored_loss=rescored,
+        diagnostics=diagnostics,
+        at_bounds=outcome.at_bounds,
+        evaluations=search.evaluations,
+    )
     if not fast and not report.converged:
         warnings.warn(report.message, ConvergenceWarning, stacklevel=3)
     if not fast and report.jitter and options.jitter is None:
@@ -119,61 +120,35 @@ def fit_exact(
     return report
 
 
-_CONSTANT = "train_Y is constant, so only the mean was fitted, and the variances say nothing about the data."
+def _problems(
+    model: ExactGP, params: Any, profile: bool, priors: bool, rescore: bool | None
+) -> tuple[Sequence[Problem], list[str]]:
+    if isinstance(model, ExactMaternGP):
+        return matern_problems(model, params, profile)
+    if rescore:
+        raise InputError("rescore needs an ExactMaternGP: other models' kernels exist only in torch.")
+    return [GenericProblem(model, params, profile, priors)], []
 
 
-def _own_problems(
-    model: ExactMaternGP, trained: set[str], profile: bool
-) -> tuple[list[MaternProblem], list[str]]:
-    remarks = []
-    targets = model.train_targets
-    if targets.min() == targets.max() and model._known_noise() is None:
-        trained, remarks = trained & {"mean"}, [_CONSTANT]
-    problems = matern_problems(model, trained, profile)
-    if copies := len(targets) - problems[0].count:
-        remarks.append(
-            f"The likelihood leaves out {copies} exact cop{'ies' if copies > 1 else 'y'} of other rows."
-        )
-    return problems, remarks
-
-
-def _search(
-    problems: Sequence[Problem], options: Options, seed: int, progress: bool | None
-) -> tuple[Outcome, list[dict[str, Any]], int]:
-    trace: list[dict[str, Any]] = []
-    with progress_bar("Fitting", None, progress, "step") as bar:
-
-        def on_step(loss: float) -> None:
-            trace.append({"loss": loss})
-            bar.update()
-
-        search, outcomes = Search(options, seed, on_step), []
+def _search_until_quiet(
+    search: Search, problems: Sequence[Problem], measure: bool
+) -> tuple[Outcome, Diagnostics | None]:
+    """Raise the automatic jitter while the likelihood is noisy, as it is if a kernel loses digits itself."""
+    for boost in _JITTER_BOOSTS:
         for problem in problems:
-            try:
-                outcomes.append(search.run(problem))
-            except NumericalError as error:
-                if problem is problems[-1] and not outcomes:
-                    advice = "" if options.jitter is None else " Try jitter='auto'."
-                    raise NumericalError(f"{error}{advice}") from error
-        best = outcomes[0] if outcomes[0].loss <= outcomes[-1].loss + _PRICE_OF_NOISE else outcomes[-1]
-        # Copies of a row make the model's own matrix singular, although the likelihood's is not.
-        if not isinstance(best.problem, MaternProblem) or not best.problem.needs_jitter(best.values):
-            best = search.without_jitter(best)
-    return best, [*trace, {"loss": best.loss}], search.evaluations
+            problem.jitter_boost = boost
+        outcome = _best_outcome(search, problems)
+        diagnostics = diagnose(outcome.problem, outcome.values, outcome.jitter) if measure else None
+        fixed = search.options.jitter is not None
+        if fixed or diagnostics is None or diagnostics.likelihood_noise <= HARMLESS_NOISE:
+            break
+    return outcome, diagnostics
 
 
-def _is_small(problem: MaternProblem) -> bool:
-    bessel = problem.model._correlation(problem.model.hyperparameters()["nu"]).needs_bessel
-    return problem.count <= (_MOST_RESCORED_WITH_BESSEL if bessel else _MOST_RESCORED)
-
-
-def _rescored(problem: MaternProblem, hyperparameters: dict[str, Any]) -> float:
-    sample = problem.sample
-    return sixty.rescore(
-        sample.points.cpu().numpy(),
-        sample.targets.cpu().numpy(),
-        hyperparameters
-        | {"lengthscale": torch.as_tensor(hyperparameters["lengthscale"], dtype=torch.float64).cpu()},
-        problem.model.kernel,
-        None if sample.noise is None else sample.noise.cpu().numpy(),
-    )
+def _best_outcome(search: Search, problems: Sequence[Problem]) -> Outcome:
+    outcomes = [outcome for problem in problems if (outcome := search.run(problem)) is not None]
+    if not outcomes:
+        advice = "Check the data's range" if search.options.jitter is None else "Try jitter='auto'"
+        raise NumericalError(f"The likelihood cannot be computed at any starting point. {advice}.")
+    simplest, richest = outcomes[0], outcomes[-1]
+    return search.without_jitter(simplest if simplest.loss <= richest.loss + _PRICE_OF_NOISE else richest)

@@ -64,7 +64,9 @@ class GenericProblem(Problem):
         """Return the factor of K, the whitened residual and constant (``... x n x 1``), and K's level."""
         residual, covariance = self.twin.residual_and_covariance()
         level = covariance.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
-        diagonal = (self._jitter if jitter is None else jitter) * level.expand(covariance.shape[:-1])
+        diagonal = (self._jitter * self.jitter_boost if jitter is None else jitter) * level.expand(
+            covariance.shape[:-1]
+        )
         lower, failure = torch.linalg.cholesky_ex(covariance + torch.diag_embed(diagonal))
         if failure.any():
             raise NumericalError("The covariance matrix is singular in float64.")
@@ -95,7 +97,7 @@ class GenericProblem(Problem):
             loss.item(),
             quadratic.item(),
             log_determinant.item(),
-            self._jitter if jitter is None else jitter,
+            self._jitter * self.jitter_boost if jitter is None else jitter,
         )
         if not gradient:
             return Evaluation(*found)

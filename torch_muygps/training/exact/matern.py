@@ -20,12 +20,15 @@ from torch_muygps.training.exact.problem import (
     lengthscale_variable,
     start_lengthscales,
 )
+from torch_muygps.training.exact.rescore import rescore
 
 _NU_STEP = 1e-3
 _NU_BOUNDS = (0.05, 30.0)
 _NUGGET_BOUNDS = (1e-40, 1e6)
 _SCALE_RANGE = 1e40
 _CLEAR_NUGGET = 1e-9
+_QUICK_ROWS = 100
+_QUICK_ROWS_WITH_BESSEL = 8
 
 
 class Sample:
@@ -112,7 +115,7 @@ class MaternProblem(Problem):
             None if sample.noise is None else sample.noise / scale,
             slopes,
         )
-        jitter = covariance.jitter if jitter is None else jitter
+        jitter = covariance.jitter * self.jitter_boost if jitter is None else jitter
         factor = Factor(covariance, named["nugget"] + jitter)
         targets, constant = factor.whiten(sample.sides)
         if "mean" in closed:
@@ -149,7 +152,7 @@ class MaternProblem(Problem):
         if "lengthscale" in self._names:
             by_log = covariance.lengthscale_gradient(rotated, unrotated) / 2
             if jitter is None:
-                by_log += slopes["nugget"] * covariance.jitter_gradient()
+                by_log += slopes["nugget"] * self.jitter_boost * covariance.jitter_gradient()
             slopes["lengthscale"] = by_log.cpu().numpy() / named["lengthscale"]
         if "scale" in self._names:
             noise = self.sample.noise
@@ -187,18 +190,31 @@ class MaternProblem(Problem):
         return self._pack(named | {"mean": solved.mean, "scale": solved.scale})
 
     def needs_jitter(self, values: np.ndarray) -> bool:
-        """Whether copies of rows, left out here, make the model's own matrix singular."""
-        return self.count < len(self.model.train_targets) and self._unpack(values)["nugget"] < _CLEAR_NUGGET
+        # Copies of rows are left out here, but they make the model's own matrix singular.
+        copies = self.count < len(self.model.train_targets)
+        return super().needs_jitter(values) or (copies and self._unpack(values)["nugget"] < _CLEAR_NUGGET)
 
     def matrices(self, values: np.ndarray, jitter: float | None) -> tuple[Tensor, Tensor]:
         factor = self._solve(self._unpack(values), jitter, self._profiled).factor
         return factor.matrix, factor.inverse
 
-    def adopt(self, values: np.ndarray, jitter: float | None) -> dict[str, Any]:
+    def _result(self, values: np.ndarray, jitter: float | None) -> tuple[dict[str, Any], float]:
         named = self._unpack(values)
         solved = self._solve(named, jitter, self._profiled)
-        named |= {"mean": solved.mean + self.sample.level, "scale": solved.scale}
-        nugget = named["nugget"] + solved.jitter
-        self.model.set_hyperparameters(**{name: named[name] for name in self.trained} | {"nugget": nugget})
-        self.model.jitter.fill_(solved.jitter)
+        mean, nugget = solved.mean + self.sample.level, named["nugget"] + solved.jitter
+        return named | {"mean": mean, "scale": solved.scale, "nugget": nugget}, solved.jitter
+
+    def rescore(self, values: np.ndarray, jitter: float | None, only_if_quick: bool) -> float | None:
+        """Return the loss with 60 digits, or ``None`` if that is slow and ``only_if_quick`` is set."""
+        named, sample = self._result(values, jitter)[0], self.sample
+        bessel = self.model._correlation(named["nu"]).needs_bessel
+        if only_if_quick and self.count > (_QUICK_ROWS_WITH_BESSEL if bessel else _QUICK_ROWS):
+            return None
+        noise = None if sample.noise is None else sample.noise.cpu().numpy()
+        return rescore(self._points, sample.targets.cpu().numpy(), named, self.model.kernel, noise)
+
+    def adopt(self, values: np.ndarray, jitter: float | None) -> dict[str, Any]:
+        named, added = self._result(values, jitter)
+        self.model.set_hyperparameters(**{name: named[name] for name in (*self.trained, "nugget")})
+        self.model.jitter.fill_(added)
         return self.model.hyperparameters()

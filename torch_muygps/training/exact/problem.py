@@ -69,12 +69,18 @@ class Problem(ABC):
         count: The number of observations.
         offset: The part of the loss that comes from the units of the targets.
         trusted_strain: The most ``Evaluation.strain`` at which to work without jitter.
+        jitter_boost: A factor on the automatic jitter.
     """
 
     variables: list[Variable]
     count: int
     offset: float
     trusted_strain: float
+    jitter_boost = 1.0
+
+    def needs_jitter(self, values: np.ndarray) -> bool:
+        """Whether the model needs the automatic jitter even if this likelihood is sound without it."""
+        return self.jitter_boost > 1
 
     @abstractmethod
     def evaluate(self, values: np.ndarray, jitter: float | None, gradient: bool = False) -> Evaluation:

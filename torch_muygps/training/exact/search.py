@@ -1,8 +1,10 @@
 """The search for the maximum: coordinates, starts, descents and the removal of jitter."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from torch_muygps.training.restarts import Minimum, best_start, minimize_with_re
 
 _SCATTER = math.log(5) / 1.96  # 95% of a multi-start's lengthscales lie within a factor of 5 of the start.
 _NEGLIGIBLE_STRAIN = 1e-4
+_WHITE_NOISE_LOSS = (1 + math.log(2 * math.pi)) / 2  # Per standardised observation.
+_CLEAR_GAIN = 2.0
+_RESCUES = 5
 _LEAST_GAIN = 1e-3  # A later start must win by this much, so that rounding does not pick among equals.
 
 
@@ -77,40 +82,53 @@ class Search:
         self.random = np.random.default_rng(seed)
         self.evaluations = 0
 
-    def run(self, problem: Problem) -> Outcome:
-        """Descend from every start, and return the best end."""
-        starts = [self._best_of(problem, group) for group in problem.starts(self.options.start)]
+    def run(self, problem: Problem) -> Outcome | None:
+        """Descend from every start, and return the best end, or ``None`` if no start has a likelihood."""
+        options, groups = self.options, problem.starts(self.options.start)
+        starts: list[np.ndarray] = []
+        for group in groups:
+            with suppress(NumericalError):
+                starts.append(self._best_of(problem, group))
+        best = self._best_end(problem, starts, None)
+        if best is None:
+            return None
+
+        # Where no two points are correlated the likelihood is flat, and a restart cannot leave.
+        gain = problem.count * _WHITE_NOISE_LOSS - best.minimum.loss
+        if options.start == "grid" and options.restarts and gain < _CLEAR_GAIN:
+            others = groups[0][:: math.ceil(len(groups[0]) / _RESCUES)][1:]
+            best = self._best_end(problem, others, best, complete=True)
+
         lengths = np.array([variable.is_lengthscale for variable in problem.variables], dtype=bool)
-        best = None
-        for index in range(len(starts) + self.options.starts - 1):
-            start = starts[index % len(starts)]
-            try:
-                if index >= len(starts):
-                    moved = start * np.exp(_SCATTER * lengths * self.random.standard_normal(len(start)))
-                    start = problem.profiled(moved, self.options.jitter)
-                outcome = self._descend(problem, start, self.options.jitter)
-            except NumericalError:
-                if best is None:
-                    raise
-                continue
-            if best is None or outcome.loss < best.loss - _LEAST_GAIN:
-                best = outcome
-        assert best is not None
+        scattered = (
+            start * np.exp(_SCATTER * lengths * self.random.standard_normal(len(start)))
+            for start in islice(cycle(starts), options.starts - 1)
+        )
+        return self._best_end(problem, scattered, best, complete=True)
+
+    def _best_end(
+        self, problem: Problem, starts: Iterable[np.ndarray], best: Outcome | None, complete: bool = False
+    ) -> Outcome | None:
+        for start in starts:
+            with suppress(NumericalError):
+                first = self._completed(problem, start) if complete else start
+                outcome = self._descend(problem, first, self.options.jitter)
+                if best is None or outcome.loss < best.loss - _LEAST_GAIN:
+                    best = outcome
         return best
 
-    def _best_of(self, problem: Problem, candidates: list[np.ndarray]) -> np.ndarray:
-        jitter = self.options.jitter
+    def _completed(self, problem: Problem, values: np.ndarray) -> np.ndarray:
         lower, upper = np.array([(v.lower, v.upper) for v in problem.variables]).reshape(-1, 2).T
+        if self.options.start not in ("moment", "current"):
+            values = problem.profiled(np.clip(values, lower, upper), self.options.jitter)
+        return np.clip(values, lower, upper)
 
-        def completed(values: np.ndarray) -> np.ndarray:
-            if self.options.start not in ("moment", "current"):
-                values = problem.profiled(np.clip(values, lower, upper), jitter)
-            return np.clip(values, lower, upper)
+    def _best_of(self, problem: Problem, candidates: list[np.ndarray]) -> np.ndarray:
+        def loss(values: np.ndarray) -> float:
+            self.evaluations += 1
+            return problem.evaluate(self._completed(problem, values), self.options.jitter).loss
 
-        self.evaluations += len(candidates)
-        return completed(
-            best_start(lambda values: problem.evaluate(completed(values), jitter).loss, candidates)
-        )
+        return self._completed(problem, best_start(loss, candidates))
 
     def _descend(
         self, problem: Problem, start: np.ndarray, jitter: float | None, most_strain: float = math.inf
@@ -122,10 +140,10 @@ class Search:
             self.evaluations += 1
             values, slopes = coordinates.decode(x)
             found = problem.evaluate(values, jitter, gradient=True)
+            if found.strain > most_strain:
+                raise NumericalError("Rounding errors would decide the likelihood here.")
             # The stopping rule is relative, so the units of the targets must stay out of the loss.
-            return found.loss - problem.offset if found.strain <= most_strain else math.nan, (
-                slopes * found.gradient
-            )
+            return found.loss - problem.offset, slopes * found.gradient
 
         minimum = minimize_with_restarts(
             value_and_gradient,
@@ -145,7 +163,7 @@ class Search:
 
     def without_jitter(self, outcome: Outcome) -> Outcome:
         """Take the automatic jitter away and finish the descent, if the likelihood is sound without it."""
-        if outcome.jitter is not None:
+        if outcome.jitter is not None or outcome.problem.needs_jitter(outcome.values):
             return outcome
         problem = outcome.problem
         try:

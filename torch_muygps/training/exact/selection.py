@@ -13,8 +13,12 @@ from torch_muygps.models.hyperparameters import slots
 from torch_muygps.training.exact.matern import MaternProblem, Sample
 from torch_muygps.training.exact.options import check_params
 
+CONSTANT_TARGETS = (
+    "train_Y is constant, so only the mean was fitted: the variances say nothing about the data."
+)
 
-def trained_names(model: ExactMaternGP, params: Any) -> set[str]:
+
+def _trained_names(model: ExactMaternGP, params: Any) -> set[str]:
     """Return what ``params`` names: by default, the hyperparameters that require gradients."""
     model._require_plain("fit")
     found = slots(model)
@@ -25,8 +29,13 @@ def trained_names(model: ExactMaternGP, params: Any) -> set[str]:
     return names
 
 
-def matern_problems(model: ExactMaternGP, trained: set[str], profile: bool) -> list[MaternProblem]:
-    """Return the likelihoods to compare, the one with fewer hyperparameters first."""
+def matern_problems(
+    model: ExactMaternGP, params: Any, profile: bool
+) -> tuple[list[MaternProblem], list[str]]:
+    """Return the likelihoods to compare, the simpler first, and remarks on the data."""
+    trained, remarks = _trained_names(model, params), []
+    if model.train_targets.min() == model.train_targets.max() and model._known_noise() is None:
+        trained, remarks = trained & {"mean"}, [CONSTANT_TARGETS]
     current = model.hyperparameters()
     current["lengthscale"] = slots(model)["lengthscale"].get()[0].cpu().numpy()
     without_jitter = current["nugget"] - model.jitter.item()
@@ -42,12 +51,15 @@ def matern_problems(model: ExactMaternGP, trained: set[str], profile: bool) -> l
     earlier[exact] = exact[first[group.ravel()]]
     disagree = targets != targets[earlier]
     if disagree.any() and "nugget" not in trained:
+        where = describe_rows(torch.tensor(disagree))
         raise InputError(
-            f"train_X repeats an earlier point with another train_Y in {describe_rows(torch.tensor(disagree))}, "
+            f"train_X repeats an earlier point with another train_Y in {where}, "
             "so the data cannot be noise-free. Use nugget='learned'."
         )
     # Exact copies say nothing new, and would send the likelihood to infinity as the noise vanishes.
     rows = np.flatnonzero((earlier == np.arange(len(points))) | disagree.any())
+    if copies := len(points) - len(rows):
+        remarks.append(f"The likelihood leaves out {copies} row(s) that copy others exactly.")
     sample = Sample(model, torch.as_tensor(rows, device=model.train_targets.device))
 
     problems = [MaternProblem(model, sample, current, trained, profile)]
@@ -55,4 +67,4 @@ def matern_problems(model: ExactMaternGP, trained: set[str], profile: bool) -> l
         problems.insert(
             0, MaternProblem(model, sample, current | {"nugget": 0.0}, trained - {"nugget"}, profile)
         )
-    return problems
+    return problems, remarks

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch import settings
-from gpytorch.constraints import Interval
+from gpytorch.constraints import GreaterThan
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
@@ -97,7 +97,7 @@ class Twin:
             part = Part(role, slot.raw.requires_grad_(), originals[name], columns)
             if _enforced(slot):
                 slot.raw.data = slot.get()
-                setattr(slot.module, f"{slot.raw_name}_constraint", Interval(-math.inf, math.inf, None, None))
+                setattr(slot.module, f"{slot.raw_name}_constraint", GreaterThan(-math.inf, transform=None))
             part.variables = self._describe(name, part)
             self.parts.append(part)
         self._constant = self._find_constant()

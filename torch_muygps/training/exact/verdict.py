@@ -4,7 +4,7 @@ from torch_muygps.training.exact.options import Options
 from torch_muygps.training.exact.report import Diagnostics
 from torch_muygps.training.exact.search import Outcome
 
-_HARMLESS_NOISE = 0.1  # Likelihood ratios this close to 1 change no conclusion.
+HARMLESS_NOISE = 0.1  # Likelihood ratios this close to 1 change no conclusion.
 _LEVEL_SLOPE = 1.0
 _LEVEL_SLOPE_PER_ROW = 0.02
 
@@ -23,7 +23,7 @@ def judge(
     drowned = noise > options.ftol * max(abs(minimum.loss), 1)
     blocked = minimum.failures > 0 and not level
     by_noise = minimum.stop in ("loss", "line search") and (drowned or blocked)
-    converged = minimum.stop != "iterations" and level and noise <= _HARMLESS_NOISE
+    converged = minimum.stop != "iterations" and level and noise <= HARMLESS_NOISE
 
     if by_noise:
         size = "" if diagnostics is None else f" of {noise:.1e}"
@@ -32,7 +32,7 @@ def judge(
         sentences = [minimum.message]
     if not level:
         sentences.append(f"The loss still has a slope of {outcome.steepness:.2g}, so this is no optimum.")
-    elif noise > _HARMLESS_NOISE:
+    elif noise > HARMLESS_NOISE:
         sentences.append("The noise is too large to locate the optimum. Add jitter, or use a rougher kernel.")
     elif by_noise:
         sentences.append("The slope is level, so little is left to gain.")
