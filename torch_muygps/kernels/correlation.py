@@ -43,8 +43,8 @@ def matern(squared_distance: Tensor, nu: Tensor | float) -> Tensor:
     correlation = None if nu.requires_grad and torch.is_grad_enabled() else _closed_form(s, smoothness)
     if correlation is None:
         correlation = _Tabulated.apply(s, nu, 0, 0)
-        tiny = s < SMALLEST
-        if tiny.any():
+        if s.numel() and not s.detach().amin() >= SMALLEST:
+            tiny = s < SMALLEST
             correlation = correlation.masked_scatter(tiny, below_table(s[tiny], nu))
     return correlation.to(squared_distance.dtype if squared_distance.is_floating_point() else s.dtype)
 

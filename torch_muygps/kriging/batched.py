@@ -46,7 +46,9 @@ def factorize(blocks: Blocks, noise: Tensor, present: Tensor | None = None) -> L
     if present is not None:
         among = among * (present[:, :, None] & present[:, None, :])
         cross, noise = cross * present, noise.where(present, prior[:, None])
-    cholesky, jitter = _cholesky_with_jitter(among + torch.diag_embed(noise), prior.detach())
+    matrices = among.mT.clone()  # Symmetric, and now in LAPACK's order.
+    matrices.diagonal(dim1=1, dim2=2).add_(noise)
+    cholesky, jitter = _cholesky_with_jitter(matrices, prior.detach())
     whitened = torch.linalg.solve_triangular(cholesky, cross[..., None], upper=False)[..., 0]
     return LocalFactors(cholesky, whitened, (prior - whitened.square().sum(-1)).clamp_min(0), jitter)
 

@@ -11,6 +11,8 @@ from torch import Tensor
 from torch_muygps.kernels import matern
 from torch_muygps.kernels.metric import apply_metric, squared_distances
 
+_MOST_AXES_IN_TURN = 4  # Autograd keeps a tensor for each.
+
 
 class Blocks(NamedTuple):
     """Noise-free covariances: ``among`` the neighbours (``q x k x k``), ``cross`` between them and the
@@ -22,25 +24,46 @@ class Blocks(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def _triangle(k: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Flat positions of a block's strict lower triangle, and each entry's place in ``[1, triangle]``."""
+def _ring(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Pair each of ``size`` points on a ring with the ``size // 2`` after it, which covers every pair.
+
+    Returns the pairs' flat positions in a block, and each entry's place in ``[diagonal, *pairs]``.
+    """
     with torch.inference_mode(False):
-        rows, columns = torch.tril_indices(k, k, -1, device=device)
-        places = torch.zeros(k, k, dtype=torch.long, device=device)
-        places[rows, columns] = places[columns, rows] = torch.arange(1, len(rows) + 1, device=device)
-        return rows * k + columns, places.flatten()
+        rows = torch.arange(size, device=device).repeat(size // 2)
+        columns = (rows + torch.arange(len(rows), device=device) // size + 1) % size
+        places = torch.zeros(size, size, dtype=torch.long, device=device)
+        places[rows, columns] = torch.arange(1, len(rows) + 1, device=device)
+        return rows * size + columns, places.maximum(places.T)
+
+
+def _ring_distances(points: Tensor) -> Tensor:
+    """The squared distances of the ring's pairs among ``q x size x d`` points."""
+    count, size, dim = points.shape
+    if dim > _MOST_AXES_IN_TURN:
+        pairs = _ring(size, points.device)[0]
+        return squared_distances(points, points).flatten(1).gather(1, pairs.expand(count, -1))
+    # Windows on two turns of the ring are its rotations, at the cost of no copy and no index.
+    first, *others = (
+        torch.cat([axis, axis], 1).unfold(1, size, 1)[:, 1 : size // 2 + 1] - axis[:, None]
+        for axis in points.movedim(2, 0).contiguous()
+    )
+    total = first.square()
+    for steps in others:
+        total += steps.square()
+    return total.flatten(1)
 
 
 def matern_blocks(neighbors: Tensor, queries: Tensor, metric: Tensor, nu: Tensor) -> Blocks:
     """Blocks for ``q x k x d`` neighbours of ``q x d`` queries. Each pair is evaluated once."""
     count, k = neighbors.shape[:2]
     offsets = apply_metric(neighbors - queries[:, None], metric)
-    lower, places = _triangle(k, offsets.device)
-    pairs = squared_distances(offsets, offsets).flatten(1).gather(1, lower.expand(count, -1))
-    prior = offsets.new_ones(count)
+    pairs = _ring_distances(torch.nn.functional.pad(offsets, (0, 0, 0, 1)))  # The query is the last point.
+    prior, places = offsets.new_ones(count), _ring(k + 1, offsets.device)[1]
     entries = torch.cat([prior[:, None], matern(pairs, nu)], dim=1)
-    among = entries.gather(1, places.expand(count, -1)).view(count, k, k)
-    return Blocks(among, matern(offsets.square().sum(-1), nu), prior)
+    bordered = entries.gather(1, places[:, :k].reshape(1, -1).expand(count, -1)).view(count, k + 1, k)
+    among, cross = bordered.split([k, 1], dim=1)
+    return Blocks(among, cross[:, 0], prior)
 
 
 def kernel_blocks(neighbors: Tensor, queries: Tensor, kernel: Kernel) -> Blocks:
