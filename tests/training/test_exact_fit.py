@@ -56,6 +56,7 @@ def test_the_likelihood_is_right_where_plain_float64_is_wrong_by_more_than_one(b
     model.set_hyperparameters(lengthscale=[321.0, 2491.0])
     report = fit(model, params=["mean", "scale"])
     assert report.loss == pytest.approx(111.71, abs=0.01)
+    assert 1e-10 < report.diagnostics.likelihood_noise < 1e-6
     assert report.loss == pytest.approx(report.rescored_loss, abs=1e-5)
 
 
@@ -156,6 +157,20 @@ def test_a_start_on_the_white_noise_plateau_is_rescued(data_file):
     table = np.genfromtxt(data_file("mle/benchmark/weldedbeamdesign_5d.csv"), delimiter=",", skip_header=1)
     stuck, rescued = (fit(ExactMaternGP(table[:, 1:5], table[:, 6], nugget=0), restarts=k) for k in (0, 5))
     assert rescued.loss < stuck.loss - 10
+
+
+def test_a_parabola_is_predicted_although_its_fitted_mean_is_vast():
+    X = sample(30)[0][:, 0]
+    model = ExactMaternGP(X, X**2)
+    assert abs(fit(model, preset="fast").hyperparameters["mean"]) > 1e6
+    np.testing.assert_allclose(model.predict([0.3, 0.6]).mean, [0.09, 0.36], atol=1e-9)
+
+
+def test_the_grid_reaches_down_to_the_spacing_of_clustered_points():
+    X, y = sample(25, 0.05)
+    alone = fit(ExactMaternGP(X, y))
+    both = fit(ExactMaternGP(np.vstack([X, X + 1e4]), np.hstack([y, y])), restarts=0)
+    assert both.loss == pytest.approx(2 * alone.loss, abs=1e-3)
 
 
 def test_a_multi_start_repeats_with_its_seed_and_leaves_the_generators_alone():

@@ -32,6 +32,7 @@ from torch_muygps.progress import progress_bar
 
 _START_NUGGET = 1e-6
 _ENTRIES_PER_CHUNK = 2**18
+_WIDEST = 1e130
 
 
 class ExactMaternGP(ExactInterfaces):
@@ -248,6 +249,12 @@ def _checked_data(train_X: Any, train_Y: Any, dim: int | None = None) -> tuple[T
             f"train_Y has {targets.shape[1]} columns, but ExactMaternGP models one output. Make one model "
             "per column; BoTorch's ModelListGP joins them."
         )
+    for name, values in (("train_X", inputs.double()), ("train_Y", targets.double())):
+        extent = values.amax(0) - values.amin(0)
+        if ((extent > _WIDEST) | ((extent > 0) & (extent < 1 / _WIDEST))).any():
+            raise InputError(
+                f"{name} spans {extent.tolist()}: its square leaves float64's range. Rescale it."
+            )
     dtype = torch.promote_types(inputs.dtype, targets.dtype)
     return inputs.to(dtype, copy=True), targets.flatten().to(inputs.device, dtype, copy=True)
 

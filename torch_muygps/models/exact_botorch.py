@@ -9,6 +9,8 @@ from botorch.models.model import FantasizeMixin
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import ScaleKernel
+from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
@@ -32,6 +34,10 @@ class _UnflooredNormal(MultivariateNormal):
 class ExactInterfaces(ExactGP, GPyTorchModel, FantasizeMixin):
     """The two libraries' methods, on top of ``_posterior`` and ``_new_noise``."""
 
+    train_inputs: tuple[Tensor]
+    train_targets: Tensor
+    mean_module: ConstantMean
+    covar_module: ScaleKernel
     _num_outputs = 1
     _conditioned: Conditioned | None = None
 
@@ -71,7 +77,7 @@ class ExactInterfaces(ExactGP, GPyTorchModel, FantasizeMixin):
             covariance = covariance + torch.diag_embed(noise.expand_as(mean))
         return _UnflooredNormal(mean.to(X.dtype), DenseLinearOperator(covariance.to(X.dtype)))
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -90,6 +96,7 @@ class ExactInterfaces(ExactGP, GPyTorchModel, FantasizeMixin):
             raise InputError(f"output_indices must be [0] for a model of one output, not {output_indices}.")
         if self.training:
             self.eval()
+        noise: Tensor | None
         if isinstance(observation_noise, Tensor):
             noise = self._given_noise(_column(observation_noise, "observation_noise"))
         else:
@@ -97,7 +104,9 @@ class ExactInterfaces(ExactGP, GPyTorchModel, FantasizeMixin):
         posterior = GPyTorchPosterior(self._distribution(X, noise))
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
+    def condition_on_observations(  # type: ignore[override]
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None
+    ) -> Self:
         """Return a copy that has also seen ``Y`` (``... x k x 1``) at ``X`` (``... x k x d``).
 
         ``noise`` (``... x k x 1``) gives known variances, and is needed if the model has ``train_Yvar``.

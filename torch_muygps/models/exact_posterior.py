@@ -57,10 +57,11 @@ class Posterior:
         self.covariance = covariance = factor.covariance
         self.design = design = covariance.design
         self._points = design.centred / covariance.lengthscale
-        level = targets.mean()
-        self._rotated = design.rotate(targets - level)
-        self._rotated[0] += (level - mean) * design.constant
-        self._whitened = factor.whiten(self._rotated)
+        self._level = targets.mean()
+        residuals = design.rotate(targets - self._level)
+        self._leading = residuals[: design.rank].clone()
+        residuals[0] += (self._level - mean) * design.constant
+        self._whitened = factor.whiten(residuals)
         self._rest = covariance.rest[: design.rank].clone()
         self._rest.diagonal().add_(factor.nugget)
 
@@ -100,8 +101,9 @@ class Posterior:
         return self.covariance.correlation.remainder(s, s.max().item())
 
     def _mean(self, queries: _Queries) -> Tensor:
-        plane = queries.plane @ self._rotated[: self.design.rank]
-        return self.mean + plane + queries.whitened @ self._whitened
+        # The prior mean can dwarf the data. It cancels from a contrast, so it is never added to one.
+        base = torch.where(queries.near[..., 0], self._level, self.mean)
+        return base + queries.plane @ self._leading + queries.whitened @ self._whitened
 
     def _covariance(self, queries: _Queries) -> Tensor:
         def of_contrasts(direct: Tensor, cross: Tensor, rows: Tensor) -> Tensor:

@@ -24,10 +24,8 @@ def roughness(samples: np.ndarray) -> np.ndarray:
 def diagnose(problem: Problem, values: np.ndarray, jitter: float | None) -> Diagnostics:
     """Measure the conditioning and the noise of ``problem`` at ``values``."""
     centre = problem.evaluate(values, jitter)
-    # Unequal rates, so that the ratios of the lengthscales change too.
-    direction = _REACH * values * np.linspace(1, 0.5, len(values))
     try:
-        nearby = [problem.evaluate(values + step * direction, jitter) for step in _STEPS]
+        nearby = [problem.nudged(values, jitter, _REACH * step) for step in _STEPS]
         noise = roughness(np.array([(near.loss, near.quadratic, near.log_determinant) for near in nearby]))
     except NumericalError:
         noise = np.full(3, math.inf)

@@ -114,8 +114,11 @@ class GenericProblem(Problem):
     def starts(self, kind: str) -> list[list[np.ndarray]]:
         if kind == "current":
             return [[self._current]]
-        lengths = [part for part in self._searched if part.columns is not None]
-        grids = [start_lengthscales(kind, part.columns) for part in lengths]
+        grids = {
+            part: start_lengthscales(kind, part.columns)
+            for part in self._searched
+            if part.columns is not None
+        }
         noises = [part for part in self._searched if part.role == "noise"]
         # Noise that starts small stays small, and the reverse, so each gets a search of its own.
         families = [START_NUGGETS[:1], START_NUGGETS[1:]] if noises else [(0.0,)]
@@ -123,12 +126,13 @@ class GenericProblem(Problem):
         def candidate(step: int, nugget: float) -> np.ndarray:
             self._write(self._current)
             self.twin.set_moments(self._searched, nugget)
-            for part, grid in zip(lengths, grids, strict=True):
-                shared = part.raw.shape[-1] != len(grid[step])
-                part.assign(np.sqrt(np.square(grid[step]).mean()) if shared else grid[step])
+            for part, grid in grids.items():
+                lengths = grid[max(step, -len(grid))]
+                shared = part.raw.shape[-1] != len(lengths)
+                part.assign(np.sqrt(np.square(lengths).mean()) if shared else lengths)
             return self._read()
 
-        steps = range(len(grids[0]) if grids else 1)
+        steps = range(-max(map(len, grids.values()), default=1), 0)
         groups = [[candidate(step, nugget) for step in steps for nugget in family] for family in families]
         # A kernel with a period or a network may be fitted well only from the values that its author chose.
         return [*groups, [self._current]] if kind == "grid" else groups

@@ -19,6 +19,7 @@ from torch_muygps.training.exact.problem import (
     Variable,
     lengthscale_variable,
     start_lengthscales,
+    stretched,
 )
 from torch_muygps.training.exact.rescore import rescore
 
@@ -168,6 +169,13 @@ class MaternProblem(Problem):
             slopes["nu"] = (above - below) / (2 * _NU_STEP * named["nu"])
         strain = covariance.jitter * factor.inverse.trace().item()
         return Evaluation(loss, quadratic, log_determinant, solved.jitter, self._pack(slopes), strain)
+
+    def nudged(self, values: np.ndarray, jitter: float | None, step: float) -> Evaluation:
+        # The lengthscales move whether or not they are trained: they are what rounds the matrix anew.
+        named = self._unpack(values)
+        named["lengthscale"] = stretched(named["lengthscale"], step)
+        solved = self._solve(named, jitter, self._profiled)
+        return Evaluation(*self._value(solved), solved.jitter)
 
     def starts(self, kind: str) -> list[list[np.ndarray]]:
         base, lengthscales = self.current, [self.current["lengthscale"]]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 from torch import Tensor
 
 LONGEST = 1e6
@@ -14,6 +15,8 @@ LONGEST = 1e6
 START_NUGGETS = (1e-6, 1e-3, 0.03, 1.0)
 
 _GRID = np.geomspace(1 / 50, 2, 5)
+_FINER_GRID = _GRID[0] * np.logspace(-6, -0.5, 12)
+_SPACINGS_RESOLVED = 2.0
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,10 @@ class Problem(ABC):
         """Whether the model needs the automatic jitter even if this likelihood is sound without it."""
         return self.jitter_boost > 1
 
+    def nudged(self, values: np.ndarray, jitter: float | None, step: float) -> Evaluation:
+        """Evaluate a relative ``step`` along a fixed line through ``values``."""
+        return self.evaluate(stretched(values, step), jitter)
+
     @abstractmethod
     def evaluate(self, values: np.ndarray, jitter: float | None, gradient: bool = False) -> Evaluation:
         """Return the likelihood, or raise ``NumericalError``."""
@@ -103,13 +110,22 @@ class Problem(ABC):
         """Write the result into the model, and return its hyperparameters."""
 
 
+def stretched(values: np.ndarray, step: float) -> np.ndarray:
+    """Grow ``values`` by up to the share ``step``, at unequal rates so that their ratios change too."""
+    return values * (1 + step * np.linspace(1, 0.5, len(values)))
+
+
 def start_lengthscales(kind: str, points: np.ndarray) -> list[np.ndarray]:
-    """Return the lengthscales that a ``"grid"``, ``"profiled"`` or ``"moment"`` start tries."""
+    """Return the lengthscales that a start of this ``kind`` tries, shortest first."""
     varies = np.ptp(points, axis=0) > 0
     if kind != "grid":
         return [np.where(varies, points.std(axis=0), 1.0)]
-    nominal = math.sqrt(points.shape[1]) * np.ptp(points, axis=0)
-    return [np.where(varies, factor * nominal, 1.0) for factor in _GRID]
+    nominal = np.where(varies, math.sqrt(points.shape[1]) * np.ptp(points, axis=0), 1.0)
+    distinct = np.unique(points / nominal, axis=0)
+    spacing = np.median(KDTree(distinct).query(distinct, 2)[0][:, 1])
+    # Dense or clustered points can resolve lengthscales far below the usual grid.
+    factors = [*_FINER_GRID[_SPACINGS_RESOLVED * spacing < _FINER_GRID], *_GRID]
+    return [np.where(varies, factor * nominal, 1.0) for factor in factors]
 
 
 def lengthscale_variable(name: str, columns: np.ndarray) -> Variable:

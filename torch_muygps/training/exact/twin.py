@@ -14,7 +14,6 @@ from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
-from torch.nn import Parameter
 
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.models.hyperparameters import Slot
@@ -52,7 +51,7 @@ class Part:
     """
 
     role: str
-    raw: Parameter
+    raw: Tensor
     original: Slot
     columns: np.ndarray | None
     variables: list[Variable] = field(default_factory=list)
