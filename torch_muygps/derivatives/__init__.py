@@ -1,3 +1,15 @@
-"""Gaussian processes with gradient observations."""
+"""Gaussian processes with gradients, after Eriksson et al., Scaling Gaussian Process Regression with Derivatives."""
 
 import torch_muygps._quiet_keops  # noqa: F401
+from torch_muygps.derivatives.kernels import DSKIKernel, DSKIPKernel
+from torch_muygps.derivatives.model import DerivativeGP, GradientPrediction
+from torch_muygps.derivatives.subspace import ActiveSubspace, active_subspace
+
+__all__ = [
+    "ActiveSubspace",
+    "DSKIKernel",
+    "DSKIPKernel",
+    "DerivativeGP",
+    "GradientPrediction",
+    "active_subspace",
+]

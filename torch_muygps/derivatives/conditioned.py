@@ -1,0 +1,90 @@
+"""The posterior at one setting of the hyperparameters, in the data's units."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torch_muygps.checks import require_memory
+from torch_muygps.derivatives.data import Hyperparameters, Scaling
+from torch_muygps.derivatives.problem import Problem
+from torch_muygps.derivatives.variance import RESOLVED, latent_variance
+from torch_muygps.errors import AccuracyWarning, ConvergenceWarning
+
+_DENSE_LIMIT = 6000
+_TOLERANCE = 1e-7
+_FAR = 1e12  # In widths of the data. Anything farther is as far, and its square cannot overflow.
+
+
+class Conditioned:
+    """The solve that every prediction shares.
+
+    Attributes:
+        noise: The noise variance of a value.
+        shortfall: Why the approximation is too coarse, if it is.
+    """
+
+    def __init__(self, problem: Problem, scaling: Scaling, given: Hyperparameters) -> None:
+        self.scaling, self.given, self.kernel = scaling, given, problem.settings.kernel
+        self.noise = given.scale * given.nugget
+        scaled = scaling.inward(given)
+        # The variance bound sharpens with the preconditioner's rank, so a small problem gets all it can use.
+        self.solver = problem.solver(scaled, _DENSE_LIMIT, solves=max(10, 10**7 // problem.count))
+        weights = self.solver.solve(problem.targets(scaled.mean)[:, :1], _TOLERANCE)
+        self._failure = self.solver.failure
+        self._predictor = self.solver.covariance.predictor(weights)
+        self.shortfall = self.solver.covariance.shortfall(problem.relative_noise(scaled))
+
+    def _scaled(self, queries: Tensor) -> Tensor:
+        self.solver.failure = None
+        return self.scaling.points(queries).clamp(-_FAR, _FAR)
+
+    def mean(self, queries: Tensor, gradients: bool) -> Tensor:
+        """Return ``q x 1`` means, or ``q x (d + 1)`` with their gradients."""
+        _warn_of(self._failure)
+        if not len(queries):
+            return self.noise.new_zeros(0, 1 + gradients * queries.shape[1])
+        sums = self._predictor(self._scaled(queries), gradients)[..., 0] * self.scaling.spread
+        if not gradients:
+            return sums + self.given.mean
+        return torch.cat([sums[:, :1] + self.given.mean, sums[:, 1:] / self.scaling.extent], 1)
+
+    def variance(self, queries: Tensor, estimator: str, probes: int, seed: int) -> Tensor:
+        """Return the ``q`` variances of the noise-free function."""
+        if not len(queries):
+            return self.noise.new_zeros(0)
+        queries = self._scaled(queries)
+        variance = latent_variance(self.solver, self.kernel, queries, estimator, probes, seed)
+        _warn_of(self.solver.failure)
+        negative = variance <= 0
+        if negative.any():
+            warnings.warn(
+                f'The "{estimator}" variance is negative at {int(negative.sum())} of {len(queries)} points, down to '
+                f"{float(variance.min() * self.given.scale):.3g}. The upper bound is given there, and the other "
+                'variances may be too small. Raise preconditioner_rank, or use variance="bound".',
+                AccuracyWarning,
+                stacklevel=3,
+            )
+            variance[negative] = latent_variance(
+                self.solver, self.kernel, queries[negative], "bound", probes, seed
+            )
+        return variance * self.given.scale
+
+    def covariance(self, queries: Tensor) -> Tensor:
+        """Return the ``... x q x q`` covariance of the noise-free values at ``... x q x d`` queries."""
+        count = queries.shape[-2]
+        require_memory(
+            8.0 * queries.shape[:-1].numel() * count * (40 + 2 * queries.shape[-1]),
+            f"A joint posterior at {count:,} points",
+            "Use predict, which gives each point's own variance.",
+        )
+        queries = self._scaled(queries)
+        covariance = self.solver.covariance.prior(queries) - self.solver.explained(queries)
+        _warn_of(self.solver.failure)
+        lift = (RESOLVED - covariance.detach().diagonal(dim1=-2, dim2=-1)).clamp_min(0)
+        return ((covariance + covariance.mT) / 2 + torch.diag_embed(lift)) * self.given.scale
+
+
+def _warn_of(failure: str | None) -> None:
+    if failure:
+        warnings.warn(failure, ConvergenceWarning, stacklevel=4)

@@ -1,0 +1,167 @@
+"""The exact covariance of values and gradients, by columns and by products."""
+
+import torch
+from torch import Tensor
+
+from torch_muygps.derivatives.covariance import Covariance, Predictor, chunk_length
+from torch_muygps.derivatives.profiles import correlation, gaussian, with_derivatives
+
+_FEW_DIMENSIONS = 8
+
+
+def exact_columns(
+    kernel: str, points: Tensor, queries: Tensor, component: Tensor, lengthscale: Tensor, width: int
+) -> Tensor:
+    """Return ``... x n x width x q`` covariances of ``... x n x d`` points with ``... x q x d`` queries.
+
+    ``component`` (``q``) picks the value (0) or a partial derivative at each query.
+    """
+    dim = len(lengthscale)
+    gap = (points.unsqueeze(-1) - queries.mT.unsqueeze(-3)) / lengthscale[:, None]  # ... x n x d x q
+    value, slope, bend = with_derivatives(kernel, gap.square().sum(-2, keepdim=True), dim)
+    gap = gap / lengthscale[:, None]
+    is_value = component == 0
+    chosen = (torch.arange(1, dim + 1, device=points.device)[:, None] == component).to(gap)
+    along = (gap * chosen).sum(-2, keepdim=True)
+    top = torch.where(is_value, value, -slope * along)
+    if width == 1:
+        return top
+    rest = torch.where(is_value, slope, -bend * along) * gap - slope * (chosen / lengthscale[:, None] ** 2)
+    return torch.cat([top, rest], -2)
+
+
+class ExactCovariance(Covariance):
+    """No approximation. A product with the squared exponential needs only its ``n x n`` values, in strips."""
+
+    def __init__(self, kernel: str, points: Tensor, lengthscale: Tensor, gradients: bool) -> None:
+        super().__init__(points, lengthscale, gradients)
+        self.kernel = kernel
+        self.cost = len(points) * (2 * min(self.width, 2 * _FEW_DIMENSIONS) + 30 / self.width)
+        self.units = torch.cat([lengthscale.new_ones(1), 1 / lengthscale])[:, None]
+
+    def diagonal(self) -> Tensor:
+        _, slope, _ = with_derivatives(self.kernel, self.points.new_zeros(()), self.points.shape[1])
+        each = torch.cat([slope.new_ones(1), -slope / self.lengthscale**2])
+        return each[: self.width].repeat(len(self.points))
+
+    def cross(self, queries: Tensor, component: Tensor) -> Tensor:
+        step = chunk_length(8 * len(self.points) * self.points.shape[1])
+        parts = [
+            exact_columns(self.kernel, self.points, *part, self.lengthscale, self.width).flatten(0, 1)
+            for part in zip(queries.split(step), component.split(step), strict=True)
+        ]
+        return torch.cat(parts, 1)
+
+    def block(self, index: Tensor) -> Tensor:
+        points, component = self.points[index // self.width], index % self.width
+        whole = exact_columns(self.kernel, points, points, component, self.lengthscale, self.width)
+        return whole[torch.arange(len(index), device=index.device), component]
+
+    def prior(self, queries: Tensor) -> Tensor:
+        gap = (queries.unsqueeze(-2) - queries.unsqueeze(-3)) / self.lengthscale
+        return correlation(self.kernel, gap.square().sum(-1), queries.shape[-1])
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        if self.kernel != "rbf":
+            return self.predictor(vectors)(self.points, self.width > 1).flatten(0, 1)
+        points = self.points / self.lengthscale
+        units = self.units[: self.width]
+        scaled = vectors.reshape(len(points), self.width, -1) * units
+        product = _values_product if self.width == 1 else _gradients_product
+        parts = [product(points, part) for part in scaled.split(chunk_length(self.size * self.width // 8), 2)]
+        return (torch.cat(parts, 2) * units).flatten(0, 1)
+
+    def predictor(self, weights: Tensor) -> Predictor:
+        by_columns = super().predictor(weights)
+        if self.kernel != "rbf" or weights.shape[1] > 1:
+            return by_columns
+        points = self.points / self.lengthscale
+        scaled = weights.reshape(len(points), self.width) * self.units[: self.width, 0]
+
+        def at(queries: Tensor, gradients: bool) -> Tensor:
+            if not gradients:
+                return by_columns(queries, False)
+            sums = []
+            for part in (queries / self.lengthscale).split(chunk_length(points.numel())):
+                gap = part[:, None] - points
+                values = gaussian(gap.square().sum(2))
+                terms, own = values * scaled[:, 0], torch.zeros_like(part)
+                if self.width > 1:
+                    terms, own = terms + values * (gap * scaled[:, 1:]).sum(2), values @ scaled[:, 1:]
+                sums.append(torch.column_stack([terms.sum(1), own - (terms[:, None] @ gap)[:, 0]]))
+            return torch.cat(sums)[..., None] * self.units
+
+        return at
+
+    def tangent(self, axis: int, vectors: Tensor) -> Tensor:
+        """The derivative is ``(x - x')^2 k`` in scaled coordinates, or ``X^2 K - 2 X K X' + K X'^2``."""
+        slope = 1 / self.lengthscale[axis]
+
+        def times(functions: Tensor, transpose: bool = False) -> Tensor:
+            """Apply ``X``: multiply a function by the coordinate, by the product rule."""
+            blocks = functions.reshape(len(self.points), self.width, -1)
+            result = blocks * (slope * self.points[:, axis, None, None])
+            if self.width > 1:
+                target, source = (0, axis + 1) if transpose else (axis + 1, 0)
+                result[:, target] += slope * blocks[:, source]
+            return result.flatten(0, 1)
+
+        once = times(vectors, transpose=True)
+        plain, middle, last = self.matmul(torch.cat([vectors, once, times(once, transpose=True)], 1)).chunk(
+            3, 1
+        )
+        return times(times(plain) - 2 * middle) + last
+
+    def contract(self, index: Tensor, weights: Tensor) -> Tensor:
+        def derivatives(part: Tensor, weight: Tensor) -> Tensor:
+            with torch.enable_grad():
+                lengthscale = self.lengthscale.clone().requires_grad_()
+                total = (
+                    ExactCovariance(self.kernel, self.points, lengthscale, self.width > 1).columns(part)
+                    * weight
+                ).sum()
+                return torch.autograd.grad(total, lengthscale)[0] * self.lengthscale
+
+        step = chunk_length(8 * self.points.numel())
+        return torch.stack(list(map(derivatives, index.split(step), weights.split(step, 1)))).sum(0)
+
+
+def _strips(points: Tensor) -> list[Tensor]:
+    return list(points.split(max(64, chunk_length(4 * len(points)))))
+
+
+def _gaussian_between(strip: Tensor, points: Tensor) -> Tensor:
+    squared = torch.addmm(points.square().sum(1), strip, points.T, alpha=-2)
+    return gaussian(squared + strip.square().sum(1, keepdim=True))
+
+
+def _values_product(points: Tensor, vectors: Tensor) -> Tensor:
+    return torch.cat([_gaussian_between(strip, points) @ vectors[:, 0] for strip in _strips(points)])[:, None]
+
+
+def _gradients_product(points: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply ``n x (d + 1) x t`` vectors by the covariance at unit lengthscale.
+
+    With ``e = v_0 + (p - x) . v`` the value at ``p`` is ``sum k e`` and the gradient is
+    ``sum k (v - (p - x) e)``. Both are polynomials in ``p`` whose coefficients are products with ``k``.
+    """
+    count, dim = points.shape
+    constant = vectors[:, :1] - points[:, None] @ vectors[:, 1:]
+    coefficients = torch.cat([constant, vectors[:, 1:]], 1)
+    padded = torch.column_stack([points.new_ones(count), points])
+    if dim <= _FEW_DIMENSIONS:
+        outer = (coefficients[:, :, None] * padded[:, None, :, None]).flatten(1)
+    results = []
+    for strip in _strips(padded):
+        values = _gaussian_between(strip[:, 1:], points)
+        if dim <= _FEW_DIMENSIONS:
+            moments = (strip[:, None] @ (values @ outer).unflatten(1, (dim + 1, -1))).view(
+                len(strip), dim + 1, -1
+            )
+        else:  # O(d) for each pair of points in place of O(d^2), but one vector at a time.
+            moments = torch.stack([(values * (strip @ one.T)) @ padded for one in coefficients.unbind(2)], 2)
+        own = (values @ vectors[:, 1:].flatten(1)).view(len(strip), dim, -1)
+        results.append(
+            torch.cat([moments[:, :1], own + moments[:, 1:] - strip[:, 1:, None] * moments[:, :1]], 1)
+        )
+    return torch.cat(results)

@@ -1,0 +1,296 @@
+"""A Gaussian process conditioned on values and gradients."""
+
+import warnings
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import gpytorch
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from gpytorch.constraints import Positive
+from gpytorch.distributions import MultivariateNormal
+from linear_operator import to_linear_operator
+from torch import Tensor
+
+from torch_muygps import checks
+from torch_muygps.derivatives.conditioned import Conditioned
+from torch_muygps.derivatives.data import (
+    Hyperparameters,
+    Scaling,
+    as_bounds,
+    as_gradients,
+    as_hyperparameter,
+    bounding_box,
+    check_inside,
+)
+from torch_muygps.derivatives.dskip import DEFAULT_RANK
+from torch_muygps.derivatives.grid import check_grid_size
+from torch_muygps.derivatives.interpolation import SCHEMES
+from torch_muygps.derivatives.problem import METHODS, Problem, Settings, choose_method
+from torch_muygps.derivatives.profiles import KERNELS, SPLINE_MARGIN
+from torch_muygps.derivatives.variance import ESTIMATORS
+from torch_muygps.errors import AccuracyWarning, InputError
+from torch_muygps.prediction import Prediction
+from torch_muygps.seeding import resolve_seed
+
+_NAMES = tuple(field.name for field in fields(Hyperparameters))
+
+
+@dataclass(frozen=True)
+class GradientPrediction(Prediction):
+    """A :class:`Prediction` with ``gradient``, the ``q x d`` gradient of the mean."""
+
+    gradient: Tensor
+
+
+class _UnflooredNormal(MultivariateNormal):
+    """GPyTorch raises variances to 1e-10 whatever the units, which is wrong for an interpolant."""
+
+    @property
+    def variance(self) -> Tensor:
+        return self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2)
+
+
+class DerivativeGP(gpytorch.Module, Model):
+    """A Gaussian process for values and gradients, and a one-output BoTorch model.
+
+    Nothing needs standardising. All arithmetic is in float64, and results have the type of the inputs.
+
+    Args:
+        train_X: ``n x d`` points, or ``n`` in one dimension.
+        train_Y: ``n`` or ``n x 1`` values.
+        train_dY: ``n x d`` gradients, in units of ``Y`` per unit of ``X``. NaN marks a partial derivative
+            that was not observed. ``None`` gives a model of the values alone.
+        kernel: ``"rbf"`` or ``"spline"``.
+        method: ``"exact"``, ``"dski"``, ``"dskip"``, or ``"auto"`` to choose by size and dimension.
+        grid_size: Nodes along each axis, one number or ``d``. By default the grid follows the lengthscale.
+        grid_bounds: ``2 x d``, the corners of the box that the grid spans. The spline kernel answers only
+            within it. By default the data's box, with a tenth more on each side for the spline.
+        interpolation: ``"bspline"``, or ``"convolution"`` for the paper's less accurate scheme.
+        rank: The most columns in each of D-SKIP's two factors.
+        preconditioner_rank: The most pivots in the preconditioner. By default as many as save time.
+        max_iterations: The most conjugate-gradient iterations in a solve.
+    """
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        train_dY: Any = None,
+        kernel: str = "rbf",
+        method: str = "auto",
+        *,
+        grid_size: Any = None,
+        grid_bounds: Any = None,
+        interpolation: str = "bspline",
+        rank: int = DEFAULT_RANK,
+        preconditioner_rank: int | None = None,
+        max_iterations: int = 2000,
+    ) -> None:
+        super().__init__()
+        X = checks.as_points(train_X, "train_X").detach().clone()
+        Y = checks.as_targets(train_Y, "train_Y", rows=len(X)).detach().to(X.device, copy=True)
+        if Y.numel() != len(X):
+            raise InputError(
+                f"train_Y must have one column, not {Y.shape[1]}: build one model for each output."
+            )
+        dY = (
+            None
+            if train_dY is None
+            else as_gradients(train_dY, "train_dY", X.shape).detach().to(X.device, copy=True)
+        )
+        checks.check_choice(kernel, "kernel", KERNELS)
+        if checks.check_choice(method, "method", METHODS) == "dskip" and kernel == "spline":
+            raise InputError('method="dskip" needs a product of one-dimensional kernels: use kernel="rbf".')
+        if preconditioner_rank is not None:
+            preconditioner_rank = checks.check_count(preconditioner_rank, "preconditioner_rank", minimum=0)
+        observations = len(X) + (0 if dY is None else int(dY.isfinite().sum()))
+        self._settings = Settings(
+            kernel,
+            choose_method(kernel, *X.shape, observations) if method == "auto" else method,
+            check_grid_size(grid_size, X.shape[1]),
+            checks.check_choice(interpolation, "interpolation", SCHEMES),
+            checks.check_count(rank, "rank"),
+            preconditioner_rank,
+            checks.check_count(max_iterations, "max_iterations"),
+        )
+        if grid_bounds is None:
+            box = bounding_box(X, SPLINE_MARGIN if kernel == "spline" else 0.0)
+        else:
+            box = as_bounds(grid_bounds, "grid_bounds", X.shape[1]).to(X.device)
+        for name, tensor in (("train_X", X), ("train_Y", Y), ("train_dY", dY), ("grid_bounds", box)):
+            self.register_buffer(name, tensor, persistent=False)
+        self._conditioned: tuple[list[float], Conditioned] | None = None
+
+        problem, scaling = self.scaled_problem()
+        start = problem.first_guess()
+        problem.check_grid(start.lengthscale)
+        for name, value in vars(scaling.outward(start)).items():
+            self.register_parameter(
+                f"raw_{name}", torch.nn.Parameter(value if name == "mean" else value.log())
+            )
+            if name != "mean":
+                self.register_constraint(
+                    f"raw_{name}", Positive(transform=torch.exp, inv_transform=torch.log)
+                )
+        self.eval()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_conditioned": None}
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "DerivativeGP":
+        self._conditioned = None
+        return super()._apply(fn, recurse)
+
+    @property
+    def method(self) -> str:
+        """The method in use: ``"exact"``, ``"dski"`` or ``"dskip"``."""
+        return self._settings.method
+
+    @property
+    def num_outputs(self) -> int:
+        return 1
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()
+
+    def scaled_problem(self) -> tuple[Problem, Scaling]:
+        """Return the data in the model's own units, with the map to them. For the training routine."""
+        values = self.train_Y.double().flatten()
+        gradients = None if self.train_dY is None or self.train_dY.isnan().all() else self.train_dY.double()
+        scaling = Scaling.of(self.grid_bounds.double(), values, gradients)
+        points = scaling.points(self._inside(self.train_X, "train_X"))
+        return Problem(points, scaling.observations(values, gradients), self._settings), scaling
+
+    def _inside(self, points: Tensor, name: str) -> Tensor:
+        return (
+            check_inside(points, self.grid_bounds.double(), name)
+            if self._settings.kernel == "spline"
+            else points
+        )
+
+    def current(self) -> Hyperparameters:
+        """Return the hyperparameters as float64 tensors in the data's units. For the training routine."""
+        raw = {name: getattr(self, f"raw_{name}").detach().double() for name in _NAMES}
+        return Hyperparameters(
+            **{name: value.clone() if name == "mean" else value.exp() for name, value in raw.items()}
+        )
+
+    def hyperparameters(self) -> dict[str, Any]:
+        """Return ``lengthscale`` (``d``), ``scale``, ``nugget``, ``gradient_nugget`` (``d``) and ``mean``.
+
+        The noise variance is ``scale * nugget`` for a value and ``scale * gradient_nugget`` for a gradient.
+        """
+        return {name: value if value.ndim else float(value) for name, value in vars(self.current()).items()}
+
+    def set_hyperparameters(self, **values: Any) -> None:
+        """Set any of :meth:`hyperparameters`. One number serves for all axes."""
+        current = self.current()
+        checked = {}
+        for name, value in values.items():
+            checks.check_choice(name, "A hyperparameter's name", _NAMES)
+            checked[name] = as_hyperparameter(value, name, getattr(current, name))
+        lengthscale = checked.get("lengthscale", current.lengthscale)
+        if self._settings.kernel == "spline" and not torch.allclose(lengthscale, current.lengthscale, atol=0):
+            raise InputError("The spline kernel's lengthscale follows from grid_bounds, and cannot be set.")
+        with torch.no_grad():
+            for name, value in checked.items():
+                getattr(self, f"raw_{name}").copy_(value if name == "mean" else value.log())
+
+    def _condition(self) -> Conditioned:
+        key = torch.cat([parameter.detach().flatten() for parameter in self.parameters()]).tolist()
+        if self._conditioned is None or self._conditioned[0] != key:
+            self._conditioned = None  # Free the old one first.
+            with torch.inference_mode(False), torch.no_grad():
+                self._conditioned = key, Conditioned(*self.scaled_problem(), self.current())
+        conditioned = self._conditioned[1]
+        if conditioned.shortfall:
+            warnings.warn(conditioned.shortfall, AccuracyWarning, stacklevel=3)
+        return conditioned
+
+    def _queries(self, X: Any) -> tuple[Tensor, torch.dtype]:
+        queries = checks.as_points(X, "X", dim=self.train_X.shape[1], allow_empty=True).to(
+            self.train_X.device
+        )
+        return self._inside(queries, "X"), torch.promote_types(queries.dtype, self.train_Y.dtype)
+
+    def predict_mean(self, X: Any) -> Tensor:
+        """Return the mean alone at ``q x d`` points, which is much cheaper than :meth:`predict`."""
+        queries, dtype = self._queries(X)
+        with torch.no_grad():
+            mean = self._condition().mean(queries, gradients=False)[:, 0]
+        return mean.to(dtype).reshape(len(queries), *self.train_Y.shape[1:])
+
+    def predict(
+        self, X: Any, *, variance: str = "bound", probes: int = 32, seed: int | None = None
+    ) -> GradientPrediction:
+        """Predict values, variances and gradients at ``q x d`` points, without autograd.
+
+        Args:
+            X: The points.
+            variance: ``"bound"`` is fast and never below the true variance. ``"solve"`` is exact, at one
+                solve for each point. ``"pivoted_cholesky"`` is never above the true variance, and
+                ``"randomized"`` is unbiased but noisy: where either is negative it warns, and gives the bound.
+            probes: The number of random vectors for ``"randomized"``.
+            seed: Makes ``"randomized"`` repeatable.
+        """
+        queries, dtype = self._queries(X)
+        checks.check_choice(variance, "variance", ESTIMATORS)
+        options = variance, checks.check_count(probes, "probes"), resolve_seed(seed)
+        with torch.no_grad():
+            conditioned = self._condition()
+            sums, latent = conditioned.mean(queries, gradients=True), conditioned.variance(queries, *options)
+        columns = sums[:, 0], latent + conditioned.noise, latent
+        mean, noisy, latent = (
+            column.to(dtype).reshape(len(queries), *self.train_Y.shape[1:]) for column in columns
+        )
+        return GradientPrediction(mean, noisy, latent, sums[:, 1:].to(dtype))
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """Return the joint posterior of the noise-free values at ``... x q x d`` points, differentiable in them."""
+        return self._joint(X, False)
+
+    def _joint(self, X: Tensor, noise: bool | Tensor) -> MultivariateNormal:
+        X = checks.as_tensor(X, "X")
+        X = X[:, None] if X.ndim == 1 else X
+        queries, dtype = self._queries(X.flatten(0, -2))
+        conditioned = self._condition()
+        mean = conditioned.mean(queries, gradients=False).reshape(X.shape[:-1])
+        covariance = conditioned.covariance(queries.reshape(X.shape))
+        added = noise.squeeze(-1) if isinstance(noise, Tensor) else noise * conditioned.noise
+        covariance = covariance + torch.diag_embed(added.expand_as(mean))
+        return _UnflooredNormal(mean.to(dtype), to_linear_operator(covariance.to(dtype)))
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """Return BoTorch's posterior of the values at ``... x q x d`` points.
+
+        ``observation_noise`` is ``True`` for the model's own noise, or ``... x q x 1`` variances.
+        """
+        if output_indices is not None and list(output_indices) != [0]:
+            raise InputError(f"output_indices must be [0] for a model with one output, not {output_indices}.")
+        posterior = GPyTorchPosterior(self._joint(X, observation_noise))
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def to_record(self) -> dict[str, Any]:
+        """Return the data, the options and the hyperparameters, for ``save``."""
+        data = {name: getattr(self, name) for name in ("train_X", "train_Y", "train_dY", "grid_bounds")}
+        raw = {name: parameter.detach().clone() for name, parameter in self.named_parameters()}
+        return {"arguments": data | asdict(self._settings), "parameters": raw}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "DerivativeGP":
+        """Rebuild the model that :meth:`to_record` described."""
+        model = cls(**record["arguments"])
+        with torch.no_grad():
+            for name, parameter in model.named_parameters():
+                parameter.copy_(record["parameters"][name])
+        return model

@@ -1,0 +1,124 @@
+"""The pivoted-Cholesky preconditioner, in the stable QR form."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy.linalg.lapack import dpstrf
+from torch import Tensor
+
+from torch_muygps.checks import require_memory
+from torch_muygps.derivatives.covariance import Covariance
+
+_POOL = 96  # Candidate pivots examined at once.
+_SMALLEST_PIVOT = 0.02  # As a share of the largest remaining variance: smaller ones magnify rounding.
+_ROUNDING = 2e-14
+_COMPLETE_TRACE = 1.0
+_MAX_RANK = 2500
+_MAX_NUMBERS = 2**27
+_PATIENCE = 400  # Predicted iterations beyond which stopping early is not an option.
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """``M = I + G G'``, where ``G G'`` approximates the covariance in units of the noise, from below.
+
+    With the thin QR factorisation ``[G; I] = [Q; Q2] R``, the inverse is ``I - Q Q'``. No matrix with the
+    squared condition number of ``G`` is formed, as it would be in the Woodbury formula.
+
+    Attributes:
+        basis: ``Q``, ``N x p``.
+        triangle: ``R``, ``p x p``.
+        pivots: The ``p`` chosen rows.
+        pivot_factor: Those rows of ``G``, lower triangular.
+        remainder: The trace of what ``G G'`` leaves out.
+    """
+
+    basis: Tensor
+    triangle: Tensor
+    pivots: Tensor
+    pivot_factor: Tensor
+    remainder: float
+
+    @property
+    def rank(self) -> int:
+        return len(self.pivots)
+
+    @property
+    def complete(self) -> bool:
+        """Whether the part left out is about as small as the noise in one observation."""
+        return self.remainder <= 4 * _COMPLETE_TRACE
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        """Return ``M^-1`` times ``N x t`` vectors."""
+        return vectors - ((vectors.T @ self.basis) @ self.basis.T).T
+
+    def log_determinant(self) -> float:
+        return 2 * float(self.triangle.diagonal().abs().log().sum())
+
+
+def _choose_pivots(
+    covariance: Covariance, weights: Tensor, rows: Tensor, left: Tensor, noise: Tensor
+) -> Tensor:
+    """Pivot within a pool drawn in proportion to the remaining variance, so that it is spread out."""
+    keys = left / noise
+    keys[left.argmax()] = math.inf
+    pool = keys.topk(min(_POOL, int((left > 0).sum()))).indices
+    known = rows[:, pool]
+    block = covariance.block(pool) * weights[pool] * weights[pool, None] - known.T @ known
+    _, order, count, _ = dpstrf(block.cpu().numpy(), tol=_SMALLEST_PIVOT * float(left.max()), lower=True)
+    return pool[torch.from_numpy(order[: max(1, count)] - 1).long().to(pool.device)]
+
+
+def pivoted_cholesky(
+    covariance: Covariance, weights: Tensor, rank: int | None = None, solves: int = 1
+) -> Preconditioner:
+    """Build the preconditioner from the diagonal and the pivots' columns alone.
+
+    Args:
+        covariance: The matrix to approximate.
+        weights: ``N`` reciprocal standard deviations of the noise, 0 where there is no observation.
+        rank: The most pivots. ``None`` adds pivots for as long as they are likely to save time.
+        solves: How many systems will be solved, for that estimate.
+    """
+    size = covariance.size
+    limit = min(int((weights > 0).sum()), min(_MAX_RANK, _MAX_NUMBERS // size) if rank is None else rank)
+    require_memory(
+        24.0 * size * limit,
+        f"A preconditioner of rank {limit} for {size:,} observations",
+        "Lower preconditioner_rank.",
+    )
+    left = covariance.diagonal() * weights.square()
+    floor = _ROUNDING * left
+    rows, pivots = left.new_empty(limit, size), weights.new_zeros(0, dtype=torch.long)
+    generator = torch.Generator().manual_seed(0)
+    remainder = float(left.sum())
+    stops: list[tuple[float, int, float]] = []  # Work still to do on stopping here, the rank, the remainder.
+    while len(pivots) < limit and remainder > _COMPLETE_TRACE:
+        done = len(pivots)
+        noise = torch.empty(size, dtype=left.dtype).exponential_(generator=generator).to(left.device)
+        chosen = _choose_pivots(covariance, weights, rows[:done], left, noise)[: limit - done]
+        new = covariance.columns(chosen).T * weights * weights[chosen, None]
+        new.addmm_(rows[:done, chosen].T, rows[:done], alpha=-1)
+        factor, failed = torch.linalg.cholesky_ex(new[:, chosen])
+        count = int(failed) - 1 if failed else len(chosen)
+        new = torch.linalg.solve_triangular(factor[:count, :count].T, new[:count].T, upper=True, left=False).T
+        rows[done : done + count], pivots = new, torch.cat([pivots, chosen[:count]])
+        left -= new.square().sum(0)
+        left[chosen[: count + 1]] = 0
+        left[left <= floor] = 0
+        done, remainder = len(pivots), float(left.sum())
+        iterations = 3 * math.sqrt(1 + remainder / max(1, done))
+        if rank is None and iterations < _PATIENCE and remainder > _COMPLETE_TRACE:
+            stops.append((5 * done**2 + iterations * solves * (covariance.cost + 12 * done), done, remainder))
+            if 7 * done**2 > 2 * min(stops)[0]:
+                _, done, remainder = min(stops)
+                pivots = pivots[:done]
+                break
+
+    done = len(pivots)
+    pivot_factor = rows[:done, pivots].T.tril()
+    stacked = torch.cat([rows[:done], torch.eye(done, dtype=rows.dtype, device=rows.device)], 1).T
+    del rows
+    basis, triangle = torch.linalg.qr(stacked)
+    return Preconditioner(basis[:size], triangle, pivots, pivot_factor, remainder)

@@ -1,0 +1,243 @@
+"""Solves, log-determinants and traces with ``K + diag(noise)``: by Cholesky, or by preconditioned CG.
+
+A row with infinite noise is a missing observation. It takes no part in any result.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_muygps.checks import require_memory
+from torch_muygps.derivatives.conjugate_gradients import Solution, conjugate_gradients
+from torch_muygps.derivatives.covariance import Covariance, chunk_length
+from torch_muygps.derivatives.preconditioner import pivoted_cholesky
+from torch_muygps.errors import NumericalError
+
+PROBES = 8
+_VARIANCE_BATCH = 2**22
+
+
+def _lower_solve(lower: Tensor, targets: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(lower, targets, upper=False)
+
+
+class Solver(ABC):
+    """Linear algebra with one noisy covariance matrix.
+
+    Attributes:
+        failure: What went wrong in the last solve that did not converge, if any.
+        iterations: The most iterations that a solve has taken.
+    """
+
+    def __init__(self, covariance: Covariance, noise: Tensor) -> None:
+        self.covariance, self.noise = covariance, noise
+        self.failure: str | None = None
+        self.iterations = 0
+
+    @abstractmethod
+    def solve(self, targets: Tensor, tolerance: float) -> Tensor:
+        """Solve for ``N x t`` right-hand sides."""
+
+    @abstractmethod
+    def log_determinants(self, seed: int) -> Tensor:
+        """Return independent, unbiased estimates of the log-determinant."""
+
+    @abstractmethod
+    def traces(self, weights: Tensor, lengthscales: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Return what the likelihood's gradient needs. Call it after :meth:`log_determinants`.
+
+        Returns:
+            The log-determinant's ``N`` derivatives in the log-noises, its ``d`` derivatives in the
+            log-lengthscales, and the ``N x d`` derivatives of ``K @ weights``. Without ``lengthscales``
+            the last two are zero.
+        """
+
+    @abstractmethod
+    def explained(self, queries: Tensor) -> Tensor:
+        """Return the ``... x q x q`` covariance that the data explain at ``... x q x d`` queries."""
+
+    @property
+    @abstractmethod
+    def is_sharp(self) -> bool:
+        """Whether the traces and :meth:`projected` are as good as exact."""
+
+    @abstractmethod
+    def projected(self, queries: Tensor) -> Tensor:
+        """Return ``q x r`` rows whose squared lengths never exceed the variance that the data explain."""
+
+    def _gram(self, queries: Tensor) -> Tensor:
+        rows = self.projected(queries.flatten(0, -2))
+        rows = rows.reshape(*queries.shape[:-1], rows.shape[1])
+        return rows @ rows.mT
+
+
+class CholeskySolver(Solver):
+    """A dense factorisation, for a few thousand observations."""
+
+    def __init__(self, covariance: Covariance, noise: Tensor) -> None:
+        super().__init__(covariance, noise)
+        self.seen = noise.isfinite().nonzero()[:, 0]
+        require_memory(
+            40.0 * len(self.seen) * covariance.size,
+            f"A dense covariance of {len(self.seen):,} observations",
+            'Use method="dski" in up to three dimensions, or kernel="rbf".',
+        )
+        matrix = covariance.columns(self.seen)
+        matrix = matrix if len(self.seen) == covariance.size else matrix[self.seen]
+        matrix.diagonal().add_(noise[self.seen])
+        self.factor, failed = torch.linalg.cholesky_ex(matrix)
+        if failed:
+            raise NumericalError("The covariance is singular to rounding. Raise nugget and gradient_nugget.")
+
+    def _expand(self, rows: Tensor) -> Tensor:
+        return rows.new_zeros(self.covariance.size, *rows.shape[1:]).index_copy_(0, self.seen, rows)
+
+    def solve(self, targets: Tensor, tolerance: float) -> Tensor:
+        return self._expand(torch.cholesky_solve(targets[self.seen], self.factor))
+
+    def log_determinants(self, seed: int) -> Tensor:
+        return (2 * self.factor.diagonal().log().sum()).expand(PROBES)
+
+    def traces(self, weights: Tensor, lengthscales: bool) -> tuple[Tensor, Tensor, Tensor]:
+        inverse, dim = torch.cholesky_inverse(self.factor), len(self.covariance.lengthscale)
+        by_noise = self._expand(inverse.diagonal() * self.noise[self.seen])
+        if not lengthscales:
+            return by_noise, weights.new_zeros(dim), weights.new_zeros(len(weights), dim)
+        moved = torch.cat([self.covariance.tangent(axis, weights[:, None]) for axis in range(dim)], 1)
+        return by_noise, self.covariance.contract(self.seen, self._expand(inverse)), moved
+
+    @property
+    def is_sharp(self) -> bool:
+        return True
+
+    def projected(self, queries: Tensor) -> Tensor:
+        return _lower_solve(self.factor, self.covariance.cross_values(queries)[self.seen]).T
+
+    def explained(self, queries: Tensor) -> Tensor:
+        return self._gram(queries)
+
+
+class IterativeSolver(Solver):
+    """CG on ``A = I + W K W``, where ``W`` divides each row by its noise's standard deviation.
+
+    Args:
+        rank: The preconditioner's rank, or ``None`` to choose it.
+        solves: About how many systems will be solved.
+    """
+
+    def __init__(
+        self, covariance: Covariance, noise: Tensor, rank: int | None, solves: int, max_iterations: int
+    ) -> None:
+        super().__init__(covariance, noise)
+        self.whitening = noise.rsqrt()[:, None]
+        self.max_iterations = max_iterations
+        self.preconditioner = pivoted_cholesky(covariance, self.whitening[:, 0], rank, solves)
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        """Multiply by ``A``."""
+        return torch.addcmul(vectors, self.whitening, self.covariance.matmul(self.whitening * vectors))
+
+    def run(self, targets: Tensor, tolerance: float) -> Solution:
+        """Solve with ``A``, and record a failure."""
+        solution = conjugate_gradients(
+            self.matmul, self.preconditioner.solve, targets, tolerance, self.max_iterations
+        )
+        self.iterations = max(self.iterations, solution.iterations)
+        if not solution.converged:
+            self.failure = (
+                f"Conjugate gradients stopped after {solution.iterations} iterations with a relative error of up "
+                f"to {solution.error:.2g}, above the tolerance of {tolerance:.2g}. Raise nugget and "
+                f"gradient_nugget, preconditioner_rank (now {self.preconditioner.rank}) or max_iterations."
+            )
+        return solution
+
+    def solve(self, targets: Tensor, tolerance: float) -> Tensor:
+        return self.whitening * self.run(self.whitening * targets, tolerance).vectors
+
+    def log_determinants(self, seed: int) -> Tensor:
+        """``log |M|`` exactly, plus stochastic Lanczos quadrature for ``log |M^-1 A|``."""
+        generator, factors = torch.Generator().manual_seed(seed), self.preconditioner
+        size, seen = self.covariance.size, self.noise.isfinite()
+        signs = (2 * torch.randint(2, (size + factors.rank, PROBES), generator=generator) - 1).to(self.noise)
+        self._probes = signs[:size] * seen[:, None] + factors.basis @ (factors.triangle @ signs[size:])
+        solution = self.run(self._probes, 1e-6 if self.is_sharp else 1e-3)
+        self._solved = solution.vectors
+        known = factors.log_determinant() + self.noise[seen].log().sum()
+        return known + self.noise.new_tensor([solution.log_quadrature(column) for column in range(PROBES)])
+
+    def traces(self, weights: Tensor, lengthscales: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The preconditioner's share is exact, and only the rest is estimated from the probes."""
+        factors, dim = self.preconditioner, len(self.covariance.lengthscale)
+        smoothed = factors.solve(self._probes)
+        by_noise = 1 - factors.basis.norm(dim=1).square() + ((self._solved - smoothed) * smoothed).mean(1)
+        by_noise = by_noise * self.noise.isfinite()
+        if not lengthscales:
+            return by_noise, weights.new_zeros(dim), weights.new_zeros(len(weights), dim)
+        vectors = torch.column_stack([weights, self.whitening * smoothed])
+        moved = torch.stack([self.covariance.tangent(axis, vectors) for axis in range(dim)], 2)
+        estimate = torch.einsum("nt,ntd->d", self.whitening * self._solved, moved[:, 1:]) / PROBES
+        return by_noise, estimate + self._control_variate(smoothed), moved[:, 0]
+
+    def _control_variate(self, smoothed: Tensor) -> Tensor | float:
+        """Return ``tr(M^-1 dM)`` less the probes' estimate of it, with the pivots held fixed.
+
+        ``dM = C U' + U C' - U C[pivots] U'``, where ``C`` is the derivative of the pivots' columns and
+        ``U = G L^-1``.
+        """
+        factors = self.preconditioner
+        if not factors.rank:
+            return 0.0
+        inverse = _lower_solve(factors.pivot_factor, torch.eye(factors.rank).to(smoothed))
+        mixed = _lower_solve(factors.triangle.T, inverse)
+        reduced = mixed.T @ (factors.basis.T @ self._probes)
+        weights = (factors.basis @ mixed).addmm_(smoothed, reduced.T, beta=2, alpha=-2 / PROBES)
+        weights[factors.pivots] -= inverse.T @ inverse - mixed.T @ mixed - reduced @ reduced.T / PROBES
+        weights.mul_(self.whitening).mul_(self.whitening[factors.pivots].T)
+        return self.covariance.contract(factors.pivots, weights)
+
+    @property
+    def is_sharp(self) -> bool:
+        return self.preconditioner.complete
+
+    @cached_property
+    def _projector(self) -> Callable[[Tensor, bool], Tensor]:
+        """Conditioning on the ``p`` combinations ``Q' y`` of the data is exact, and cheap at any query."""
+        basis = self.preconditioner.basis
+        with torch.no_grad():
+            parts = basis.split(max(16, chunk_length(len(basis))), 1)
+            factor, failed = torch.linalg.cholesky_ex(
+                torch.cat([basis.T @ self.matmul(part) for part in parts], 1)
+            )
+            kept = int(failed) - 1 if failed else len(factor)
+            weights = _lower_solve(factor[:kept, :kept], basis[:, :kept].T).T
+            return self.covariance.predictor(weights.mul_(self.whitening))
+
+    def projected(self, queries: Tensor) -> Tensor:
+        if not self.preconditioner.rank:
+            return queries.new_zeros(len(queries), 0)
+        return self._projector(queries, False)[:, 0]
+
+    def explained(self, queries: Tensor) -> Tensor:
+        return self._gram(queries) if self.is_sharp else self.solved(queries)
+
+    def solved(self, queries: Tensor) -> Tensor:
+        """Return :meth:`explained` by one solve for each query.
+
+        For any weights ``w``, ``w'b + b'w - w'Aw`` errs on the safe side. At the solution it also has the right
+        gradient with ``w`` held fixed.
+        """
+        size = self.covariance.size
+        require_memory(
+            32.0 * size * queries.shape[:-1].numel(), "A joint posterior at so many points", "Use predict."
+        )
+        cross = self.whitening * self.covariance.cross_values(queries.flatten(0, -2))
+        with torch.no_grad():
+            parts = cross.split(max(1, _VARIANCE_BATCH // size), 1)
+            solved = [self.run(part, 1e-7).vectors for part in parts]
+            weights, images = torch.cat(solved, 1), torch.cat([self.matmul(part) for part in solved], 1)
+        shape = (*queries.shape[:-1], size)
+        half = weights.T.reshape(shape) @ (cross - images / 2).T.reshape(shape).mT
+        return half + half.mT
