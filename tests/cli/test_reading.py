@@ -124,6 +124,7 @@ def test_a_code_page_is_guessed_aloud_or_declared(read, encoding, site, name):
         ("x,Y,Y \n1,2,3\n", "'y' is ambiguous.*column 2.*column 3"),
         ("Title\nx,yy\n1,2\n", "no column 'y'. Its columns are 'x', 'yy'. Did you mean 'yy'"),
         ("x,y\n", "no rows"),
+        ("x y\n1 2\n", "spaces are not enough"),
         ("\n\n", "is empty"),
         ("n,x,y\na,1,2\nb,2,3\nc,3,5\nTotal,,10\n", "row 5 is a total"),
         ("n,x,y\néèü,1,2\n".encode() + b"\xe9,2,3\n", "mostly UTF-8, but line 3"),

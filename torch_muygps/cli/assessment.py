@@ -5,7 +5,7 @@ from typing import TextIO
 
 import numpy as np
 
-from torch_muygps.analysis.calibration import Calibration, calibration
+from torch_muygps.analysis.reliability import Calibration, calibration
 from torch_muygps.analysis.scoring import scores
 from torch_muygps.cli.grid import regular_grid
 from torch_muygps.cli.holdout import hide_like_gaps
@@ -25,7 +25,7 @@ def assess(fitted: Fitted, test: Sample, origin: str, options: Namespace, stdout
     prediction = fitted.predict(test, options)
     score = scores(test.values, prediction.mean, prediction.variance, options.level)
     distance = fitted.model.distance_to_data(test.sites)
-    check = calibration(test.values, prediction, distance=distance)
+    check = calibration(test.values, prediction, distance=distance, level=options.level)
     caption, level = f"{counted(len(test), 'point')} {origin}", f"{100 * options.level:g}%"
     meanings = {
         "mae": ("MAE", "mean absolute error"),

@@ -26,6 +26,14 @@ _LIMITS = (
     f"Limits: {limits.MAX_ROWS:,} rows, {limits.MAX_COLUMNS:,} columns, {limits.MAX_INPUTS:,} inputs and "
     f"covariates, {limits.MAX_NEIGHBORS:,} neighbours, {limits.MAX_GRID_POINTS:,} grid points."
 )
+# argparse would put TABLE last, where a list such as --inputs would swallow it.
+_USAGE = {
+    "fill": "TABLE --target COL --inputs COL... [--out FILE]",
+    "fit": "TABLE --target COL --inputs COL... --out MODEL",
+    "predict": "MODEL (TABLE | --grid N...) [--out FILE]",
+    "validate": "TABLE (--target COL --inputs COL... | --model MODEL)",
+    "demo": "[--plot FILE]",
+}
 _TABLE = 'a CSV, TSV, Parquet or xlsx file, or "-" for standard input'
 _OUT = "where the table goes: .csv, .tsv, .parquet or .xlsx (default: standard output)"
 
@@ -129,6 +137,7 @@ def _parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
             help=summary,
+            usage=f"%(prog)s {_USAGE[name]} [options]",
             description=f"{summary.capitalize()}. {details}",
             epilog=None if plot else _LIMITS,
         )

@@ -30,7 +30,7 @@ def draw_picture(
     roles: Roles, data: Sample, points: np.ndarray, prediction: Prediction
 ) -> tuple[Figure, Axes]:
     """Draw ``data`` and the predictions at ``q x d`` points. Return the figure and its empty fourth panel."""
-    figure = Figure(figsize=(11.5, 8.6), layout="constrained")
+    figure = Figure(figsize=(11, 8.6), layout="constrained")
     *panels, spare = figure.subplots(2, 2).flat
     names = [name.replace("$", r"\$") for name in (roles.target, *roles.inputs)]
     mean, deviation = prediction.mean.numpy(), prediction.stddev.numpy()
@@ -43,6 +43,7 @@ def draw_picture(
             title + (f"\nover the first 2 of {len(roles.inputs)} inputs" if len(roles.inputs) > 2 else "")
         )
         axes.set_xlabel(names[1])
+    spare.set_box_aspect(1)
     return figure, spare
 
 
@@ -77,6 +78,9 @@ def _draw_maps(
 ) -> None:
     sites = data.sites[:, :2]
     everywhere = np.concatenate([sites, points])
+    if is_lonlat and np.ptp(everywhere[:, 0] % 360) < np.ptp(everywhere[:, 0]) / 2:
+        everywhere[:, 0] %= 360  # The date line would cut the map in two.
+        sites, points = everywhere[: len(sites)], everywhere[len(sites) :]
     shared = _find_lattice(everywhere)
     data_lattice, point_lattice = shared or _find_lattice(sites), shared or _find_lattice(points)
     size = float(np.clip(_PANEL_AREA / min(len(everywhere), _MOST_MARKERS), 1, 40))

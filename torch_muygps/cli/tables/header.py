@@ -58,5 +58,7 @@ def find_column(source: str, names: Sequence[str], name: str) -> int:
     hint = f" Did you mean {quoted(known[close[0]])}?" if close else ""
     if "," in name and all(folded(part) in known for part in name.split(",")):
         hint = " Put spaces between names, not commas."
+    elif len(known) == 1 and folded(name) in next(iter(known)).split():
+        hint = " Commas, semicolons or tabs must stand between the cells: spaces are not enough."
     columns = listed([quoted(other) for other in known.values()], most=12)
     raise InputError(f"{source} has no column {quoted(name)}. Its columns are {columns}.{hint}")

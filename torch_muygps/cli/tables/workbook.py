@@ -68,6 +68,9 @@ def _read(
             for column, value in enumerate(values, 1):
                 if value is not None and (number, column) in valueless:
                     rows[number][column - 1] = getattr(value, "text", str(value))
+    for row in rows.values():
+        while row and row[-1] is None:  # Colour alone can make a row thousands of cells wide.
+            row.pop()
     rows = {number: row for number, row in rows.items() if any(cell_text(cell).strip() for cell in row)}
     width = max(map(len, [header.names, *rows.values()]))
     check_size(source, len(rows), width)

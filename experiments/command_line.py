@@ -1,0 +1,84 @@
+"""`torch-muygps fill` on the satellite table: its scores, and its cost at ten times the length."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import psutil
+from common import data_file, parser, write_table
+
+from torch_muygps import LocalMuyGP, fit, scores
+from torch_muygps.cli.options import DEFAULT_NEIGHBORS
+
+INPUTS, TARGET, TRUTH = ["Lon", "Lat"], "MaskTemp", "TrueTemp"
+
+
+def fill(table: Path, out: Path) -> dict[str, float]:
+    """Run the command in a process of its own, and return its time and its peak resident memory."""
+    command = [sys.executable, "-m", "torch_muygps", "fill", str(table), "--out", str(out), "--quiet"]
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen([*command, "--target", TARGET, "--inputs", *INPUTS])
+    while process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            peak = max(peak, process.memory_info().rss)
+        time.sleep(0.01)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return {"seconds": time.perf_counter() - start, "peak GB": peak / 1e9}
+
+
+def library_fill(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows in the gaps, with the columns that the command would add."""
+    known, gaps = table[table[TARGET].notna()], table[table[TARGET].isna()]
+    model = LocalMuyGP(known[INPUTS], known[TARGET])
+    fit(model, predict_at=gaps[INPUTS], seed=0)
+    prediction = model.predict(gaps[INPUTS], nn_count=DEFAULT_NEIGHBORS)
+    return gaps.assign(
+        **{f"{TARGET}_mean": prediction.mean.numpy(), f"{TARGET}_sd": prediction.stddev.numpy()}
+    )
+
+
+def scored(route: str, filled: pd.DataFrame) -> dict[str, Any]:
+    """One row of scores, over the gaps whose truth is known."""
+    test = filled[filled[TARGET].isna() & filled[TRUTH].notna()]
+    return {"route": route, **scores(test[TRUTH], test[f"{TARGET}_mean"], test[f"{TARGET}_sd"] ** 2)}
+
+
+def mirrored(table: pd.DataFrame, copies: int) -> pd.DataFrame:
+    """Lay copies side by side, every other one mirrored so that the field has no jump at the seams."""
+    east = table["Lon"] - table["Lon"].min()
+    width = east.max() + east[east > 0].min()
+    parts = [
+        table.assign(Lon=copy * width + (east.max() - east if copy % 2 else east)) for copy in range(copies)
+    ]
+    return pd.concat(parts).round({"Lon": 10})
+
+
+def main() -> None:
+    args = parser(__doc__).parse_args()
+    path = data_file(args, "heaton/satellite.csv")
+    table = pd.read_csv(path)
+    with tempfile.TemporaryDirectory() as name:
+        short, long, out = (Path(name, file) for file in ("short.csv", "long.csv", "out.csv"))
+        if args.quick:
+            path, table = short, table[75_000:75_040].assign(**{TARGET: lambda rows: rows[TRUTH].iloc[5:]})
+            table.to_csv(path, index=False)
+        library = scored("library", library_fill(table))  # First, so that the engine is compiled and cached.
+        costs = [{"rows": f"{len(table):,}", **fill(path, out)}]
+        write_table(args, "command_line_scores", [scored("`fill`", pd.read_csv(out)), library])
+        if not args.quick:
+            mirrored(table, 10).to_csv(long, index=False)
+            costs.append({"rows": f"{10 * len(table):,}", **fill(long, out)})
+            costs.append(
+                {"rows": "ratio", **{key: costs[1][key] / costs[0][key] for key in ("seconds", "peak GB")}}
+            )
+        write_table(args, "command_line_scaling", costs)
+
+
+if __name__ == "__main__":
+    main()
