@@ -11,13 +11,16 @@ from botorch.sampling import SobolQMCNormalSampler
 from linear_operator.utils.warnings import NumericalWarning
 from scipy.stats.qmc import LatinHypercube
 
+from torch_muygps.models.exact import ExactMaternGP
 from torch_muygps.seeding import seeded_torch
+from torch_muygps.training.exact import fit_exact
 
 ACQUISITIONS = {"qlogei": qLogExpectedImprovement, "qei": qExpectedImprovement}
 
 _SPREAD_CANDIDATES = 192
 _CLOSE_CANDIDATES = 128
 _MONTE_CARLO_SAMPLES = 64
+_SURROGATE_NUGGET = 1e-3  # Coverage moves in steps, which the surrogate should smooth over.
 
 
 def space_filling(count: int, dim: int, rng: np.random.Generator) -> np.ndarray:
@@ -36,8 +39,6 @@ def propose(
     points: np.ndarray, losses: np.ndarray, count: int, name: str, rng: np.random.Generator
 ) -> np.ndarray:
     """The ``count x dim`` points that together promise most, given ``losses`` at ``n x dim`` points."""
-    from botorch.models import SingleTaskGP
-
 
     values, dim = torch.from_numpy(_desirability(losses))[:, None], points.shape[1]
     # The box is small and the surrogate cheap, so dense candidates beat gradient ascent on time.
@@ -49,7 +50,8 @@ def propose(
         # These concern the surrogate's proposals, each of which is then evaluated exactly.
         warnings.simplefilter("ignore", NumericalWarning)
         warnings.simplefilter("ignore", NumericsWarning)
-        surrogate = SingleTaskGP(torch.from_numpy(points), values)
+        surrogate = ExactMaternGP(points, values, nugget=_SURROGATE_NUGGET)
+        fit_exact(surrogate, preset="fast", progress=False)
         sampler = SobolQMCNormalSampler(torch.Size([_MONTE_CARLO_SAMPLES]), seed=seed)
         acquisition = ACQUISITIONS[name](surrogate, best_f=values.max(), sampler=sampler)
         return optimize_acqf_discrete(acquisition, count, choices)[0].detach().numpy()

@@ -10,8 +10,9 @@ from torch_muygps.kernels.metric import apply_metric
 from torch_muygps.kriging.problem import EMPTY
 from torch_muygps.models.local import LocalMuyGP
 
-_SHARE_IN_GAPS = 0.75
-_WIDEST_GAP = 6.0  # In radii of a neighbourhood.
+_SHARE_IN_GAPS = 0.9
+_NEIGHBORHOODS_FOR_HALF = 100
+_WIDEST_GAP = 3.0  # In radii of a neighbourhood.
 _WIDEST_GAP_SHARE = 0.5  # Of the typical distance between two sites.
 
 
@@ -50,11 +51,16 @@ def mixed_batch(model: LocalMuyGP, size: int, rng: np.random.Generator) -> Batch
     A point in a gap is predicted from a neighbourhood that lies to one side of it. Its distance from that
     neighbourhood is log-uniform, from the data's spacing to several neighbourhood radii.
     """
-    rows = sample_training_rows(model, size, rng)
+    # Errors in nearby gaps go together, so a small data set has little to say about them.
+    neighborhoods = model.num_observations / model.nn_count
+    in_gaps = _SHARE_IN_GAPS * neighborhoods / (neighborhoods + _NEIGHBORHOODS_FOR_HALF)
+    size = min(size, int(model.num_observations / (1 - in_gaps)))
+    gap_rows = sample_training_rows(model, max(1, int(in_gaps * size)), rng)
+    moved = slice(0, len(gap_rows))
+    rows = torch.cat([gap_rows, sample_training_rows(model, size - len(gap_rows), rng)])
     index = model.neighbor_index()
     points = index.locate(model.sites(rows))
     distances, neighbors = index.index.query(points, model.nn_count, exclude=rows)
-    moved = slice(0, int(_SHARE_IN_GAPS * len(rows)))
     # Heading for another site keeps the neighbourhood where there are data.
     heading = (points.roll(1, 0) - points)[moved]
     length = heading.norm(dim=1).clamp_min(torch.finfo(points.dtype).tiny)

@@ -6,11 +6,11 @@ from torch_muygps.training.multipliers import Box
 from torch_muygps.training.space import SearchSpace, kind_of
 
 # Half-widths around a warm start, in the logarithm. Far from it only noise in the coverage could be gained.
-_NEAR = {"nu": 0.15, "lengthscale": 0.4, "nugget": 1.0}
+_NEAR = {"nu": 0.1, "lengthscale": 0.3, "nugget": 0.7}
 _NEAR_OTHER = 0.4
-_WHEN_ALONE = 3.0  # Without the scale, the others have to set the width of the intervals.
-_SCALE_HALF_WIDTH = 1.5
-_LINE_POINTS = 13
+_WHEN_ALONE = 4.0  # Without the scale, the others have to set the width of the intervals.
+_SCALE_HALF_WIDTH = 6.0
+_LINE_POINTS = 15
 
 # Ranges of a cold search, as factors on the typical value.
 _WIDE = {
@@ -29,17 +29,18 @@ def _groups(space: SearchSpace) -> dict[str, np.ndarray]:
 
 
 def box_around(space: SearchSpace, x: np.ndarray, scale_is_trained: bool) -> Box:
-    """A small box centred on ``x``."""
-    groups, widening = _groups(space), 1.0 if scale_is_trained else _WHEN_ALONE
-    edges = {name: 2 * widening * _NEAR.get(kind_of(name), _NEAR_OTHER) * groups[name] for name in groups}
-    seeds = np.full((1, len(edges)), 0.5)
-    if "scale" in edges:
-        # Widening the intervals is what moves the coverage, so that line is tried first.
-        absolute_noise = groups["nugget"] if "nugget" in groups and space.noise_is_absolute else 0
-        edges["scale"] = 2 * _SCALE_HALF_WIDTH * (groups["scale"] + absolute_noise)
-        seeds = seeds.repeat(_LINE_POINTS, 0)
-        seeds[:, list(edges).index("scale")] = 0.5 + 0.5 * np.linspace(-1, 1, _LINE_POINTS) ** 3
-    matrix = np.array([*edges.values()]).reshape(len(edges), len(x))
+    """A box centred on ``x``, which the loss alone chose."""
+    groups = _groups(space)
+    if "scale" in groups:
+        # Here each scale costs a pass over the batch, so the budget goes to the width of the intervals.
+        direction = groups["scale"] + (groups["nugget"] if space.noise_is_absolute else 0)
+        edges = [2 * _SCALE_HALF_WIDTH * direction]
+        seeds = 0.5 + 0.5 * np.linspace(-1, 1, _LINE_POINTS)[:, None] ** 3
+    else:
+        widening = 1.0 if scale_is_trained else _WHEN_ALONE
+        edges = [2 * widening * _NEAR.get(kind_of(name), _NEAR_OTHER) * groups[name] for name in groups]
+        seeds = np.full((1, len(edges)), 0.5)
+    matrix = np.array(edges).reshape(len(edges), len(x))
     return Box(x - matrix.sum(0) / 2, matrix, seeds)
 
 

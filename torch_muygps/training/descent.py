@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.means import ConstantMean
 
 from torch_muygps.training.batches import Batch
 from torch_muygps.training.objective import Objective, Problem, Trace
@@ -18,6 +19,8 @@ _SETTLED_OVERLAP = 0.85
 _START_LENGTHSCALES = 5
 _START_NUGGETS = (1e-3, 1.0, 50.0)  # Factors on the typical one.
 _ROUGH, _FINE = 1e-4, 1e-6  # Gains in the loss per point at which a descent stops.
+_DOUBTFUL_NOISE = (0.005, 0.2)  # Shares of a close point's variance. Less is harmless, and more is plain.
+_CHANCE_GAIN = 8.0  # In summed loss: a 5% likelihood-ratio test, doubled as held-out errors overlap.
 
 
 class Outcome(NamedTuple):
@@ -29,10 +32,22 @@ class Outcome(NamedTuple):
     message: str
 
 
+@torch.no_grad()
+def _with_matched_scale(objective: Objective, x: np.ndarray) -> np.ndarray:
+    """``x`` with a searched scale, and any learned noise, stretched to the size of its errors."""
+    space = objective.space
+    space.write(x)
+    error, variance, *_ = objective.held_out()
+    factor = objective.problem.loss.variance_factor((error.square() / variance).reshape(-1, 1))
+    moved = np.equal(space.names, "scale") | (space.mask("nugget") & space.noise_is_absolute)
+    return space.clip(x + moved * factor.clamp(1e-6, 1e6).log().item())
+
+
 def grid_start(objective: Objective) -> np.ndarray:
-    """The best of the current values and a grid of nuggets and lengthscales, from the spacing to the spread."""
+    """The best of the current values and a grid of nuggets and lengthscales."""
     space, problem = objective.space, objective.problem
     current, lengthscales, nuggets = space.read(), space.mask("lengthscale"), space.mask("nugget")
+    scales = np.equal(space.names, "scale")
     spacing = -np.log(problem.model.num_observations) / problem.sample.sites.shape[1]
     stretches = np.linspace(spacing + 0.5, 1.5, _START_LENGTHSCALES) if lengthscales.any() else [0.0]
     candidates = [current]
@@ -41,11 +56,17 @@ def grid_start(objective: Objective) -> np.ndarray:
         if lengthscales.any():  # The metric keeps its shape, for which the neighbours were found.
             candidate[lengthscales] += stretch + np.mean((space.typical - current)[lengthscales])
         candidate[nuggets] = space.typical[nuggets] + np.log(nugget)
+        if space.noise_is_absolute and scales.any():
+            candidate[scales] = space.typical[scales]
         candidates.append(space.clip(candidate))
+    if scales.any():
+        candidates += [_with_matched_scale(objective, candidate) for candidate in candidates]
     return best_start(objective.value, candidates)
 
 
-def _minimize(objective: Objective, start: np.ndarray, tolerance: float, trace: Trace) -> Outcome:
+def _minimize(
+    objective: Objective, start: np.ndarray, tolerance: float, trace: Trace, pinned: np.ndarray | bool = False
+) -> Outcome:
     # The data's units shift the loss. Taking that out makes the stopping rule the same in all units.
     level, first_gradient = objective.value_and_gradient(start)
 
@@ -59,7 +80,7 @@ def _minimize(objective: Objective, start: np.ndarray, tolerance: float, trace: 
     result = minimize_with_restarts(
         shifted,
         start,
-        np.column_stack([space.lower, space.upper]),
+        np.column_stack([np.where(pinned, start, bound) for bound in (space.lower, space.upper)]),
         restarts=1,
         max_iterations=200,
         ftol=tolerance,
@@ -95,6 +116,8 @@ def descend(
     if not problem.space.names:
         update_trend()
         return Outcome(Objective(problem, draw(size)), np.empty(0), True, "The estimates are in closed form.")
+    if not isinstance(problem.model.mean_module, ConstantMean):  # It did not start from the data.
+        update_trend()
     x = grid_start(Objective(problem, draw(min(size, _START_SIZE))))
     problem.space.write(x)
     _, neighbors = _neighbor_overlap(problem, torch.full((1, 1), -1, device=problem.sample.sites.device))
@@ -105,3 +128,27 @@ def descend(
         if overlap >= _SETTLED_OVERLAP:
             break
     return _minimize(Objective(problem, draw(size)), x, _FINE, trace)
+
+
+def drop_doubtful_nugget(outcome: Outcome, trace: Trace) -> Outcome:
+    """Fit again without noise, and keep that if the nugget gained no more than chance would.
+
+    On noise-free data half of all fits find a small nugget, offset by a larger ``nu``. It changes nothing at
+    the data's spacing, but it inflates the variance closer to the sites.
+    """
+    objective, x = outcome[:2]
+    problem, space, nugget = objective.problem, objective.space, objective.space.mask("nugget")
+    if not nugget.any() or space.noise_is_absolute:
+        return outcome
+    with torch.no_grad():
+        space.write(x)
+        error, variance, factor, _ = objective.held_out()
+        noise = (problem.model.nugget() * problem.model.scale() * factor)[problem.varying]
+        share = (noise / variance.quantile(0.1, dim=0)).max().item()
+    if not _DOUBTFUL_NOISE[0] < share < _DOUBTFUL_NOISE[1]:
+        return outcome
+    simpler = _minimize(objective, np.where(nugget, space.lower, x), _FINE, trace, pinned=nugget)
+    with torch.no_grad():
+        cost = problem.loss.value(*objective.held_out()[:2]) - problem.loss.value(error, variance)
+    points = min(len(error), problem.model.num_observations)
+    return simpler if simpler.converged and cost * points < _CHANCE_GAIN else outcome

@@ -34,6 +34,19 @@ def _routine_for(model: Any) -> Callable[..., FitReport]:
 
 
 def fit(model: Any, **options: Any) -> FitReport:
-    """Train ``model``'s hyperparameters in place."""
+    """Train ``model``'s hyperparameters in place, by the method that suits it.
+
+    The options are those of the model's routine in ``torch_muygps.training``: ``local.fit_local``,
+    ``classifier.fit_classifier``, ``exact.fit_exact`` or ``derivative.fit_derivative``. All of them take
+    ``method``, ``params``, ``seed`` and ``progress``.
+
+    Example:
+        >>> report = fit(model, predict_at=test_X, seed=0)
+    """
     routine = _routine_for(model)
+    accepted = list(inspect.signature(routine).parameters)[1:]
+    if unknown := [name for name in options if name not in accepted]:
+        raise InputError(
+            f"fit has no option {unknown[0]} for a {type(model).__name__}. It takes {', '.join(accepted)}."
+        )
     return routine(model, **options)

@@ -25,6 +25,7 @@ _PROBES = 5
 _CANDIDATES = 6
 _BALL_REACH = 6  # A search finds this many times the neighbours wanted. Beyond it the data are thinned.
 _PATTERNS_PER_POINT = 4
+_JUST_APART = 1e-6  # Enough to hide the repeats of a site.
 
 
 def gap_matched_batch(model: LocalMuyGP, size: int, rng: np.random.Generator, queries: Tensor) -> Batch:
@@ -39,18 +40,20 @@ def gap_matched_batch(model: LocalMuyGP, size: int, rng: np.random.Generator, qu
     if (distances.mean(0) <= _AMONG_DATA * typical.mean(0)).all():
         return leave_one_out_batch(model, size, rng)
 
-    # Half a spacing of slack, because the first site outside a gap lies about that far beyond its edge.
-    slack = typical[:, 0].mean() / 2
-    clearance = (distances[:, 0] - slack).maximum(1e-6 * distances[:, 0])
+    nearest, spacing, dim = distances[:, 0], typical[:, 0].mean(), queries.shape[1]
     rows = sample_rows(model.num_observations, count, rng, queries.device)
     neighbors = torch.full_like(seen, EMPTY)
     copied = torch.zeros_like(rows, dtype=torch.bool)
-    if queries.shape[1] <= _MOST_COPIED_AXES:
+    if dim <= _MOST_COPIED_AXES:
+        clearance = (nearest - spacing / 2).maximum(_JUST_APART * nearest)
         views = index.locate(model.sites(seen)) - index.locate(queries)[:, None]
         tolerance = typical[:, min(2, k - 1)].median().maximum(typical[:, -1].median() / 4)
         rows, copied = _place_views(model, index, views, rows, tolerance, rng)
         neighbors[copied] = _copy_views(model, index, views[copied], rows[copied], clearance[copied])
-    neighbors[~copied] = _beyond_balls(model, index, rows[~copied], clearance[~copied], k, rng)
+    # The ball lacks the volume of one site, so that the first site beyond it lies where the query's does.
+    radii = nearest * (1 - (spacing / nearest).nan_to_num(1) ** dim).clamp(0, 1 - _JUST_APART) ** (1 / dim)
+    radii = radii.maximum(_JUST_APART * nearest)
+    neighbors[~copied] = _beyond_balls(model, index, rows[~copied], radii[~copied], k, rng)
     return Batch(rows, neighbors)
 
 

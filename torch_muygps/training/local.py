@@ -20,7 +20,7 @@ from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.acquisition import ACQUISITIONS
 from torch_muygps.training.batches import Batch, farthest_distance, leave_one_out_batch, mixed_batch
 from torch_muygps.training.boxes import box_around, wide_box
-from torch_muygps.training.descent import Outcome, descend
+from torch_muygps.training.descent import Outcome, descend, drop_doubtful_nugget
 from torch_muygps.training.gaps import gap_matched_batch
 from torch_muygps.training.losses import LOSSES, coverage
 from torch_muygps.training.multipliers import Schedule, Search
@@ -32,14 +32,16 @@ from torch_muygps.training.trend import estimate_trend
 METHODS = ("coverage", "lbfgs", "bayes", "grid")
 LEVELS = (0.9, 0.925, 0.95, 0.975, 0.99)
 
-_WARM_COVERAGE = Schedule(rounds=3, initial=4, steps=1, proposals=3, tolerance=0.5)
+_WARM_COVERAGE = Schedule(
+    rounds=3, initial=4, steps=1, proposals=3, weight=10, growth=20, loss_budget=8, tolerance=0.5
+)
 _BAYES = Schedule(rounds=0, initial=12, steps=18, proposals=2)
 _PAPER = {
-    "coverage": Schedule(rounds=4, initial=3, steps=10, proposals=1),
+    "coverage": Schedule(rounds=4, initial=3, steps=10, proposals=1, weight=2, growth=5),
     "bayes": Schedule(rounds=0, initial=5, steps=30, proposals=1),
 }
-_PAPER_BATCH_SIZE = 1024
-_BATCH_SIZE = 8192
+_SMALL_BATCH_SIZE = 1024
+_BATCH_SIZE = 16384
 _SLOW_BATCH_SIZE = 2048
 _FEWEST_POINTS = 3
 _COVERAGE_SLACK = 0.03  # Errors that are not normal cannot meet every level at once.
@@ -72,7 +74,8 @@ def fit_local(
         loss: ``"lool"`` (leave-one-out likelihood), ``"mse"``, or their forms for data with outliers,
             ``"looph"`` and ``"pseudo_huber"``.
         params: The names of the hyperparameters to train. By default, all that are not frozen.
-        batch_size: The number of held-out points: 8,192 by default, or 2,048 for other kernels than ours.
+        batch_size: The number of held-out points: 16,384 by default, 2,048 for other kernels than ours,
+            and 1,024 for a grid.
         levels: The coverage levels to meet and to report.
         predict_at: The ``q x d`` points where predictions are wanted. The batch then has the same gaps.
         preset: ``"paper"`` for the settings of Wood et al.: ``nu`` and ``lengthscale`` only, 1,024 points,
@@ -82,7 +85,8 @@ def fit_local(
         holdout: The batch without ``predict_at``: ``"loo"`` for plain leave-one-out, or ``"mixed"`` to add
             gaps of many widths. ``"auto"`` is ``"mixed"`` for the default method and ``"loo"`` otherwise.
         acquisition: ``"qlogei"`` (the default) or the classic ``"qei"``.
-        grid: For ``method="grid"``, the values to try, by hyperparameter.
+        grid: For ``method="grid"``, lists of values by name. Only those names are searched. By default,
+            ten values of each in ``params``.
     """
     check_choice(method, "method", METHODS)
     check_choice(loss, "loss", LOSSES)
@@ -98,7 +102,7 @@ def fit_local(
     names = trained_names(model, ["nu", "lengthscale"] if paper and params is None else params)
     is_default = method == "coverage" and not paper
     sampler = _choose_sampler(model, predict_at, holdout, "mixed" if is_default else "loo")
-    size = _choose_batch_size(model, batch_size, paper)
+    size = _choose_batch_size(model, batch_size, many_trials=paper or method == "grid")
     seed = resolve_seed(seed)
 
     def stream(number: int) -> np.random.Generator:
@@ -121,6 +125,7 @@ def fit_local(
         stretch = 1.0
         if method == "lbfgs" or is_default:
             outcome = descend(problem, draw, size, update_trend, trace)
+            outcome = drop_doubtful_nugget(outcome, trace) if is_default else outcome
         elif method == "grid":
             from torch_muygps.training.grid import search_grid
 
@@ -158,11 +163,11 @@ def _choose_sampler(model: LocalMuyGP, predict_at: Any, holdout: str, default: s
     return samplers[default if holdout == "auto" else holdout]
 
 
-def _choose_batch_size(model: LocalMuyGP, batch_size: int | None, paper: bool) -> int:
+def _choose_batch_size(model: LocalMuyGP, batch_size: int | None, many_trials: bool) -> int:
     if batch_size is not None:
         return check_count(batch_size, "batch_size", minimum=2)
-    if paper:
-        return _PAPER_BATCH_SIZE
+    if many_trials:
+        return _SMALL_BATCH_SIZE
     return _BATCH_SIZE if is_plain_matern(model.covar_module.base_kernel) else _SLOW_BATCH_SIZE
 
 

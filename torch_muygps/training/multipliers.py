@@ -1,9 +1,9 @@
 """Bayesian optimisation of the loss, and the method of multipliers around it.
 
 Algorithm 1 of Wood et al., "Scalable Gaussian process hyperparameter optimization via coverage
-regularization", minimises ``loss + multipliers . violation + weight / 2 * |violation|^2``, where a violation is
-the coverage at one level less that level. The multipliers then move by ``weight * violation``, and the weight
-grows. Every trial keeps its loss and coverage, so a new Lagrangian is known at all of them for free.
+regularization", minimises ``loss + multipliers . violation + weight / 2 * |violation|^2``, where a violation
+is the coverage at one level less that level. The multipliers then move by ``weight * violation``, and the
+weight grows. Every trial keeps its loss and coverage, so a new Lagrangian is known at all of them for free.
 """
 
 from collections.abc import Sequence
@@ -21,10 +21,9 @@ from torch_muygps.training.losses import coverage
 from torch_muygps.training.objective import Objective, Trace
 
 # Logarithms of the factors on the variance for which a trial is scored when the scale is free.
-_STRETCHES = np.linspace(-4, 4, 1601)
-_STRETCH_KNOTS = np.linspace(-4, 4, 33)
-_FIRST_WEIGHT = 2.0
-_WEIGHT_GROWTH = 2.0
+_STRETCHES = np.linspace(-8, 4, 2401)
+_STRETCH_KNOTS = np.linspace(-8, 4, 37)
+_BEYOND_BUDGET = 1e6
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,11 @@ class Schedule:
         initial: Space-filling trials at the start.
         steps: qEI steps for each inner problem.
         proposals: Trials per step, the ``q`` of qEI.
+        weight: The first weight of the quadratic penalty.
+        growth: The factor on the weight after each round.
+        loss_budget: How much worse than the best trial another may fit, each at its own best scale, in
+            loss summed over the batch. Where the levels cannot all be met the multipliers grow without
+            end, and without a budget they would trade real accuracy for chance gains in coverage.
         tolerance: The standard errors of sampling by which a coverage may miss without a violation.
     """
 
@@ -43,6 +47,9 @@ class Schedule:
     initial: int
     steps: int
     proposals: int
+    weight: float = 0.0
+    growth: float = 1.0
+    loss_budget: float = np.inf
     tolerance: float = 0.0
 
 
@@ -75,19 +82,24 @@ class Search:
         self.objective, self.box, self.schedule, self.trace = objective, box, schedule, trace
         self.levels = np.array(levels)
         self.multipliers = np.zeros(len(levels))
-        self.weight = _FIRST_WEIGHT if schedule.rounds else 0.0
+        self.weight = schedule.weight
         self.trials: list[Trial] = []
 
     def violation(self, covered: np.ndarray) -> np.ndarray:
-        """Misses in binomial standard deviations, so that the rare high levels count as much as the rest."""
+        """Misses in binomial standard deviations, so that the high levels count as much as the rest."""
         miss = (covered - self.levels) / np.sqrt(self.levels * (1 - self.levels))
         allowed = self.schedule.tolerance / np.sqrt(len(self.objective.batch.rows))
         return miss - np.clip(miss, -allowed, allowed)
 
     def lagrangian(self, trial: Trial) -> np.ndarray:
-        """Its value at each stretch. A loss that ignores the variance would tie, so the least stretch wins."""
+        """Its value at each stretch."""
         violation = self.violation(trial.coverage)
         penalty = violation @ self.multipliers + self.weight / 2 * np.square(violation).sum(1)
+        if len(trial.stretches) > 1:
+            excess = trial.loss.min() - min(other.loss.min() for other in self.trials)
+            budget = self.schedule.loss_budget / len(self.objective.batch.rows)
+            penalty += _BEYOND_BUDGET * max(excess - budget, 0)
+        # Under a loss that ignores the variance stretches tie, and the least should win.
         return trial.loss + penalty + 1e-9 * np.abs(trial.stretches)
 
     def best(self) -> tuple[Trial, int]:
@@ -148,5 +160,5 @@ class Search:
                 self._record(
                     "multipliers", trial, stretch, multipliers=self.multipliers.tolist(), weight=self.weight
                 )
-                self.weight *= _WEIGHT_GROWTH
+                self.weight *= schedule.growth
         return trial.x, float(np.exp(trial.stretches[stretch]))

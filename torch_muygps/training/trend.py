@@ -20,8 +20,9 @@ from torch_muygps.models.trend import least_squares
 from torch_muygps.neighbors import build_index
 from torch_muygps.training.batches import sample_training_rows
 
-_MOST_POINTS = 2**16
-_MOST_PER_STAGE = 512
+_POINTS_FOR_SLOPES = 2**16
+_POINTS_FOR_MEAN = 4096
+_MOST_PER_STAGE = 2048
 _STAGE_GROWTH = 1.5
 
 
@@ -70,19 +71,13 @@ def _solve(model: LocalMuyGP, data: Observations, design: Tensor) -> Tensor:
     return torch.cat(solutions, dim=1)
 
 
-@torch.no_grad()
-def estimate_trend(model: LocalMuyGP, names: Sequence[str], rng: np.random.Generator) -> None:
-    """Set those of the mean and the covariates' coefficients that are among ``names``."""
-    if "mean" not in names and "coefficients" not in names:
-        return
-    found, data = slots(model), model.observations(sample_training_rows(model, _MOST_POINTS, rng))
-    constant = "mean" in names and "mean" in found
+def _estimate(model: LocalMuyGP, data: Observations, mean: bool, slopes: bool) -> None:
+    found = slots(model)
+    constant = mean and "mean" in found
     mean_columns, parameters = data.sites.new_ones(len(data.sites), int(constant)), None
-    if "mean" in names and not constant:
+    if mean and not constant:
         mean_columns, parameters = _own_mean_columns(model, data.inputs)
-    covariates = data.sites[:, :0]
-    if "coefficients" in names and data.covariates is not None:
-        covariates = data.covariates.double()
+    covariates = data.covariates.double() if slopes and data.covariates is not None else data.sites[:, :0]
     # Measured from one row, a covariate with a large offset is not mistaken for the constant.
     origin = covariates[0] * constant
     steps = _solve(model, data, torch.cat([mean_columns, covariates - origin], dim=1))
@@ -97,3 +92,15 @@ def estimate_trend(model: LocalMuyGP, names: Sequence[str], rng: np.random.Gener
             parameters, mean_steps.split([p.numel() for p in parameters]), strict=True
         ):
             parameter += step.reshape(parameter.shape).to(parameter)
+
+
+@torch.no_grad()
+def estimate_trend(model: LocalMuyGP, names: Sequence[str], rng: np.random.Generator) -> None:
+    """Set those of the mean and the covariates' coefficients that are among ``names``."""
+    if "coefficients" in names:
+        data = model.observations(sample_training_rows(model, _POINTS_FOR_SLOPES, rng))
+        _estimate(model, data, "mean" in names, slopes=True)
+    # Close pairs know the slopes of rough covariates. For the mean, a sample of them is only noise.
+    if "mean" in names:
+        data = model.observations(sample_training_rows(model, _POINTS_FOR_MEAN, rng))
+        _estimate(model, data, mean=True, slopes=False)
