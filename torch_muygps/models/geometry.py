@@ -63,7 +63,8 @@ def search_metric(kernel: Kernel, sites: Tensor) -> Tensor:
     return metric if metric.any() else sites.new_ones(dim)
 
 
-def _version(tensor: Tensor) -> int:
+def version_of(tensor: Tensor) -> int:
+    """A count of the changes made to ``tensor`` in place."""
     return 0 if tensor.is_inference() else tensor._version
 
 
@@ -71,7 +72,7 @@ class MetricIndex:
     """Nearest neighbours among ``n x d`` sites under a metric."""
 
     def __init__(self, sites: Tensor, metric: Tensor, backend: str) -> None:
-        self._sites, self._sites_version = sites, _version(sites)
+        self._sites, self._sites_version = sites, version_of(sites)
         self._shape, self._backend = self._shape_of(metric), backend
         self._origin = sites[0].detach().clone()
         self.index = build_index(self.locate(sites), backend)
@@ -88,7 +89,7 @@ class MetricIndex:
         return (
             backend == self._backend
             and sites.device == self._sites.device
-            and _version(self._sites) == self._sites_version
+            and version_of(self._sites) == self._sites_version
             and torch.equal(self._shape_of(metric), self._shape)
             and (sites is self._sites or torch.equal(sites, self._sites))
         )

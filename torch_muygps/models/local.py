@@ -4,10 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
-from gpytorch.models import GP
 from torch import Tensor
 
 from torch_muygps.checks import (
@@ -21,19 +20,17 @@ from torch_muygps.checks import (
 )
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.engines import ENGINES, Engine, choose_engine
+from torch_muygps.kriging.joint import PRODUCTS
 from torch_muygps.kriging.problem import Field, KernelField, Kriged, MaternField
 from torch_muygps.models import local_defaults as defaults
 from torch_muygps.models import local_record
+from torch_muygps.models import local_transforms as transforms
 from torch_muygps.models.geometry import COORDINATES, MetricIndex, is_plain_matern, on_sphere, search_metric
 from torch_muygps.models.hyperparameters import read_hyperparameters, slots, write_hyperparameters
+from torch_muygps.models.local_caches import Caches
+from torch_muygps.models.local_interfaces import LocalInterfaces
 from torch_muygps.models.local_prediction import leave_one_out, predict
-from torch_muygps.models.noise import (
-    KnownNoiseLikelihood,
-    NuggetLikelihood,
-    NuggetNoise,
-    known_noise,
-    learned_noise,
-)
+from torch_muygps.models.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.neighbors import BACKENDS
 from torch_muygps.prediction import Prediction
 
@@ -45,7 +42,7 @@ class Observations(NamedTuple):
         sites: Embedded locations, ``n x d``.
         residuals: Targets less the prior mean, ``n x m``.
         noise: Known noise variances, ``n x m``, or None.
-        inputs: The locations as given, ``n x d``, in the model's dtype.
+        inputs: What the mean module sees: the locations after any input transform, ``n x d``.
         covariates: ``n x c``, or None.
     """
 
@@ -56,7 +53,7 @@ class Observations(NamedTuple):
     covariates: Tensor | None
 
 
-class LocalMuyGP(GP):
+class LocalMuyGP(LocalInterfaces):
     """A Gaussian process that conditions each prediction on its ``nn_count`` nearest observations.
 
     The covariance is ``scale * (matern(nu, distance / lengthscale) + nugget * I)``. Hyperparameters start
@@ -67,12 +64,13 @@ class LocalMuyGP(GP):
         train_X: Locations, ``n x d`` or ``n``: a tensor, array or data frame.
         train_Y: Observations, ``n``, ``n x 1`` or ``n x m``.
         train_Yvar: Known noise variances, ``n`` or ``n x m``. With them the nugget starts frozen at zero.
+            A likelihood in this place, as GPyTorch's models take it, is read as ``likelihood``.
         likelihood: A GPyTorch Gaussian likelihood, in place of the nugget.
         covar_module: A GPyTorch kernel, in place of the Matern. One that is no ``ScaleKernel`` is wrapped in
             one that starts at 1.
         mean_module: A GPyTorch mean, in place of the constant.
         outcome_transform: A BoTorch outcome transform.
-        input_transform: A BoTorch input transform.
+        input_transform: A BoTorch input transform, or a feature network that maps ``n x d`` to ``n x p``.
         nn_count: The number of neighbours.
         anisotropy: ``"none"``, ``"diagonal"`` (a lengthscale per axis), ``"full"`` (any rotation), or
             ``"auto"`` for the richest that the data support.
@@ -81,6 +79,8 @@ class LocalMuyGP(GP):
         coordinates: ``"euclidean"``, or ``"lonlat"`` for longitude and latitude in degrees. Distance is then
             the chord through the sphere, in degrees of arc (111.2 km on the Earth).
         covariates: ``n x c`` or ``n`` values that enter a linear trend, and not the distance.
+        products: How a large joint covariance multiplies vectors: ``"keops"``, ``"torch"``, or ``"auto"`` for
+            the faster.
     """
 
     checked_distance: Tensor
@@ -102,13 +102,16 @@ class LocalMuyGP(GP):
         engine: str = "auto",
         coordinates: str = "euclidean",
         covariates: Any = None,
+        products: str = "auto",
     ) -> None:
         super().__init__()
-        if outcome_transform is not None or input_transform is not None:
-            raise NotImplementedError("Transforms are not supported yet.")
+        if isinstance(train_Yvar, Likelihood) and likelihood is None:
+            train_Yvar, likelihood = None, train_Yvar
+        self.caches = Caches()
         self.nn_count = check_count(nn_count, "nn_count")
         self.neighbors = check_choice(neighbors, "neighbors", BACKENDS)
         self.engine = check_choice(engine, "engine", ENGINES)
+        self.products = check_choice(products, "products", PRODUCTS)
         self.coordinates = check_choice(coordinates, "coordinates", COORDINATES)
         check_choice(anisotropy, "anisotropy", defaults.ANISOTROPIES)
 
@@ -121,57 +124,47 @@ class LocalMuyGP(GP):
         self.train_targets = targets.T.squeeze(0)
         self.covariates = None
         self.trend_module = None
-        targets = targets.double()
+        noise = None if train_Yvar is None else self.as_noise(train_Yvar, "train_Yvar", len(inputs)).to(dtype)
+        transforms.attach(self, input_transform, outcome_transform)
+        targets, noise = transforms.learn(self, targets, noise)
+        self.train_targets, targets = targets.T.squeeze(0), targets.double()
         if covariates is not None:
             self.covariates = self.as_covariates(covariates, len(inputs)).detach().clone()
             self.trend_module = defaults.default_trend(self.covariates, targets)
             targets = targets - self.trend_module(self.covariates).detach()
 
-        sites = self.sites()
+        with torch.no_grad():
+            sites = self.sites()
+        is_automatic = anisotropy == "auto" and covar_module is None
         if anisotropy == "auto":
             anisotropy = defaults.choose_anisotropy(*sites.shape, coordinates)
         self.anisotropy = anisotropy
         variance = defaults.target_spread(targets).square().to(dtype)
         if covar_module is None:
             covar_module = defaults.scaled(defaults.default_correlation(sites, anisotropy, dtype), variance)
-        elif not isinstance(covar_module, Kernel):
-            raise InputError(f"covar_module must be a GPyTorch kernel, not {type(covar_module).__name__}.")
-        elif not isinstance(covar_module, ScaleKernel):
-            covar_module = defaults.scaled(covar_module, torch.ones_like(variance))
-        if covar_module.base_kernel.batch_shape.numel() > 1:
-            raise InputError(
-                "covar_module has a batch shape, but all outputs share one correlation here. Give only its "
-                "ScaleKernel a batch shape, or use one model per output in a ModelListGP."
-            )
-        self.covar_module = covar_module
+        self.covar_module, self.anisotropy_is_automatic = covar_module, is_automatic
         self.mean_module = defaults.default_mean(targets) if mean_module is None else mean_module
-        self.likelihood = self._choose_likelihood(likelihood, train_Yvar)
+        self.likelihood = defaults.choose_likelihood(likelihood, noise, self.covar_module)
+        if likelihood is not None and (noise := known_noise(likelihood)) is not None:
+            self.as_noise(noise, "likelihood's noise", len(inputs))
         self.register_buffer("checked_distance", torch.tensor(math.inf))
         self.to(device, dtype)
         if likelihood is None:
-            self.set_hyperparameters(nugget=defaults.START_NUGGET if train_Yvar is None else 0.0)
+            self.set_hyperparameters(
+                nugget=defaults.start_nugget(input_transform) if train_Yvar is None else 0.0
+            )
             slots(self)["nugget"].raw.requires_grad_(train_Yvar is None)
         self.warned_of_distance = False
-        self._index: MetricIndex | None = None
 
-    def _choose_likelihood(self, likelihood: Likelihood | None, train_Yvar: Any) -> Likelihood:
-        if likelihood is None and train_Yvar is None:
-            return NuggetLikelihood(self.covar_module)
-        if likelihood is None:
-            noise = self.as_noise(train_Yvar, "train_Yvar", self.num_observations)
-            return KnownNoiseLikelihood(
-                self.covar_module, noise.T.squeeze(0).to(self.train_targets, copy=True)
-            )
-        if train_Yvar is not None:
-            raise InputError("Give train_Yvar or likelihood, not both: each says what the noise is.")
-        if not isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood):
-            raise InputError(
-                "likelihood must be a GaussianLikelihood or FixedNoiseGaussianLikelihood, "
-                f"not {type(likelihood).__name__}."
-            )
-        if (noise := known_noise(likelihood)) is not None:
-            self.as_noise(noise, "likelihood's noise", self.num_observations)
-        return likelihood
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "covar_module":
+            value = defaults.checked_kernel(value, self.train_targets.new_ones(self.num_outputs))
+            self.anisotropy_is_automatic = False
+            if hasattr(self, "likelihood") and isinstance(
+                noise := learned_noise(self.likelihood), NuggetNoise
+            ):
+                noise.follow(value)
+        super().__setattr__(name, value)
 
     @property
     def num_outputs(self) -> int:
@@ -185,6 +178,7 @@ class LocalMuyGP(GP):
 
     def varying_outputs(self) -> Tensor:
         """Which of the ``m`` outputs are not constant."""
+        self.require_own_data("Training")
         lowest, highest = torch.atleast_2d(self.train_targets).aminmax(dim=1)
         return highest > lowest
 
@@ -205,24 +199,47 @@ class LocalMuyGP(GP):
             raise InputError(f"covariates has {len(covariates)} rows, but there are {rows} points.")
         return covariates.to(self.train_targets.device)
 
+    def check_covariates_given(self, value: Any) -> None:
+        """Raise unless covariates are given exactly when the model has them."""
+        if value is None and self.covariates is not None:
+            raise InputError(
+                "covariates is missing: this model has a trend on covariates, and needs them at X."
+            )
+        if value is not None and self.covariates is None:
+            raise InputError("covariates was given, but this model was built without any.")
+
     def as_queries(self, value: Any, name: str) -> Tensor:
         """Check points in the units of ``train_X``, and return them as ``q x d`` on the model's device."""
         inputs = self.train_inputs[0]
         return as_points(value, name, dim=inputs.shape[1], allow_empty=True).to(inputs.device)
 
-    def embed(self, X: Tensor, name: str = "X") -> Tensor:
-        """Map ``... x d`` inputs to the float64 space in which the kernel measures distance."""
-        return on_sphere(X, name) if self.coordinates == "lonlat" else X.double()
+    def to_sites(self, points: Tensor, name: str) -> Tensor:
+        """Map ``... x d`` transformed inputs to the float64 space in which the kernel measures distance."""
+        return on_sphere(points, name) if self.coordinates == "lonlat" else points.double()
+
+    def embed(self, X: Tensor, name: str = "X", *, observed: bool = False) -> Tensor:
+        """Map ``... x d`` inputs, queries unless ``observed``, through the input transform to sites."""
+        if not hasattr(self, "input_transform"):
+            return self.to_sites(X, name)
+        points = transforms.features(self, X.reshape(-1, X.shape[-1]), observed=observed)
+        if len(points) != X.shape[:-1].numel():
+            raise InputError(f"input_transform turns each row of {name} into several. Use posterior.")
+        return self.to_sites(points, name).reshape(*X.shape[:-1], points.shape[-1])
 
     def sites(self, rows: Tensor | None = None) -> Tensor:
         """The embedded training inputs, or those in ``rows`` (indices of any shape)."""
-        return self.embed(self.train_inputs[0] if rows is None else self.train_inputs[0][rows], "train_X")
+        inputs = self.train_inputs[0]
+        return self.embed(inputs if rows is None else inputs[rows], "train_X", observed=True)
 
-    def prior_mean(self, X: Tensor, covariates: Tensor | None) -> Tensor:
-        """The prior mean at ``q x d`` inputs, as ``q x m`` in float64."""
-        mean = torch.atleast_2d(self.mean_module(X.to(self.train_targets.dtype))).T.double()
+    def mean_at(self, points: Tensor, covariates: Tensor | None) -> Tensor:
+        """The prior mean at ``q x d`` transformed inputs, as ``q x m`` in float64."""
+        mean = torch.atleast_2d(self.mean_module(points.to(self.train_targets.dtype))).T.double()
         mean = mean.expand(-1, self.num_outputs)
         return mean if self.trend_module is None else mean + self.trend_module(covariates)
+
+    def prior_mean(self, X: Tensor, covariates: Tensor | None) -> Tensor:
+        """The prior mean at ``q x d`` inputs, as ``q x m`` in float64 and the units of ``train_targets``."""
+        return self.mean_at(transforms.features(self, X, observed=False), covariates)
 
     def observations(self, rows: Tensor | None = None) -> Observations:
         """The training data, or the given ``rows`` of it, ready for ``krige``."""
@@ -232,25 +249,25 @@ class LocalMuyGP(GP):
             inputs, targets = inputs[rows], targets[rows]
             covariates = None if covariates is None else covariates[rows]
             noise = None if noise is None else noise[rows]
+        inputs = transforms.features(self, inputs, observed=True)
         return Observations(
-            self.embed(inputs, "train_X"),
-            (targets - self.prior_mean(inputs, covariates)).contiguous(),
+            self.to_sites(inputs, "train_X"),
+            (targets - self.mean_at(inputs, covariates)).contiguous(),
             None if noise is None else noise.double().expand(-1, self.num_outputs),
             inputs,
             covariates,
         )
 
+    @torch.no_grad()
     def metric(self) -> Tensor:
         """The metric in which neighbours are searched: inverse lengthscales, or a matrix."""
-        return search_metric(self.covar_module.base_kernel, self.embed(self.train_inputs[0][:1]))
+        return search_metric(
+            self.covar_module.base_kernel, self.embed(self.train_inputs[0][:1], observed=True)
+        )
 
     def neighbor_index(self) -> MetricIndex:
         """The index of the training sites in the current metric, rebuilt if either has changed."""
-        key = (self.sites(), self.metric(), self.neighbors)
-        if self._index is None or not self._index.serves(*key):
-            self._index = None  # Frees the old one first.
-            self._index = MetricIndex(*key)
-        return self._index
+        return self.caches.index(self)
 
     def scale(self) -> Tensor:
         """The signal variance of each output, ``m``, in float64."""
@@ -264,6 +281,11 @@ class LocalMuyGP(GP):
         if isinstance(noise, NuggetNoise):
             return noise.nugget.double().expand(self.num_outputs)
         return noise.noise.double().reshape(-1) / self.scale()
+
+    def typical_noise(self) -> Tensor | None:
+        """The average known noise variance of each output, ``m``, which stands in for a new point's."""
+        noise = known_noise(self.likelihood)
+        return None if noise is None else noise.double().mean(0).expand(self.num_outputs)
 
     @property
     def noise_is_relative(self) -> bool:
@@ -315,12 +337,14 @@ class LocalMuyGP(GP):
         """Return ``nu``, ``lengthscale``, ``scale``, ``nugget`` and ``mean``, in the data's units.
 
         A rotated metric adds ``shear``, and covariates add ``coefficients``. Scalars are floats.
+        ``Normalize`` and ``Standardize`` are undone. Under a nonlinear transform the units are its output's.
         """
-        return read_hyperparameters(self)
+        return transforms.in_data_units(self, read_hyperparameters(self))
 
     def set_hyperparameters(self, **values: Any) -> None:
         """Set any of ``hyperparameters()``. A single ``lengthscale`` makes the kernel isotropic."""
-        write_hyperparameters(self, values)
+        write_hyperparameters(self, transforms.in_module_units(self, values))
+        self.caches.expire()
         if "lengthscale" in values or "shear" in values:
             self.checked_distance.fill_(math.inf)
 
@@ -356,9 +380,9 @@ class LocalMuyGP(GP):
     @torch.no_grad()
     def distance_to_data(self, X: Any) -> Tensor:
         """The plain distance from each of ``q x d`` points to the nearest training site, in ``X``'s units."""
-        sites = self.sites()
+        sites = self.to_sites(self.train_inputs[0], "train_X")
         index = MetricIndex(sites, sites.new_ones(sites.shape[1]), self.neighbors)
-        return index.query(self.embed(self.as_queries(X, "X")), 1)[0][:, 0]
+        return index.query(self.to_sites(self.as_queries(X, "X"), "X"), 1)[0][:, 0]
 
     def to_record(self) -> dict[str, Any]:
         """Return everything that ``from_record`` needs, as tensors and plain values."""

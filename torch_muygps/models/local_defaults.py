@@ -1,7 +1,11 @@
 """The modules of a new ``LocalMuyGP``, started from its data."""
 
+from typing import Any
+
 import torch
+from botorch.models.transforms.input import InputTransform
 from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 from gpytorch.means import ConstantMean
 from torch import Tensor
 
@@ -9,12 +13,14 @@ from torch_muygps.errors import InputError
 from torch_muygps.kernels import MaternKernel
 from torch_muygps.kernels.kernel import log_scale
 from torch_muygps.models.geometry import spread
+from torch_muygps.models.noise import KnownNoiseLikelihood, NuggetLikelihood
 from torch_muygps.models.trend import CovariateTrend, Standardized, least_squares
 
 ANISOTROPIES = ("auto", "none", "diagonal", "full")
 START_NU = 1.5
 START_NUGGET = 1e-2
 
+_NETWORK_START_NUGGET = 1.0
 _MOST_ROTATED_AXES = 3
 _POINTS_PER_LENGTHSCALE = 3
 _POINTS_PER_ROTATED_ENTRY = 50
@@ -27,6 +33,12 @@ def choose_anisotropy(count: int, dim: int, coordinates: str) -> str:
     if dim <= _MOST_ROTATED_AXES and count >= _POINTS_PER_ROTATED_ENTRY * dim * (dim + 1) // 2:
         return "full"
     return "diagonal" if count >= _POINTS_PER_LENGTHSCALE * dim else "none"
+
+
+def start_nugget(input_transform: Any) -> float:
+    """An untrained network's features explain little. Told otherwise, it would only push the points apart."""
+    is_network = input_transform is not None and not isinstance(input_transform, InputTransform)
+    return _NETWORK_START_NUGGET if is_network else START_NUGGET
 
 
 def start_lengthscale(sites: Tensor, per_axis: bool) -> Tensor:
@@ -64,6 +76,35 @@ def scaled(kernel: Kernel, variance: Tensor) -> ScaleKernel:
     module = ScaleKernel(kernel, outputscale_constraint=log_scale(), batch_shape=variance.shape)
     module.to(variance).outputscale = variance
     return module
+
+
+def checked_kernel(kernel: Any, ones: Tensor) -> ScaleKernel:
+    """A user's kernel as a ``ScaleKernel``. A new one starts at the ``m`` ``ones``."""
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"covar_module must be a GPyTorch kernel, not {type(kernel).__name__}.")
+    kernel = kernel if isinstance(kernel, ScaleKernel) else scaled(kernel, ones)
+    if kernel.base_kernel.batch_shape.numel() > 1:
+        raise InputError(
+            "covar_module has a batch shape, but all outputs share one correlation here. Give only its "
+            "ScaleKernel a batch shape, or use one model per output in a ModelListGP."
+        )
+    return kernel
+
+
+def choose_likelihood(likelihood: Any, noise: Tensor | None, signal: ScaleKernel) -> Likelihood:
+    """The user's likelihood, or a nugget on top of any ``n x m`` known ``noise``."""
+    if likelihood is None and noise is None:
+        return NuggetLikelihood(signal)
+    if likelihood is None and noise is not None:
+        return KnownNoiseLikelihood(signal, _per_output(noise.T).clone())
+    if noise is not None:
+        raise InputError("Give train_Yvar or likelihood, not both: each says what the noise is.")
+    if not isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood):
+        raise InputError(
+            "likelihood must be a GaussianLikelihood or FixedNoiseGaussianLikelihood, "
+            f"not {type(likelihood).__name__}."
+        )
+    return likelihood
 
 
 def default_mean(targets: Tensor) -> ConstantMean:

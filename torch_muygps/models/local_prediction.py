@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_muygps.checks import check_count, describe_rows, require_memory
-from torch_muygps.errors import ExtrapolationWarning, InputError, NumericalError
+from torch_muygps.errors import ExtrapolationWarning, NumericalError
 from torch_muygps.kriging.engines import warn_of_jitter
+from torch_muygps.models.local_transforms import WarpedPrediction, evaluating, features, untransformed_moments
 from torch_muygps.models.noise import known_noise
 from torch_muygps.prediction import Prediction
 from torch_muygps.progress import progress_bar
@@ -33,20 +35,18 @@ def predict(
     progress: bool | None,
 ) -> Prediction:
     """See ``LocalMuyGP.predict``."""
+    model.require_own_data("predict")
     points = model.as_queries(X, "X")
-    if covariates is None and model.covariates is not None:
-        raise InputError("covariates is missing: this model has a trend on covariates, and needs them at X.")
-    if covariates is not None and model.covariates is None:
-        raise InputError("covariates was given, but this model was built without any.")
+    model.check_covariates_given(covariates)
     if covariates is not None:
         covariates = model.as_covariates(covariates, len(points))
-    if noise is not None:
-        noise = model.as_noise(noise, "noise", len(points))
-    elif (known := known_noise(model.likelihood)) is not None:
-        noise = known.double().mean(0)
+    given = None if noise is None else model.as_noise(noise, "noise", len(points))
     mean, latent, nearest = _krige(model, model.embed(points), False, nn_count, chunk_size, progress)
     _warn_of_distance(model, nearest)
-    return _as_prediction(model, points, covariates, mean, latent, noise)
+    transformed = features(model, points, observed=False)
+    mean += model.mean_at(transformed, covariates)
+    known = model.typical_noise() if given is None else _transformed_noise(model, transformed, mean, given)
+    return as_prediction(model, transformed, mean, latent, known, points.dtype)
 
 
 @torch.no_grad()
@@ -54,9 +54,11 @@ def leave_one_out(
     model: LocalMuyGP, nn_count: int | None, chunk_size: int | None, progress: bool | None
 ) -> Prediction:
     """See ``LocalMuyGP.leave_one_out``."""
+    model.require_own_data("leave_one_out")
     mean, latent, _ = _krige(model, model.sites(), True, nn_count, chunk_size, progress)
-    noise = known_noise(model.likelihood)
-    return _as_prediction(model, model.train_inputs[0], model.covariates, mean, latent, noise)
+    transformed = features(model, model.train_inputs[0], observed=True)
+    mean += model.mean_at(transformed, model.covariates)
+    return as_prediction(model, transformed, mean, latent, known_noise(model.likelihood), transformed.dtype)
 
 
 def _krige(
@@ -97,19 +99,26 @@ def _krige(
     return mean, latent, nearest * model.metric().abs().max()
 
 
-def _as_prediction(
-    model: LocalMuyGP,
-    points: Tensor,
-    covariates: Tensor | None,
-    residual: Tensor,
-    latent: Tensor,
-    noise: Tensor | None,
+def _transformed_noise(model: LocalMuyGP, points: Tensor, mean: Tensor, noise: Tensor) -> Tensor:
+    """Map variances from the data's units to those of ``train_targets``, at the predicted values."""
+    if not hasattr(model, "outcome_transform"):
+        return noise
+    with evaluating(transform := model.outcome_transform):
+        return transform(transform.untransform(mean, X=points)[0], noise, X=points)[1]
+
+
+def as_prediction(
+    model: LocalMuyGP, points: Tensor, mean: Tensor, latent: Tensor, noise: Tensor | None, dtype: torch.dtype
 ) -> Prediction:
-    mean = residual.add_(model.prior_mean(points, covariates))
+    """Finish ``q x m`` predictions at transformed ``points``: add the noise, and undo any outcome transform."""
     variance = latent + model.scale() * model.nugget()
     if noise is not None:
         variance += noise
-    dtype = torch.promote_types(points.dtype, model.train_targets.dtype)
+    normal, transform = Prediction(mean, variance, latent), getattr(model, "outcome_transform", None)
+    if transform is not None:
+        latent = untransformed_moments(transform, points, mean, latent)[1]
+        mean, variance = untransformed_moments(transform, points, mean, variance)
+    dtype = torch.promote_types(dtype, model.train_targets.dtype)
     columns = [column.to(dtype) for column in (mean, variance, latent)]
     broken = ~(torch.isfinite(columns[0]) & torch.isfinite(columns[1]))
     if broken.any():
@@ -117,7 +126,10 @@ def _as_prediction(
             f"The prediction is not finite in {describe_rows(broken)}. Check the hyperparameters: "
             f"{model.hyperparameters()}."
         )
-    return Prediction(*(column[:, 0] if model.flat_targets else column for column in columns))
+    mean, variance, latent = (column[:, 0] if model.flat_targets else column for column in columns)
+    if transform is None or transform._is_linear:
+        return Prediction(mean, variance, latent)
+    return WarpedPrediction(mean, variance, latent, normal, copy.deepcopy(transform), points)
 
 
 def _warn_of_distance(model: LocalMuyGP, nearest: Tensor) -> None:

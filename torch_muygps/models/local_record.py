@@ -17,12 +17,13 @@ from torch_muygps.models.noise import known_noise
 if TYPE_CHECKING:
     from torch_muygps.models.local import LocalMuyGP
 
-_SETTINGS = ("nn_count", "anisotropy", "neighbors", "engine", "coordinates")
+_SETTINGS = ("nn_count", "anisotropy", "neighbors", "engine", "coordinates", "products")
 _PARTS = ("covar_module", "mean_module", "trend_module", "likelihood", "input_transform", "outcome_transform")
 
 
 def to_record(model: LocalMuyGP) -> dict[str, Any]:
     """See ``LocalMuyGP.to_record``."""
+    model.require_own_data("Saving")
     parts = dict(model.named_children())
     added = [*(name for name in parts if name not in _PARTS), *dict(model.named_parameters(recurse=False))]
     if added:

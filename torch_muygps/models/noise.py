@@ -3,9 +3,11 @@
 from typing import Any
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise, Noise
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 from torch.nn import Parameter
 
@@ -17,9 +19,13 @@ class NuggetNoise(HomoskedasticNoise):
 
     def __init__(self, signal: ScaleKernel) -> None:
         Noise.__init__(self)
-        self._signal = (signal,)  # In a tuple, so that its parameters are not registered a second time.
+        self.follow(signal)
         self.raw_nugget = Parameter(torch.zeros(()))
         self.register_constraint("raw_nugget", log_scale())
+
+    def follow(self, signal: ScaleKernel) -> None:
+        """Take the scale from ``signal``."""
+        self._signal = (signal,)  # In a tuple, so that its parameters are not registered a second time.
 
     @property
     def nugget(self) -> Tensor:
@@ -61,6 +67,20 @@ class KnownNoiseLikelihood(FixedNoiseGaussianLikelihood):
         super().__init__(torch.ones_like(noise))
         self.noise_covar.noise = noise  # The constructor would round small variances up.
         self.second_noise_covar = NuggetNoise(signal)
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
+        """Add the nugget, and ``noise`` if given, or else the known noise that goes with the distribution."""
+        if kwargs.get("noise") is None and (known := getattr(function_dist, "known_noise", None)) is not None:
+            kwargs["noise"] = known
+        return super().marginal(function_dist, *params, **kwargs)
+
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *params: Any, noise: Any = None, **kwargs: Any
+    ) -> Any:
+        if noise is None:
+            return super()._shaped_noise_covar(base_shape, *params, **kwargs)
+        # GPyTorch would add the given noise a second time, in place of the nugget.
+        return DiagLinearOperator((noise + self.second_noise_covar.noise).expand(base_shape))
 
 
 def learned_noise(likelihood: Any) -> HomoskedasticNoise | None:

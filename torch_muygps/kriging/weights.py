@@ -1,0 +1,81 @@
+"""The kriging weights themselves, from either engine, differentiable in everything."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torch_muygps.checks import require_memory
+from torch_muygps.kernels.lazy import recomputed
+from torch_muygps.kriging.batched import factorize_field
+from torch_muygps.kriging.problem import Field, MaternField
+
+_CPU_CHUNK_ENTRIES = 2**19
+_GPU_CHUNK_ENTRIES = 2**24
+_ENTRIES_KEPT_FOR_BACKWARD = 2**23
+_BYTES_PER_ENTRY = 64
+
+
+class LocalWeights(NamedTuple):
+    """Each query's ``weights`` on its neighbours (``q x k``), latent ``variance`` and ``jitter`` (``q``)."""
+
+    weights: Tensor
+    variance: Tensor
+    jitter: Tensor
+
+
+def local_weights(field: Field, queries: Tensor, neighbors: Tensor, fused: bool) -> LocalWeights:
+    """Solve for ``q x d`` queries with ``q x k`` neighbours. ``fused`` permits the fused engine."""
+    if fused and isinstance(field, MaternField):
+        tensors = list(vars(replace(field, values=field.sites.new_zeros(len(field.sites), 1))).values())
+        tracked = torch.is_grad_enabled() and any(
+            tensor is not None and tensor.requires_grad for tensor in (queries, *tensors)
+        )
+        if not tracked or neighbors.numel() * neighbors.shape[1] > _ENTRIES_KEPT_FOR_BACKWARD:
+            return LocalWeights(*_FusedForward.apply(neighbors, queries, *tensors))
+    return _in_chunks(field, queries, neighbors)
+
+
+def _in_chunks(field: Field, queries: Tensor, neighbors: Tensor) -> LocalWeights:
+    def solve(points: Tensor, indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        factors = factorize_field(field, points, indices)
+        return factors.weights(), factors.variance, factors.jitter
+
+    k = neighbors.shape[1]
+    entries = (k + 1) * max(k + 1, queries.shape[1])
+    require_memory(entries * _BYTES_PER_ENTRY, f"A neighbourhood of {k:,} points", "Lower nn_count.")
+    step = max(1, (_CPU_CHUNK_ENTRIES if queries.device.type == "cpu" else _GPU_CHUNK_ENTRIES) // entries)
+    large = len(queries) * entries > _ENTRIES_KEPT_FOR_BACKWARD
+    chunks = zip(queries.split(step), neighbors.split(step), strict=True)
+    parts = [recomputed(solve, *chunk) if large else solve(*chunk) for chunk in chunks]
+    return LocalWeights(*(torch.cat(column) for column in zip(*parts, strict=True)))
+
+
+class _FusedForward(torch.autograd.Function):
+    """Values from the fused engine. Gradients, which most callers never ask for, from the torch engine."""
+
+    @staticmethod
+    def forward(ctx: Any, neighbors: Tensor, queries: Tensor, *tensors: Any) -> tuple[Tensor, ...]:
+        from torch_muygps.kriging.fused import solve_fused
+
+        kriged, solutions = solve_fused(MaternField(*tensors), queries, neighbors)
+        if any(ctx.needs_input_grad):
+            ctx.save_for_backward(neighbors, queries, *tensors)
+        ctx.mark_non_differentiable(kriged.jitter)
+        return solutions[:, 0].clone(), kriged.variance, kriged.jitter
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, for_weights: Tensor, for_variance: Tensor, _: Tensor) -> tuple[Any, ...]:
+        leaves = [
+            tensor.detach().requires_grad_() if needed else tensor
+            for tensor, needed in zip(ctx.saved_tensors, ctx.needs_input_grad, strict=True)
+        ]
+        neighbors, queries, *tensors = leaves
+        with torch.enable_grad():
+            solved = _in_chunks(MaternField(*tensors), queries, neighbors)
+        wanted = [leaf for leaf, needed in zip(leaves, ctx.needs_input_grad, strict=True) if needed]
+        gradients = iter(torch.autograd.grad(solved[:2], wanted, (for_weights, for_variance)))
+        return tuple(next(gradients) if needed else None for needed in ctx.needs_input_grad)
