@@ -10,6 +10,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial import cKDTree
 
 from torch_muygps.errors import InputError
 from torch_muygps.neighbors import build_index, kdtree, keops_unavailable
@@ -60,12 +61,12 @@ def test_scattered_points_silently(backend, capfd):
 
 def test_ties_on_a_grid_with_a_large_offset(backend):
     points = torch.cartesian_prod(torch.arange(40.0), torch.arange(50.0)).double() * 0.1 + 4.5e6
-    assert_exact(build_index(points, backend), points, points[::7], 30, torch.arange(0, 2000, 7))
+    assert_exact(build_index(points, backend), points, points[::7], 40, torch.arange(0, 2000, 7))
 
 
 def test_more_repeats_than_k(backend):
-    points = cloud(3).repeat(300, 1)
-    assert_exact(build_index(points, backend), points, points, 10, torch.arange(900))
+    points = cloud(3).repeat(80, 1)
+    assert_exact(build_index(points, backend), points, points, 55, torch.arange(240))
 
 
 @pytest.mark.parametrize(("count", "k"), [(1, 5), (4, 4), (4, 0), (20, 3), (700, 650)])
@@ -98,10 +99,15 @@ def test_any_shape(name, count, dim, k, levels):
 
 
 def test_tight_clusters_far_apart_in_several_blocks():
-    points = cloud(20_000) * 1e-3 + 1e7 * (torch.arange(20_000) % 2)[:, None]
+    points = cloud(33_000) * 1e-3 + 1e7 * (torch.arange(33_000) % 2)[:, None]
     for name in ("torch", "kdtree", "compiled"):
         with using(name) as backend:
             assert_exact(build_index(points, backend), points, points[:10], 5)
+
+
+def test_many_dimensions_in_several_blocks():
+    points = cloud(40_003, dim=20)
+    assert_exact(build_index(points), points, points[-20:], 9, torch.arange(39_983, 40_003))
 
 
 @pytest.mark.parametrize("base", [2.0, 1.05])
@@ -111,21 +117,17 @@ def test_a_lopsided_tree(base):
         assert_exact(build_index(points, backend), points, points.flip(0), 7, torch.arange(990).flip(0))
 
 
+def test_a_tree_grown_in_branches():
+    points = cloud(300_000) ** 3
+    with using("compiled") as backend:
+        distances, _ = build_index(points, backend).query(points[::100], 12)
+    np.testing.assert_allclose(distances, cKDTree(points).query(points[::100], 12)[0], rtol=1e-14)
+
+
 def test_sites_one_rounding_step_apart():
     points = 1 + torch.finfo(torch.float64).eps * (torch.arange(400) % 3).double()[:, None]
     with using("compiled") as backend:
         assert_exact(build_index(points, backend), points, points, 150)
-
-
-def test_a_small_job_does_not_import_the_compiler():
-    program = """
-import sys, torch
-from torch_muygps.neighbors import build_index
-points = torch.rand(200, 2, dtype=torch.float64)
-build_index(points).query(points, 20)
-assert "numba" not in sys.modules
-"""
-    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_bad_input():
@@ -142,11 +144,13 @@ def test_bad_input():
 
 def test_without_a_compiler(tmp_path):
     program = """
-import torch
+import sys, torch
 from torch_muygps.errors import BackendUnavailableError
 from torch_muygps.neighbors import build_index
 points = torch.rand(100_000, 20, dtype=torch.float64)
 print(build_index(points).query(points[7:8], 1)[1].item())
+build_index(points[:200, :2]).query(points[:200, :2], 20)
+assert "numba" not in sys.modules, "a small job should not even import the compiler"
 try:
     build_index(points, "keops")
 except BackendUnavailableError as error:

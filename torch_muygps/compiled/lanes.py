@@ -131,7 +131,10 @@ as_vectors = instruction(types.CPointer(LANES), (types.CPointer(types.float64),)
 """Scratch memory as vectors. Aligning it skips up to three scalars."""
 
 
-@intrinsic
+_for_any_type: Callable[[Any], Any] = intrinsic  # Its own annotations count the first, hidden argument.
+
+
+@_for_any_type
 def address(_: Any, array: Any) -> Any:
     """Point at the first entry of a contiguous array."""
 
@@ -141,7 +144,7 @@ def address(_: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), emit
 
 
-@intrinsic
+@_for_any_type
 def advance(_: Any, pointer: Any, count: Any) -> Any:
     """Point ``count`` entries further on."""
     return pointer(pointer, types.intp), lambda context, builder, _, values: builder.gep(

@@ -7,26 +7,29 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import llvmlite.binding
 import numba
 from numba import types
 
+from torch_muygps.errors import BackendUnavailableError
+
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """Mark a function that only compiled code calls. It may not allocate."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_INNER_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Mark a subroutine that must melt into its caller."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
 
 
-def reads(ndim: int, dtype: Any = types.float64, layout: str = "A") -> Any:
+def reads(ndim: int, dtype: Any = types.float64, layout: Literal["A", "C"] = "A") -> Any:
     """The type of an array that a loop only reads. By default it may have any strides."""
     return types.Array(dtype, ndim, layout, readonly=True)
 
@@ -57,8 +60,10 @@ class Loop:
 
     @cached_property
     def _cache_folder(self) -> Path | None:
+        if _jit_is_disabled():
+            return None
         try:
-            return Path(numba.njit(cache=True)(self._function).stats.cache_path)
+            return Path(str(numba.njit(cache=True)(self._function).stats.cache_path))
         except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
             return None
 
@@ -68,6 +73,10 @@ class Loop:
 
     @cached_property
     def _compiled(self) -> Any:
+        if _jit_is_disabled():
+            raise BackendUnavailableError(
+                'NUMBA_DISABLE_JIT is set. Unset it, or use engine="torch" and neighbors="torch".'
+            )
         if self._cache_folder:
             try:
                 return numba.njit([self._arguments], nogil=True, cache=True, **_OPTIONS)(self._function)
@@ -81,6 +90,10 @@ class Loop:
 def loop(*arguments: Any) -> Callable[[Callable[..., Any]], Loop]:
     """Make a function a `Loop` with these argument types."""
     return lambda function: Loop(function, arguments)
+
+
+def _jit_is_disabled() -> bool:
+    return bool(getattr(numba.config, "DISABLE_JIT", False))
 
 
 def _fingerprint(module: str) -> str:

@@ -3,16 +3,21 @@
 import torch
 from torch import Tensor
 
+_ROWS_IN_CACHE = 2**16
+
 
 def apply_metric(points: Tensor, metric: Tensor) -> Tensor:
     """Map ``... x d`` points or offsets to the space in which the kernel is isotropic."""
     if metric.ndim == 1:
         return points * metric
+    if points.ndim == 2 and len(points) > _ROWS_IN_CACHE and points.device.type == "cpu":
+        return torch.cat([apply_metric(part, metric) for part in points.split(_ROWS_IN_CACHE)])
     # A matrix product would round a row according to its place in the batch.
-    mapped = points[..., :1] * metric[0]
+    axes = points.reshape(-1, len(metric)).T.contiguous()  # Torch vectorises along the last dimension only.
+    mapped = axes[0] * metric[0, :, None]
     for axis in range(1, len(metric)):
-        mapped = mapped + points[..., axis : axis + 1] * metric[axis]
-    return mapped
+        mapped = mapped + axes[axis] * metric[axis, :, None]
+    return torch.stack(mapped.unbind(), dim=1).view(*points.shape[:-1], metric.shape[1])
 
 
 def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:

@@ -11,9 +11,11 @@ from torch_muygps.neighbors.brute import TorchIndex
 from torch_muygps.neighbors.kdtree import KDTreeIndex
 from torch_muygps.neighbors.keops import KeOpsIndex
 
-BACKENDS = ("auto", "keops", "kdtree", "torch")
+_INDEXES: dict[str, type[NeighborIndex]] = {"keops": KeOpsIndex, "kdtree": KDTreeIndex, "torch": TorchIndex}
+BACKENDS = ("auto", *_INDEXES)
 
-_KEOPS_POINTS = 100_000
+_FEW_AXES = 8
+_KEOPS_POINTS = 100_000  # Fewer are not worth a compile.
 
 
 def build_index(points: Tensor, backend: str = "auto") -> NeighborIndex:
@@ -32,12 +34,13 @@ def build_index(points: Tensor, backend: str = "auto") -> NeighborIndex:
     points = check_searchable(points.detach().to(torch.float64).contiguous(), "points")
     if backend == "auto":
         backend = _best_backend(points)
-    return {"keops": KeOpsIndex, "kdtree": KDTreeIndex, "torch": TorchIndex}[backend](points)
+    return _INDEXES[backend](points)
 
 
 def _best_backend(points: Tensor) -> str:
     count, dim = points.shape
-    # A tree prunes little until there are many points for each of the 2^d orthants.
-    if points.device.type == "cpu" and (dim <= 4 or count >= 16 * 2**dim):
-        return "kdtree"
-    return "keops" if count >= _KEOPS_POINTS and not keops_unavailable() else "torch"
+    if points.device.type != "cpu":
+        return "keops" if count >= _KEOPS_POINTS and not keops_unavailable() else "torch"
+    # A tree prunes little until there are many points for each of the 2^d orthants. Beyond that, matrix
+    # products are several times faster on a CPU than KeOps is.
+    return "kdtree" if dim <= _FEW_AXES or count >= 32 * 2**dim else "torch"

@@ -22,11 +22,14 @@ from torch_muygps.compiled.lanes import (
     with_lane,
 )
 from torch_muygps.compiled.loop import inlined, loop, subroutine, writes
+from torch_muygps.compiled.threads import map_slices
 
 START, STOP, LEFT, DEPTH = range(4)
 
 LEAF_POINTS = 32
 _BLOCK = 256
+_POINTS_PER_TASK = 2**18
+_BRANCHES = 6
 
 
 class Tree(NamedTuple):
@@ -36,26 +39,58 @@ class Tree(NamedTuple):
         table: The points, padded so that a vector may be read from any of them.
         nodes: Each node's ``START``, ``STOP``, ``LEFT`` child (0 in a leaf; the right follows) and ``DEPTH``.
         boxes: Each node's least and greatest value in each row of the table, ``nodes x (d + 1) x 2``.
+        depth: The greatest depth.
     """
 
     table: np.ndarray
     nodes: np.ndarray
     boxes: np.ndarray
+    depth: int
 
 
 def build_tree(points: np.ndarray) -> Tree:
     """Split ``n x d`` points, ``n >= 1``, at the middle of each box's widest side."""
     count, dim = points.shape
     table = np.empty((dim + 1, count + WIDTH))
-    table[:dim, :count], table[:, count:] = points.T, 0
-    capacity = count // 8 + 64
-    nodes, boxes = np.empty((capacity, 4), np.int64), np.empty((capacity, dim + 1, 2))
-    nodes[0], split, made = (0, count, 0, 0), 0, 1
+    table[:, count:] = 0
+
+    def fill(rows: slice) -> None:
+        part = table[:, :count][:, rows]
+        part[:dim], part[dim] = points[rows].T, np.arange(rows.start, rows.start + part.shape[1])
+
+    map_slices(fill, count, _POINTS_PER_TASK)
+    if count <= _POINTS_PER_TASK:
+        nodes, boxes = _grow(table, np.array([0, count, 0, 0]), LEAF_POINTS)
+    else:
+        nodes, boxes = _grow(table, np.array([0, count, 0, 0]), count // _BRANCHES)
+        nodes, boxes = _graft_branches(table, nodes, boxes)
+    return Tree(table, nodes, boxes, int(nodes[:, DEPTH].max()))
+
+
+def _grow(table: np.ndarray, root: np.ndarray, leaf_points: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and boxes of the tree below ``root``."""
+    capacity = 4 * (root[STOP] - root[START]) // leaf_points + 8
+    nodes, boxes = np.empty((capacity, 4), np.int64), np.empty((capacity, len(table), 2))
+    stack, strays = np.zeros(capacity, np.int64), np.empty(4 * _BLOCK, np.int64)
+    nodes[0], top, made = root, 1, 1
     while True:
-        split, made = split_nodes(table, nodes, boxes, split, made, np.empty(4 * _BLOCK, np.int64))
-        if split == made:
-            return Tree(table, nodes[:made], boxes[:made])
-        nodes, boxes = np.concatenate([nodes, nodes]), np.concatenate([boxes, boxes])
+        top, made = split_nodes(table, leaf_points, nodes, boxes, made, stack, top, strays)
+        if top == 0:
+            return nodes[:made], boxes[:made]
+        nodes, boxes, stack = (np.concatenate([full, full]) for full in (nodes, boxes, stack))
+
+
+def _graft_branches(table: np.ndarray, nodes: np.ndarray, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Grow a trunk's leaves into trees, on several threads, and join them all."""
+    tips = np.flatnonzero(nodes[:, LEFT] == 0)
+    branches = map_slices(lambda at: _grow(table, nodes[tips[at.start]], LEAF_POINTS), len(tips), 1)
+    shift = len(nodes) - 1
+    for tip, (branch, _) in zip(tips, branches, strict=True):
+        branch[:, LEFT] += shift * (branch[:, LEFT] > 0)
+        nodes[tip] = branch[0]
+        shift += len(branch) - 1
+    more_nodes, more_boxes = ([part[1:] for part in parts] for parts in zip(*branches, strict=True))
+    return np.concatenate([nodes, *more_nodes]), np.concatenate([boxes, *more_boxes])
 
 
 @inlined
@@ -106,15 +141,28 @@ def _partition(table: np.ndarray, axis: int, cut: float, start: int, stop: int, 
     return middle
 
 
-@loop(writes(2), writes(2, types.int64), writes(3), types.intp, types.intp, writes(1, types.int64))
+@loop(
+    *(writes(2), types.intp, writes(2, types.int64), writes(3), types.intp),
+    *(writes(1, types.int64), types.intp, writes(1, types.int64)),
+)
 def split_nodes(
-    table: np.ndarray, nodes: np.ndarray, boxes: np.ndarray, split: int, made: int, strays: np.ndarray
+    table: np.ndarray,
+    leaf_points: int,
+    nodes: np.ndarray,
+    boxes: np.ndarray,
+    made: int,
+    stack: np.ndarray,
+    top: int,
+    strays: np.ndarray,
 ) -> tuple[int, int]:
-    """Split nodes ``split`` onwards, until none is left or the arrays are full. Return both new counts."""
+    """Split the nodes in ``stack[:top]``, until none is left or the arrays are full.
+
+    Going depth first keeps small nodes in the cache. Returns the new ``top`` and count of nodes ``made``.
+    """
     dim = len(table) - 1
-    for j in range(nodes[0, STOP] if split == 0 else 0):
-        table[dim, j] = j
-    while split < made and made + 2 <= len(nodes):
+    while top and made + 2 <= len(nodes):
+        top -= 1
+        split = stack[top]
         start, stop = nodes[split, START], nodes[split, STOP]
         axis, widest = dim, 0.0
         for a in range(dim + 1):
@@ -122,7 +170,7 @@ def split_nodes(
             boxes[split, a, 0], boxes[split, a, 1] = low, high
             if a < dim and high - low > widest:
                 axis, widest = a, high - low
-        if stop - start > LEAF_POINTS:
+        if stop - start > leaf_points:
             low, high = boxes[split, axis, 0], boxes[split, axis, 1]
             cut = (low + high) / 2
             middle = _partition(table, axis, cut if cut < high else low, start, stop, address(strays))
@@ -130,6 +178,6 @@ def split_nodes(
             for first, last in ((start, middle), (middle, stop)):
                 nodes[made, START], nodes[made, STOP] = first, last
                 nodes[made, LEFT], nodes[made, DEPTH] = 0, nodes[split, DEPTH] + 1
-                made += 1
-        split += 1
-    return split, made
+                stack[top] = made
+                top, made = top + 1, made + 1
+    return top, made

@@ -13,7 +13,7 @@ from numba import types
 from torch_muygps.compiled.lanes import WIDTH, Pointer, address, advance, load, splat
 from torch_muygps.compiled.loop import inlined, loop, reads, subroutine, writes
 from torch_muygps.compiled.threads import map_slices
-from torch_muygps.neighbors.tree_build import DEPTH, LEAF_POINTS, LEFT, START, STOP, Tree, build_tree
+from torch_muygps.neighbors.tree_build import LEAF_POINTS, LEFT, START, STOP, Tree, build_tree
 
 _QUERIES_PER_TASK = 512
 _HEADROOM = 1.4
@@ -24,12 +24,12 @@ def search_tree(
     tree: Tree, queries: np.ndarray, exclude: np.ndarray, squared: np.ndarray, indices: np.ndarray
 ) -> None:
     """Fill ``squared`` and ``indices``, ``q x k``. ``exclude`` is empty, or has one index for each query."""
-    room, depth = _room(squared.shape[1] + 1), int(tree.nodes[-1, DEPTH]) + 2
+    room, depth = _room(squared.shape[1] + 1), tree.depth + 2
     order = _spatial_order(queries)
 
     def task(rows: slice) -> None:
         search_rows(
-            *tree,
+            *(tree.table, tree.nodes, tree.boxes),
             *(queries, order[rows], exclude, squared, indices),
             np.empty((5, max(room, depth))),
             np.empty((3, max(2 * room, depth) + 2), np.int64),
