@@ -12,12 +12,14 @@ from torch_muygps.compiled.lanes import WIDTH
 from torch_muygps.compiled.threads import map_slices
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.kernels.table import matern_table
-from torch_muygps.kriging.fused import backward, forward
+from torch_muygps.kriging.fused import backward, expansion, forward
 from torch_muygps.kriging.fused.correlation import tabulate
 from torch_muygps.kriging.problem import EMPTY, JITTERS, Kriged, MaternField
 
 _TASK_OPERATIONS = 2**25
 """About half a millisecond: long beside the cost of a call, short enough to balance the threads."""
+
+_TASK_COEFFICIENTS = 2**16
 
 
 def fused_is_ready() -> bool:
@@ -57,6 +59,25 @@ def krige_fused(field: MaternField, queries: Tensor, neighbors: Tensor) -> Krige
 def solve_fused(field: MaternField, queries: Tensor, neighbors: Tensor) -> tuple[Kriged, Tensor]:
     """Predict without autograd, and also return each block's ``K^-1 [k, y]`` as ``q x (1 + m) x k``."""
     return _Call(field, queries, neighbors).forward(keep_solutions=True)
+
+
+def expand_fused(
+    field: MaternField, queries: Tensor, homes: Tensor, neighbors: Tensor, coefficients: Tensor
+) -> Tensor:
+    """The compiled form of `LocalExpansion.mean`. All indices must be valid, and none ``EMPTY``."""
+    sites, points, metric = _array(field.sites), _array(queries), np.array(_array(field.metric), ndmin=2)
+    chosen, members, weights = homes.numpy(), neighbors.numpy(), _array(coefficients)
+    table, ends = tabulate(field.nu.item())
+    mean, (_, outputs, k) = np.empty((len(points), weights.shape[1])), weights.shape
+
+    def task(rows: slice) -> None:
+        expansion.expand_rows(
+            *(sites, metric, table, ends, points[rows], members.take(chosen[rows], 0).astype(np.int64)),
+            *(weights.take(chosen[rows], 0), mean[rows], np.empty(expansion.scratch_size(k, sites.shape[1]))),
+        )
+
+    map_slices(task, len(points), max(WIDTH, _TASK_COEFFICIENTS // (k * outputs)))
+    return torch.from_numpy(mean)
 
 
 def _tracked(tensor: Tensor | None) -> bool:

@@ -1,0 +1,87 @@
+"""``FastMean``: an approximation to a ``LocalMuyGP``'s mean that needs no factorisation at query time."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_muygps.checks import describe_rows, require_memory
+from torch_muygps.errors import InputError, NumericalError
+from torch_muygps.kriging.batched import krige_batched
+from torch_muygps.kriging.engines import warn_of_jitter
+from torch_muygps.kriging.expansion import LocalExpansion
+from torch_muygps.models.local import LocalMuyGP
+from torch_muygps.models.local_transforms import features
+from torch_muygps.progress import progress_bar
+
+_NEIGHBORS_PER_CHUNK = 2**21
+_QUERIES_PER_CHUNK = 2**18
+_POINTS_WORTH_COMPILING = 10_000
+
+
+class FastMean:
+    """Predicts a query's mean from the neighbourhood of its nearest training point, solved in advance.
+
+    The result equals ``model.predict(X).mean`` at the training points, is close to it among them, and is
+    worse in wide gaps, where that neighbourhood sees one side only. It is a snapshot: later changes to the
+    model do not reach it. It holds ``(4 + 8 m) k`` bytes for each training point.
+
+    Args:
+        model: A fitted model, with no outcome transform or a linear one.
+        progress: Whether to draw a progress bar. By default, for long work on a terminal.
+    """
+
+    @torch.no_grad()
+    def __init__(self, model: LocalMuyGP, *, progress: bool | None = None) -> None:
+        if not isinstance(model, LocalMuyGP):
+            raise InputError(f"model must be a LocalMuyGP, not {type(model).__name__}.")
+        model.require_own_data("FastMean")
+        if (transform := getattr(model, "outcome_transform", None)) is not None and not transform._is_linear:
+            raise InputError("Under a nonlinear outcome_transform the mean needs the variance. Use predict.")
+        count, k = model.num_observations, min(model.nn_count, model.num_observations)
+        require_memory(
+            count * k * (4 + 8 * model.num_outputs),
+            f"Storing {k:,} coefficients for each of {count:,} points",
+            "Lower nn_count, or use model.predict.",
+        )
+        self._model = model = copy.deepcopy(model).eval()
+        self._index, data = model.neighbor_index(), model.observations()
+        fused = model.choose_engine(count, k) is not krige_batched and (
+            model.engine == "fused" or count >= _POINTS_WORTH_COMPILING
+        )
+        neighbors = torch.empty(count, k, dtype=torch.int32, device=data.sites.device)
+        self._expansions = [LocalExpansion(field, neighbors, fused) for field in model.fields(data)]
+        jitter, step = data.sites.new_empty(count), max(1, _NEIGHBORS_PER_CHUNK // k)
+        with progress_bar("coefficients", count, progress, unit="pt") as bar:
+            for start in range(0, count, step):
+                rows = slice(start, min(start + step, count))
+                neighbors[rows] = self._index.query(data.sites[rows], k)[1]
+                jitter[rows] = torch.stack([part.solve(rows) for part in self._expansions]).amax(0)
+                bar.update(rows.stop - start)
+        warn_of_jitter(jitter)
+
+    @torch.no_grad()
+    def __call__(self, X: Any, *, covariates: Any = None) -> Tensor:
+        """Return the means at ``q x d`` points, shaped as ``predict``'s and in the data's units.
+
+        ``covariates`` (``q x c``) are needed if the model has them.
+        """
+        model = self._model
+        points = model.as_queries(X, "X")
+        model.check_covariates_given(covariates)
+        if covariates is not None:
+            covariates = model.as_covariates(covariates, len(points))
+        transformed = features(model, points, observed=False)
+        mean = torch.cat([self._residual(chunk) for chunk in model.embed(points).split(_QUERIES_PER_CHUNK)])
+        mean += model.mean_at(transformed, covariates)
+        if (transform := getattr(model, "outcome_transform", None)) is not None:
+            mean = transform.untransform(mean, X=transformed)[0]
+        mean = mean.to(torch.promote_types(points.dtype, model.train_targets.dtype))
+        if not mean.isfinite().all():
+            raise NumericalError(f"The mean is not finite in {describe_rows(~mean.isfinite())}.")
+        return mean[:, 0] if model.flat_targets else mean
+
+    def _residual(self, queries: Tensor) -> Tensor:
+        homes = self._index.query(queries, 1)[1][:, 0]
+        return torch.cat([part.mean(queries, homes) for part in self._expansions], dim=1)
