@@ -110,6 +110,12 @@ class TestWithAQuickFit:
     def test_a_table_without_gaps_draws_a_warning(self, run):
         assert "has no gaps" in run("fill survey.csv --target truth --inputs x y --plot map.png").err
 
+    def test_a_constant_target_draws_a_warning(self, run, survey):
+        survey.assign(t=survey.t * 0 + 5).to_csv("flat.csv", index=False)
+        output, errors = run(f"fill flat.csv {COLUMNS}")
+        np.testing.assert_allclose(parsed(output).t_mean, 5)
+        assert "error bars are arbitrary" in errors
+
     @pytest.mark.parametrize("inputs", ["x", "x y c"])
     def test_pictures_in_other_dimensions(self, run, inputs):
         run(f"fit survey.csv --target truth --inputs {inputs} --out m.pt --plot map.png")
@@ -177,6 +183,10 @@ class TestWithAModelFromPython:
     def test_mistakes(self, run, command, cause):
         (line,) = run(command, status=1).err.splitlines()
         assert cause in line
+
+    def test_a_grid_takes_the_short_way_across_the_date_line(self, run):
+        save(LocalMuyGP([[178, 0], [179, 1], [-178, 2]], [1, 2, 3], coordinates="lonlat"), "m.pt")
+        assert parsed(run("predict m.pt --grid 3 1").out).x1.tolist() == [178, 180, 182]
 
     def test_a_grid_too_large_for_memory_is_refused(self, run, monkeypatch):
         monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2**30))

@@ -9,19 +9,22 @@ from torch_muygps.analysis.reliability import Calibration, calibration
 from torch_muygps.analysis.scoring import scores
 from torch_muygps.cli.grid import regular_grid
 from torch_muygps.cli.holdout import hide_like_gaps
-from torch_muygps.cli.messages import counted, report_progress
+from torch_muygps.cli.messages import counted, report_progress, warn
 from torch_muygps.cli.modelling import Fitted
 from torch_muygps.cli.picture import draw_picture
 from torch_muygps.cli.sample import Sample
 from torch_muygps.files import replacing
 from torch_muygps.prediction import Prediction
 
+_FEWEST_TO_TRUST = 20
 _CHECKED_POINTS = 5000
 _MAPPED_POINTS = 14_400
 
 
 def assess(fitted: Fitted, test: Sample, origin: str, options: Namespace, stdout: TextIO) -> None:
     """Predict ``test``, print how well that went, and draw it. ``origin`` says what the test points are."""
+    if len(test) < _FEWEST_TO_TRUST:
+        warn(f"Scores at only {counted(len(test), 'point')} are largely chance.")
     prediction = fitted.predict(test, options)
     score = scores(test.values, prediction.mean, prediction.variance, options.level)
     distance = fitted.model.distance_to_data(test.sites)
@@ -44,10 +47,11 @@ def assess(fitted: Fitted, test: Sample, origin: str, options: Namespace, stdout
 
 def plot_with_own_check(fitted: Fitted, points: Sample, prediction: Prediction, options: Namespace) -> None:
     """Draw predictions whose truth is unknown. The calibration curve comes from hiding some of the data."""
-    hidden, origin = hide_like_gaps(fitted.data.sites, points.sites, options.seed)
+    known, gaps = fitted.roles.unwrapped(fitted.data.sites, points.sites)
+    hidden, origin = hide_like_gaps(known, gaps, options.seed)
     test = _at_most(_CHECKED_POINTS, fitted.data[hidden], options.seed)
     caption = f"{counted(len(test), 'point')} {origin}"
-    report_progress(options, f"Checking the error bars on {caption}")
+    report_progress(options, f"Checking the error bars on rows {origin}")
     check = calibration(test.values, fitted.without(hidden).predict(test, options))
     _write_picture(fitted, points, prediction, check, caption, options)
 

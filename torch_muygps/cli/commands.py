@@ -108,6 +108,8 @@ def _fit(data: Sample, gaps: np.ndarray, roles: Roles, options: Namespace) -> Fi
             f"Only {counted(len(data), 'row')} with a value of {quoted(roles.target)} to fit on. "
             f"Error bars need at least {_FEWEST_ROWS}."
         )
+    if np.ptp(data.values) == 0:
+        warn(f"Every value of {quoted(roles.target)} is {data.values[0]:g}, so the error bars are arbitrary.")
     from torch_muygps.cli.modelling import fit_model
 
     return fit_model(data, gaps, roles, options)
@@ -158,7 +160,8 @@ def _fit_without_some_rows(options: Namespace) -> tuple[Fitted, Sample, str]:
     if options.holdout:
         hidden, origin = hide_at_random(len(known), options.holdout, options.seed), "hidden at random"
     else:
-        hidden, origin = hide_like_gaps(known.sites, sample.sites[sample.is_gap], options.seed)
+        sites, gaps = roles.unwrapped(known.sites, sample.sites[sample.is_gap])
+        hidden, origin = hide_like_gaps(sites, gaps, options.seed)
     return _fit(known[~hidden], known.sites[hidden], roles, options), known[hidden], origin
 
 

@@ -38,6 +38,7 @@ def regular_grid(
     check_memory(f"A grid of {size:,} points", 8 * size * (_ARRAYS_PER_INPUT * dim + _ARRAYS_PER_PREDICTION))
     if bounds and len(bounds) != 2 * dim:
         raise InputError(f"--bounds needs {2 * dim} numbers: the low and the high end of each of {inputs}.")
+    (data,) = roles.unwrapped(data)
     ends = np.reshape(bounds, (dim, 2)) if bounds else np.column_stack([data.min(0), data.max(0)])
     for name, (low, high) in zip(roles.inputs, ends, strict=True):
         if low > high:
@@ -48,6 +49,7 @@ def regular_grid(
     sites = np.empty((size, dim))
     for axis, (name, count) in enumerate(zip(roles.inputs, counts, strict=True)):
         steps = np.arange(size) // math.prod(counts[:axis]) % count
-        sites[:, axis] = np.linspace(*ends[axis], count)[steps] if count > 1 else ends[axis].mean()
+        low, high = ends[axis]
+        sites[:, axis] = np.linspace(low, high, count)[steps] if count > 1 else (low + high) / 2
         table.append(name, sites[:, axis])
     return table, Sample(sites, np.full(size, np.nan))

@@ -8,7 +8,7 @@ from torch_muygps.neighbors import build_index
 USUAL_SHARE = 0.2
 _MOST_SHIFTS = 20
 _LEAST_SHARE, _MOST_SHARE = 0.1, 0.5
-_ENOUGH_ROWS = 2000
+_FEW_ROWS, _ENOUGH_ROWS = 100, 2000
 
 
 def hide_at_random(count: int, share: float, seed: int) -> np.ndarray:
@@ -24,7 +24,7 @@ def hide_like_gaps(known: np.ndarray, gaps: np.ndarray, seed: int) -> tuple[np.n
     under it. Where that hides too little or too much, rows are drawn at random.
     """
     hidden = np.zeros(len(known), dtype=bool)
-    enough = min(_LEAST_SHARE * len(known), _ENOUGH_ROWS)
+    enough = np.clip(_LEAST_SHARE * len(known), min(USUAL_SHARE * len(known), _FEW_ROWS), _ENOUGH_ROWS)
     if len(gaps):
         sites = np.concatenate([known, gaps])
         extent = np.ptp(sites, axis=0)

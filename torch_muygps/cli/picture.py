@@ -1,7 +1,7 @@
 """The picture: data, fill and standard deviation, with room for the calibration curve."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -37,7 +37,7 @@ def draw_picture(
     if len(roles.inputs) == 1:
         _draw_curves(panels, names, data, points[:, 0], mean, deviation)
     else:
-        _draw_maps(panels, names, data, points[:, :2], mean, deviation, roles.lonlat)
+        _draw_maps(panels, names, data, points[:, :2], mean, deviation, roles)
     for axes, title in zip(panels, ("Data", "Data and predictions", "Standard deviation"), strict=True):
         axes.set_title(
             title + (f"\nover the first 2 of {len(roles.inputs)} inputs" if len(roles.inputs) > 2 else "")
@@ -52,7 +52,7 @@ def _draw_curves(
 ) -> None:
     rows, shown = _thinned(len(data)), _thinned(len(x))
     x, mean, deviation = x[shown], mean[shown], deviation[shown]
-    dots = {"linestyle": "none", "marker": ".", "markersize": 4, "rasterized": True}
+    dots: dict[str, Any] = {"linestyle": "none", "marker": ".", "markersize": 4, "rasterized": True}
     for axes in panels[:2]:
         axes.plot(data.sites[rows, 0], data.values[rows], color="0.25", label="data", **dots)
         axes.set_ylabel(names[0])
@@ -61,9 +61,10 @@ def _draw_curves(
         x, *band, color="lightsteelblue", zorder=1, label="two standard deviations", rasterized=True
     )
     panels[1].plot(x, mean, color="C0", label="prediction", **dots)
-    panels[1].legend(loc="upper right")
+    panels[1].margins(y=0.14)  # Room for the legend.
+    panels[1].legend(loc="upper center", ncols=3, fontsize="small", frameon=False)
     panels[2].plot(x, deviation, color="C3", **dots)
-    panels[2].set(ylabel=names[0], ylim=(0, None), xlim=panels[1].get_xlim())
+    panels[2].set(ylabel=names[0], ylim=(0, 1.1 * deviation.max(initial=0) or 1), xlim=panels[1].get_xlim())
     panels[0].set(xlim=panels[1].get_xlim(), ylim=panels[1].get_ylim())
 
 
@@ -74,13 +75,10 @@ def _draw_maps(
     points: np.ndarray,
     mean: np.ndarray,
     deviation: np.ndarray,
-    is_lonlat: bool,
+    roles: Roles,
 ) -> None:
-    sites = data.sites[:, :2]
+    sites, points = roles.unwrapped(data.sites[:, :2], points)
     everywhere = np.concatenate([sites, points])
-    if is_lonlat and np.ptp(everywhere[:, 0] % 360) < np.ptp(everywhere[:, 0]) / 2:
-        everywhere[:, 0] %= 360  # The date line would cut the map in two.
-        sites, points = everywhere[: len(sites)], everywhere[len(sites) :]
     shared = _find_lattice(everywhere)
     data_lattice, point_lattice = shared or _find_lattice(sites), shared or _find_lattice(points)
     size = float(np.clip(_PANEL_AREA / min(len(everywhere), _MOST_MARKERS), 1, 40))
@@ -97,7 +95,7 @@ def _draw_maps(
     low, high = everywhere.min(0), everywhere.max(0)
     margin = shared.step / 2 if shared else np.where(high > low, 0.02 * (high - low), 1)
     low, high = low - margin, high + margin
-    stretch = 1 / math.cos(math.radians(np.clip((low[1] + high[1]) / 2, -80, 80))) if is_lonlat else 1.0
+    stretch = 1 / math.cos(math.radians(np.clip((low[1] + high[1]) / 2, -80, 80))) if roles.lonlat else 1.0
     # Inputs in unlike units, or a thin strip, would leave nothing to see at true scale.
     to_scale = 1 / 3 < stretch * (high[1] - low[1]) / (high[0] - low[0]) < 3
     for axes, colours in zip(panels, (values, values, spread), strict=True):
@@ -147,4 +145,4 @@ def _draw_layer(
     low = lattice.start - lattice.step / 2
     high = low + lattice.step * lattice.shape
     extent = (low[0], high[0], low[1], high[1])
-    axes.imshow(image, colours.cmap, colours.norm, origin="lower", extent=extent, interpolation="nearest")
+    axes.imshow(colours.to_rgba(image), origin="lower", extent=extent, interpolation="nearest")

@@ -46,6 +46,13 @@ class Roles:
         """The noise column, of either kind."""
         return self.noise_sd or self.noise_variance
 
+    def unwrapped(self, *site_sets: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return ``n x d`` sites with longitudes from 0 to 360, if the date line would cut them in two."""
+        longitude = np.concatenate([sites[:, 0] for sites in site_sets])
+        if not self.lonlat or np.ptp(longitude % 360) >= np.ptp(longitude) / 2:
+            return site_sets
+        return tuple(np.column_stack([sites[:, 0] % 360, sites[:, 1]]) for sites in site_sets)
+
     @property
     def added(self) -> list[str]:
         """The names of the columns that a prediction adds."""

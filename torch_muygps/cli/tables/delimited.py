@@ -80,7 +80,8 @@ def _read_rows(
     chunks: list[list[pa.Array]] = [[] for _ in names]
     batch: list[list[str]] = []
     batch_rows = max(_BATCH_CELLS // width, 256)
-    empty, short = [], []
+    empty: list[int] = []
+    short: list[int] = []
 
     def store_batch() -> None:
         for chunk, cells in zip(chunks, zip(*batch, strict=True), strict=False):
@@ -120,8 +121,8 @@ def _read_rows(
 
 def write_delimited(table: Table, file: BinaryIO, style: TextStyle, progress: bool | None) -> None:
     """Write ``table`` as UTF-8."""
-    file.write(
-        _lines([table.names], style.delimiter).encode("utf-8-sig" if style.byte_order_mark else "utf-8")
+    _write_whole(
+        file, _lines([table.names], style.delimiter).encode("utf-8-sig" if style.byte_order_mark else "utf-8")
     )
     step = max(_BATCH_CELLS // len(table.names), 256)
     with progress_bar("write", len(table), progress, unit="row") as bar:
@@ -129,9 +130,14 @@ def write_delimited(table: Table, file: BinaryIO, style: TextStyle, progress: bo
             cells = [
                 as_text(column[start : start + step], style.decimal).to_pylist() for column in table.columns
             ]
-            file.write(_lines(list(zip(*cells, strict=True)), style.delimiter).encode())
+            _write_whole(file, _lines(list(zip(*cells, strict=True)), style.delimiter).encode())
             bar.update(len(cells[0]))
     file.flush()
+
+
+def _write_whole(file: BinaryIO, content: bytes) -> None:
+    while content:  # Unbuffered standard output may take only a part.
+        content = content[file.write(content) :]
 
 
 def _lines(rows: Sequence[Sequence[str]], delimiter: str) -> str:

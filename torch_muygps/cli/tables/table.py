@@ -3,7 +3,7 @@
 import datetime
 import re
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +22,7 @@ class Formatted(NamedTuple):
 
 
 # A column of a workbook is a list, because its cells need not share a type.
-Column = pa.ChunkedArray | list[Any]
+Column: TypeAlias = pa.ChunkedArray | list[Any]
 
 
 @dataclass
