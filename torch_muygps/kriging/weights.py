@@ -8,9 +8,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torch_muygps.checks import require_memory
+from torch_muygps.kernels import matern
 from torch_muygps.kernels.lazy import recomputed
-from torch_muygps.kriging.batched import factorize_field
-from torch_muygps.kriging.problem import Field, MaternField
+from torch_muygps.kernels.metric import apply_metric
+from torch_muygps.kriging.batched import LocalFactors, factorize, factorize_field
+from torch_muygps.kriging.blocks import matern_blocks
+from torch_muygps.kriging.problem import EMPTY, Field, MaternField
 
 _CPU_CHUNK_ENTRIES = 2**19
 _GPU_CHUNK_ENTRIES = 2**24
@@ -38,9 +41,26 @@ def local_weights(field: Field, queries: Tensor, neighbors: Tensor, fused: bool)
     return _in_chunks(field, queries, neighbors)
 
 
+def _factorize(field: Field, queries: Tensor, neighbors: Tensor) -> LocalFactors:
+    if not (queries.requires_grad and isinstance(field, MaternField)) or (neighbors == EMPTY).any():
+        return factorize_field(field, queries, neighbors)
+    # Only the cross terms depend on the query. Showing autograd so halves an optimiser's step.
+    sites = field.sites[neighbors]
+    cross = matern(apply_metric(sites - queries[:, None], field.metric).square().sum(-1), field.nu)
+    blocks = matern_blocks(sites, queries.detach(), field.metric, field.nu)._replace(cross=cross)
+    return factorize(blocks, neighbor_noise(field, neighbors))
+
+
+def neighbor_noise(field: Field, neighbors: Tensor) -> Tensor:
+    """The noise-to-signal ratio of each of the ``neighbors``."""
+    if field.noise is None:
+        return field.nugget.expand(neighbors.shape)
+    return field.nugget + field.noise[neighbors] * (1 if field.noise_factor is None else field.noise_factor)
+
+
 def _in_chunks(field: Field, queries: Tensor, neighbors: Tensor) -> LocalWeights:
     def solve(points: Tensor, indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        factors = factorize_field(field, points, indices)
+        factors = _factorize(field, points, indices)
         return factors.weights(), factors.variance, factors.jitter
 
     k = neighbors.shape[1]

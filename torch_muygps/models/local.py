@@ -137,7 +137,7 @@ class LocalMuyGP(LocalInterfaces):
             sites = self.sites()
         is_automatic = anisotropy == "auto" and covar_module is None
         if anisotropy == "auto":
-            anisotropy = defaults.choose_anisotropy(*sites.shape, coordinates)
+            anisotropy = defaults.choose_anisotropy(len(sites), sites.shape[1], coordinates)
         self.anisotropy = anisotropy
         variance = defaults.target_spread(targets).square().to(dtype)
         if covar_module is None:

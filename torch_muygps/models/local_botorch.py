@@ -93,13 +93,16 @@ def custom_fit(
     from botorch.optim.closures import get_loss_closure_with_grads
     from botorch.optim.fit import fit_gpytorch_mll_scipy
 
-    from torch_muygps import fit
+    from torch_muygps.training.dispatch import fit
+    from torch_muygps.training.surrogate import fit_surrogate
 
     is_for_botorch = bool(optimizer or closure or closure_kwargs or _SCIPY_OPTIONS & options.keys())
     transform = getattr(model, "input_transform", torch.nn.Identity())
     with restored_on_error(model):
-        if not is_for_botorch:
+        if options and not is_for_botorch:
             fit(model, **{"seed": 0, "progress": False} | options)
+        elif not is_for_botorch:
+            fit_surrogate(model)
         if is_for_botorch or any(parameter.requires_grad for parameter in transform.parameters()):
             mll.train()
             if closure_kwargs:

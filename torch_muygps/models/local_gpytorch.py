@@ -28,7 +28,7 @@ def unwrapped(inputs: Any) -> Any:
 
 
 def batched_points(model: LocalMuyGP, value: Any, name: str = "X") -> Tensor:
-    """Return finite ``... x q x d`` points on the model's device. A vector is ``q`` points in one dimension."""
+    """Finite ``... x q x d`` points on the model's device. A vector is ``q`` points in one dimension."""
     X, inputs = as_tensor(value, name), model.train_inputs[0]
     points = X[:, None] if X.ndim == 1 else X
     if points.ndim < 2 or points.shape[-1] != inputs.shape[1]:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_muygps.errors import InputError
 from torch_muygps.models import local_botorch, local_fantasy, local_gpytorch, local_state, local_transforms
+from torch_muygps.models.local_caches import Caches
 from torch_muygps.models.local_joint import Fantasies
 
 
@@ -20,6 +21,12 @@ class LocalInterfaces(GP, GPyTorchModel, FantasizeMixin):
     """Inputs are in the data's units in every method and both modes. With an outcome transform, GPyTorch's
     methods work in the units of ``train_targets``, and BoTorch's in those of ``train_Y``."""
 
+    train_inputs: tuple[Tensor]
+    train_targets: Tensor
+    covariates: Tensor | None
+    input_transform: Any
+    outcome_transform: Any
+    caches: Caches
     fantasies: Fantasies | None = None
 
     def __call__(self: Any, x: Any, *, covariates: Any = None, rows: Any = None) -> MultivariateNormal:
@@ -42,7 +49,7 @@ class LocalInterfaces(GP, GPyTorchModel, FantasizeMixin):
         return local_gpytorch.call(self, x, covariates, rows)
 
     def forward(self: Any, x: Any, *, covariates: Any = None) -> MultivariateNormal:
-        """Return the prior, as every GPyTorch model's ``forward`` does. To train or predict, call the model."""
+        """Return the prior, as in every GPyTorch model. To train or predict, call the model itself."""
         return local_gpytorch.prior(self, x, covariates)
 
     def set_train_data(
@@ -72,7 +79,7 @@ class LocalInterfaces(GP, GPyTorchModel, FantasizeMixin):
         ``train_targets``: ``... x r``, or ``... x m x r``."""
         return local_fantasy.get_fantasy_model(self, inputs, targets, noise, covariates)
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self: Any,
         X: Any,
         output_indices: list[int] | None = None,
@@ -95,7 +102,7 @@ class LocalInterfaces(GP, GPyTorchModel, FantasizeMixin):
             self, X, output_indices, observation_noise, posterior_transform, covariates
         )
 
-    def condition_on_observations(
+    def condition_on_observations(  # type: ignore[override]
         self: Any, X: Any, Y: Any, noise: Any = None, *, covariates: Any = None
     ) -> Any:
         """Return a copy that has also seen ``Y`` (``... x r x m``) at ``X`` (``... x r x d``).
@@ -135,10 +142,11 @@ class LocalInterfaces(GP, GPyTorchModel, FantasizeMixin):
         optimizer_kwargs: dict[str, Any] | None = None,
         **retry_policy: Any,
     ) -> Any:
-        """Let ``fit_gpytorch_mll`` run ``fit``, whose options go in ``optimizer_kwargs``.
+        """Train the model for ``fit_gpytorch_mll``: by the marginal likelihood for small data, or by ``fit``.
 
-        With an ``optimizer``, a ``closure`` or SciPy's options, BoTorch's optimiser runs instead, on the
-        leave-one-out likelihood. It also runs after ``fit`` if the input transform has parameters to learn.
+        Any options of ``fit`` in ``optimizer_kwargs`` choose ``fit``. With an ``optimizer``, a ``closure`` or
+        SciPy's options, BoTorch's optimiser runs instead, on the leave-one-out likelihood. It also runs last
+        if the input transform has parameters to learn.
         """
         return local_botorch.custom_fit(self, mll, optimizer, closure, closure_kwargs, optimizer_kwargs or {})
 
@@ -167,7 +175,7 @@ class LocalInterfaces(GP, GPyTorchModel, FantasizeMixin):
         return self
 
     def _set_transformed_inputs(self) -> None:
-        """BoTorch would swap ``train_inputs`` at each change of mode. Here the index follows the transform."""
+        """BoTorch would swap ``train_inputs`` with the mode. Here the index follows the transform."""
 
     def _clear_cache(self) -> None:
         self.caches.expire()
@@ -177,12 +185,11 @@ class LocalInterfaces(GP, GPyTorchModel, FantasizeMixin):
         if self.covariates is not None:
             self.covariates = self.covariates.to(self.train_targets.device)
         if self.fantasies is not None:
-            self.fantasies = self.fantasies._make(
-                None if part is None else fn(part) for part in self.fantasies
-            )
+            inputs, targets, noise = self.fantasies
+            self.fantasies = Fantasies(fn(inputs), fn(targets), None if noise is None else fn(noise))
         return super()._apply(fn, recurse)
 
-    def load_state_dict(
+    def load_state_dict(  # type: ignore[override]
         self: Any,
         state_dict: Mapping[str, Any],
         strict: bool = True,

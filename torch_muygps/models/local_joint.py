@@ -16,7 +16,7 @@ from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.joint import prepare
 from torch_muygps.kriging.joint_operator import JointCovariance
 from torch_muygps.kriging.problem import PIVOT_FLOOR, Field
-from torch_muygps.kriging.weights import local_weights
+from torch_muygps.kriging.weights import local_weights, neighbor_noise
 from torch_muygps.models.local_held_out import gather
 from torch_muygps.models.local_transforms import features
 
@@ -178,12 +178,11 @@ def joint(model: LocalMuyGP, X: Tensor, covariates: Tensor | None) -> Joint:
     solved, noises = [], []
     for output in range(1 if model.noise_is_relative and near.noise is None else model.num_outputs):
         field = replace(near.field, nugget=nugget[output], noise=None, noise_factor=None)
-        noise = nugget[output].expand(neighbors.shape)
         if near.noise is not None:
             ratios = (nugget[output] + near.noise[:, output] / model.scale()[output]).clamp_min(0)
-            field, noise = replace(field, nugget=nugget.new_zeros(()), noise=ratios), ratios[neighbors]
+            field = replace(field, nugget=nugget.new_zeros(()), noise=ratios)
         solved.append(local_weights(field, *flat, fused))
-        noises.append(noise)
+        noises.append(neighbor_noise(field, neighbors))
     weights, variance, jitter = (
         torch.stack(parts).unflatten(1, neighbors.shape[:-1]).movedim(0, neighbors.ndim - 2)
         for parts in zip(*solved, strict=True)

@@ -110,7 +110,7 @@ def _transformed_noise(model: LocalMuyGP, points: Tensor, mean: Tensor, noise: T
 def as_prediction(
     model: LocalMuyGP, points: Tensor, mean: Tensor, latent: Tensor, noise: Tensor | None, dtype: torch.dtype
 ) -> Prediction:
-    """Finish ``q x m`` predictions at transformed ``points``: add the noise, and undo any outcome transform."""
+    """Finish ``q x m`` predictions at transformed ``points``: add noise, and undo the outcome transform."""
     variance = latent + model.scale() * model.nugget()
     if noise is not None:
         variance += noise
@@ -136,8 +136,8 @@ def _warn_of_distance(model: LocalMuyGP, nearest: Tensor) -> None:
     far = nearest > _MUCH_FARTHER * model.checked_distance
     if far.any() and not model.warned_of_distance:
         warnings.warn(
-            f"{int(far.sum()):,} of {len(far):,} queries lie more than {_MUCH_FARTHER:g} times as far from the "
-            "data as any point that the fit has checked, so their error bars are untested. "
+            f"{int(far.sum()):,} of {len(far):,} queries lie more than {_MUCH_FARTHER:g} times as far from "
+            "the data as any point that the fit has checked, so their error bars are untested. "
             "fit(model, predict_at=X) trains for such gaps where the data allow.",
             ExtrapolationWarning,
             stacklevel=5,

@@ -53,19 +53,17 @@ def from_record(kind: type[LocalMuyGP], record: dict[str, Any]) -> LocalMuyGP:
             parameter.requires_grad_(name not in record["frozen"])
     else:
         parts = rebuild(record["modules"])
-        for name in _PARTS:
-            if name in parts:
-                setattr(model, name, parts[name])
+        for name in filter(_PARTS.__contains__, parts):
+            setattr(model, name, parts[name])
+            model._modules[name] = model._modules.pop(name)  # An optimiser's state goes by their order.
         model.checked_distance.copy_(record["state"]["checked_distance"])
     return model.eval()
 
 
 def _with_default_modules(kind: type[LocalMuyGP], record: dict[str, Any], rows: slice) -> LocalMuyGP:
     data = {name: record[name] for name in ("train_X", "train_Y", "train_Yvar", "covariates")}
-    return kind(
-        **{name: None if values is None else values[rows] for name, values in data.items()},
-        **{name: record["settings"][name] for name in _SETTINGS},
-    )
+    chosen: dict[str, Any] = {name: None if values is None else values[rows] for name, values in data.items()}
+    return kind(**chosen, **{name: record["settings"][name] for name in _SETTINGS})
 
 
 def _has_default_modules(model: LocalMuyGP, record: dict[str, Any]) -> bool:

@@ -58,7 +58,7 @@ def attach(model: LocalMuyGP, input_transform: Any, outcome_transform: Any) -> N
     if outcome_transform is not None:
         if not isinstance(outcome_transform, OutcomeTransform):
             raise InputError(
-                f"outcome_transform must be a BoTorch outcome transform, not {type(outcome_transform).__name__}."
+                f"outcome_transform must be one of BoTorch's, not {type(outcome_transform).__name__}."
             )
         model.outcome_transform = outcome_transform.to(inputs)
 
@@ -137,7 +137,7 @@ class WarpedPrediction(Prediction):
 
 
 def untransformed_moments(
-    transform: OutcomeTransform, points: Tensor, mean: Tensor, variance: Tensor
+    transform: Any, points: Tensor, mean: Tensor, variance: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The mean and variance, in the data's units, of ``q x m`` normals at transformed ``points``."""
     if transform._is_linear:

@@ -117,6 +117,8 @@ class _Spy:
 
 
 def _attribute_read_by(closure: Callable[[Any], Any]) -> str | None:
+    if closure is MaternKernel._get_nu:
+        return "nu"
     try:
         result = closure(_Spy())
     except (AttributeError, TypeError):

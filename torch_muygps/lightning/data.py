@@ -1,0 +1,115 @@
+"""Batches for ``MuyGPModule``."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from torch_muygps.checks import as_points, as_targets, check_count
+from torch_muygps.errors import InputError
+from torch_muygps.seeding import resolve_seed
+
+_EVALUATION_BATCH_SIZE = 8192
+_MOST_LEFT_OUT = 8192
+
+
+class _Rows(Dataset):
+    """Named columns, fetched a batch at a time."""
+
+    def __init__(self, **columns: Tensor | None) -> None:
+        self.columns = {name: values.detach().cpu() for name, values in columns.items() if values is not None}
+
+    def __len__(self) -> int:
+        return len(self.columns["X"])
+
+    def __getitem__(self, rows: Any) -> dict[str, Tensor]:
+        return {name: values[rows] for name, values in self.columns.items()}
+
+    __getitems__ = __getitem__
+
+
+def _as_fetched(batch: Any) -> Any:
+    return batch
+
+
+def _checked(stage: str, X: Any, Y: Any, covariates: Any, dim: int | None) -> dict[str, Any]:
+    points = as_points(X, f"{stage}_X", dim=dim)
+    given = {"Y": Y, "covariates": covariates}
+    return {"X": points} | {
+        name: as_targets(value, f"{stage}_{name}", rows=len(points))
+        for name, value in given.items()
+        if value is not None
+    }
+
+
+class MuyGPDataModule(LightningDataModule):
+    """Serves the points to hold out, to validate on and to predict at. Neighbours come from the model.
+
+    Args:
+        train_X: The model's training points, in the same order.
+        train_Y: Its observations.
+        val_X: Points to validate on. By default up to 8,192 training points are each left out in turn.
+        val_Y: The observations there.
+        predict_X: Points for ``Trainer.predict``.
+        val_covariates: Covariates at ``val_X``, if the model has them.
+        predict_covariates: The same at ``predict_X``.
+        batch_size: Training points per step. ``Trainer(limit_train_batches=...)`` shortens an epoch.
+        seed: Fixes the order of each epoch, so that a resumed run continues as the first would have.
+    """
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        val_X: Any = None,
+        val_Y: Any = None,
+        predict_X: Any = None,
+        *,
+        val_covariates: Any = None,
+        predict_covariates: Any = None,
+        batch_size: int = 512,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if (val_X is None) != (val_Y is None):
+            raise InputError("Give both val_X and val_Y, or neither.")
+        self.batch_size, self.seed = check_count(batch_size, "batch_size"), resolve_seed(seed)
+        train = _checked("train", train_X, train_Y, None, None)
+        count, dim = train["X"].shape
+        self._train = _Rows(**train, rows=torch.arange(count))
+        if val_X is None:
+            order = torch.randperm(count, generator=torch.Generator().manual_seed(self.seed))
+            self._validation = _Rows(**self._train[order[:_MOST_LEFT_OUT]])
+        else:
+            self._validation = _Rows(**_checked("val", val_X, val_Y, val_covariates, dim))
+        self._prediction = None
+        if predict_X is not None:
+            self._prediction = _Rows(**_checked("predict", predict_X, None, predict_covariates, dim))
+
+    def _loader(self, rows: _Rows, size: int, sampler: Any = None) -> DataLoader:
+        # Without a generator of its own a loader draws from the global one.
+        return DataLoader(
+            rows, batch_size=size, sampler=sampler, collate_fn=_as_fetched, generator=torch.Generator()
+        )
+
+    def train_dataloader(self) -> DataLoader:
+        """The training rows, shuffled anew in each epoch and shared out among the processes."""
+        count, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
+        sampler: Any = torch.utils.data.DistributedSampler(self._train, count, rank, seed=self.seed)
+        if self.trainer is not None:  # Lightning sets the epoch too, but after a resumed run has read ahead.
+            sampler.set_epoch(self.trainer.current_epoch)
+        return self._loader(self._train, self.batch_size, sampler)
+
+    def val_dataloader(self) -> DataLoader:
+        """The validation points."""
+        return self._loader(self._validation, _EVALUATION_BATCH_SIZE)
+
+    def predict_dataloader(self) -> DataLoader:
+        """The points of ``predict_X``, in order."""
+        if self._prediction is None:
+            raise InputError(
+                "predict_X is missing: give it to MuyGPDataModule, or give Trainer.predict a loader."
+            )
+        return self._loader(self._prediction, _EVALUATION_BATCH_SIZE)

@@ -1,0 +1,119 @@
+"""Estimators for scikit-learn. They need the ``sklearn`` extra."""
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+try:
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "torch_muygps.sklearn needs scikit-learn 1.6 or later: pip install 'torch_muygps[sklearn]'."
+    ) from error
+
+from torch_muygps.errors import InputError
+from torch_muygps.models.local import LocalMuyGP
+from torch_muygps.training.dispatch import fit
+
+__all__ = ["MuyGPRegressor"]
+
+
+class _MuyGPEstimator(BaseEstimator):
+    """What the estimators share. Each has ``random_state``, and once fitted ``model_`` and ``report_``."""
+
+    random_state: Any
+
+    def _train(self, model: Any, **options: Any) -> Self:
+        seed = self.random_state
+        if seed is not None and not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        self.report_ = fit(model, seed=seed, progress=False, **options)
+        self.model_ = model.eval()
+        return self
+
+    def _queries(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "model_")
+        return validate_data(self, X, dtype=np.float64, reset=False)
+
+
+class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
+    """``LocalMuyGP`` as a scikit-learn regressor. Neither ``X`` nor ``y`` needs scaling.
+
+    Args:
+        nn_count: The number of neighbours.
+        anisotropy: As for ``LocalMuyGP``.
+        coordinates: As for ``LocalMuyGP``.
+        neighbors: As for ``LocalMuyGP``.
+        engine: As for ``LocalMuyGP``.
+        method: As for ``fit``.
+        loss: As for ``fit``.
+        batch_size: As for ``fit``.
+        random_state: A whole number or a ``RandomState`` makes the fit repeatable.
+
+    Attributes:
+        model_: The fitted ``LocalMuyGP``.
+        report_: Its ``FitReport``.
+    """
+
+    def __init__(
+        self,
+        nn_count: int = 50,
+        *,
+        anisotropy: str = "auto",
+        coordinates: str = "euclidean",
+        neighbors: str = "auto",
+        engine: str = "auto",
+        method: str = "coverage",
+        loss: str = "lool",
+        batch_size: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.nn_count, self.anisotropy, self.coordinates = nn_count, anisotropy, coordinates
+        self.neighbors, self.engine = neighbors, engine
+        self.method, self.loss, self.batch_size, self.random_state = method, loss, batch_size, random_state
+
+    def fit(self, X: Any, y: Any, predict_at: Any = None) -> Self:
+        """Train on ``n x d`` points and ``n`` or ``n x m`` targets.
+
+        ``predict_at`` (``q x d``) says where predictions are wanted, as for ``fit``. A ``Pipeline``
+        transforms it only if its ``transform_input`` names it.
+        """
+        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        if predict_at is not None:
+            predict_at = validate_data(self, predict_at, dtype=np.float64, reset=False)
+        model = LocalMuyGP(
+            X,
+            y,
+            nn_count=self.nn_count,
+            anisotropy=self.anisotropy,
+            coordinates=self.coordinates,
+            neighbors=self.neighbors,
+            engine=self.engine,
+        )
+        options = {"method": self.method, "loss": self.loss, "batch_size": self.batch_size}
+        return self._train(model, predict_at=predict_at, **options)
+
+    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
+        """Return the mean at ``q x d`` points: ``q``, or ``q x m`` for targets of that shape.
+
+        Args:
+            X: The points.
+            return_std: Also return the standard deviation of a new observation, in the mean's shape.
+            return_cov: Also return the covariance of new observations, ``q x q`` or ``q x q x m``.
+        """
+        if return_std and return_cov:
+            raise InputError("Ask for return_std or return_cov, not both.")
+        X = self._queries(X)
+        prediction = self.model_.predict(X, progress=False)
+        mean = prediction.mean.numpy()
+        if return_cov:
+            with torch.no_grad():
+                covariance = self.model_.likelihood(self.model_(X)).covariance_matrix
+            return mean, covariance.reshape(-1, len(X), len(X)).permute(1, 2, 0).reshape(
+                len(X), *mean.shape
+            ).numpy()
+        return (mean, prediction.stddev.numpy()) if return_std else mean
