@@ -1,4 +1,4 @@
-"""The synthetic study of Wood et al.: four Matern fields on a line, 30 trials, their three losses and ours."""
+"""The synthetic study of Wood et al.: four Matern fields on a line, three losses, and the default fit."""
 
 import argparse
 import warnings
@@ -54,12 +54,13 @@ def column(trials: list[Trial], key: str, name: str, case: tuple[float, float] |
 
 
 def write_tables(args: argparse.Namespace, trials: list[Trial], cases: list[tuple[float, float]]) -> None:
+    best = column(trials, "interval", "truth")
     overall = [
         {
             "fit": name,
             "95% coverage": mean_and_deviation(column(trials, "coverage", name), ".4f"),
             "published": PUBLISHED_COVERAGE.get(name),
-            "interval score / truth's": f"{np.mean(column(trials, 'interval', name) / column(trials, 'interval', 'truth')):.4f}",
+            "interval score / truth's": f"{np.mean(column(trials, 'interval', name) / best):.4f}",
             "not converged": int((~column(trials, "converged", name)).sum()),
         }
         for name in [*FITS, "truth"]

@@ -1,8 +1,11 @@
 """The regions that the qEI search covers."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
-from torch_muygps.training.multipliers import Box
+from torch_muygps.training.objective import Problem
 from torch_muygps.training.space import SearchSpace, kind_of
 
 # Half-widths around a warm start, in the logarithm. Far from it only noise in the coverage could be gained.
@@ -22,35 +25,54 @@ _WIDE = {
 _WIDE_OTHER = (0.1, 10.0)
 
 
+class Box(NamedTuple):
+    """``place`` maps a point of the unit box to a search vector. ``seeds`` (``s x dim``) are tried first."""
+
+    place: Callable[[np.ndarray], np.ndarray]
+    seeds: np.ndarray
+
+
 def _groups(space: SearchSpace) -> dict[str, np.ndarray]:
     """One direction per hyperparameter. The metric keeps its shape, so the neighbours stay right."""
     names = [name for name in dict.fromkeys(space.names) if kind_of(name) != "shear"]
     return {name: (np.array(space.names) == name).astype(float) for name in names}
 
 
-def box_around(space: SearchSpace, x: np.ndarray, scale_is_trained: bool) -> Box:
+def box_around(problem: Problem, x: np.ndarray) -> Box:
     """A box centred on ``x``, which the loss alone chose."""
-    groups = _groups(space)
+    space, groups = problem.space, _groups(problem.space)
     if "scale" in groups:
         # Here each scale costs a pass over the batch, so the budget goes to the width of the intervals.
         direction = groups["scale"] + (groups["nugget"] if space.noise_is_absolute else 0)
         edges = [2 * _SCALE_HALF_WIDTH * direction]
         seeds = 0.5 + 0.5 * np.linspace(-1, 1, _LINE_POINTS)[:, None] ** 3
     else:
-        widening = 1.0 if scale_is_trained else _WHEN_ALONE
+        widening = 1.0 if problem.scale_is_free else _WHEN_ALONE
         edges = [2 * widening * _NEAR.get(kind_of(name), _NEAR_OTHER) * groups[name] for name in groups]
         seeds = np.full((1, len(edges)), 0.5)
     matrix = np.array(edges).reshape(len(edges), len(x))
-    return Box(x - matrix.sum(0) / 2, matrix, seeds)
+    return Box(lambda point: x + (point - 0.5) @ matrix, seeds)
 
 
-def wide_box(space: SearchSpace) -> Box:
+def wide_box(problem: Problem) -> Box:
     """A box over all plausible values, which owes nothing to the current ones but the metric's shape."""
+    space = problem.space
     origin, edges = space.read(), []
     for name, direction in _groups(space).items():
         low, high = np.log(_WIDE.get(kind_of(name), _WIDE_OTHER))
         origin = origin + direction * (low + np.average(space.typical - origin, weights=direction))
         edges.append(direction * (high - low))
-    return Box(
-        origin, np.array(edges).reshape(len(edges), len(origin)), np.zeros((int(not edges), len(edges)))
-    )
+    matrix = np.array(edges).reshape(len(edges), len(origin))
+    nu, lengthscales = space.mask("nu"), space.mask("lengthscale")
+
+    def place(point: np.ndarray) -> np.ndarray:
+        x = origin + point @ matrix
+        if "scale" not in problem.names and lengthscales.any():
+            # At a fixed scale the good points lie in a thin valley, where nu * log(lengthscale / spacing)
+            # is constant. This turns it along an axis, as the surrogate expects.
+            stretch = np.mean((x - space.typical)[lengthscales])
+            reach = np.logaddexp(0, np.array([stretch, 0]) - problem.log_spacing)
+            x[nu] -= np.log(reach[0] / reach[1])
+        return x
+
+    return Box(place, np.zeros((int(not edges), len(edges))))

@@ -22,6 +22,7 @@ from torch_muygps.training.batches import Batch, farthest_distance, leave_one_ou
 from torch_muygps.training.boxes import box_around, wide_box
 from torch_muygps.training.descent import Outcome, descend, drop_doubtful_nugget
 from torch_muygps.training.gaps import gap_matched_batch
+from torch_muygps.training.grid import search_grid
 from torch_muygps.training.losses import LOSSES, coverage
 from torch_muygps.training.multipliers import Schedule, Search
 from torch_muygps.training.objective import Objective, Problem, Trace
@@ -37,7 +38,7 @@ _WARM_COVERAGE = Schedule(
 )
 _BAYES = Schedule(rounds=0, initial=12, steps=18, proposals=2)
 _PAPER = {
-    "coverage": Schedule(rounds=4, initial=3, steps=10, proposals=1, weight=2, growth=5),
+    "coverage": Schedule(rounds=4, initial=3, steps=10, proposals=1, weight=0.5, growth=2),
     "bayes": Schedule(rounds=0, initial=5, steps=30, proposals=1),
 }
 _SMALL_BATCH_SIZE = 1024
@@ -127,19 +128,13 @@ def fit_local(
             outcome = descend(problem, draw, size, update_trend, trace)
             outcome = drop_doubtful_nugget(outcome, trace) if is_default else outcome
         elif method == "grid":
-            from torch_muygps.training.grid import search_grid
-
             outcome = search_grid(Objective(problem, draw(size)), grid, trace)
         else:
             outcome = Outcome(
                 Objective(problem, draw(size)), problem.space.read(), True, "The budget is spent."
             )
         if method in ("coverage", "bayes"):
-            box = (
-                box_around(problem.space, outcome.x, "scale" in names)
-                if is_default
-                else wide_box(problem.space)
-            )
+            box = box_around(problem, outcome.x) if is_default else wide_box(problem)
             schedule = _PAPER[method] if paper else _WARM_COVERAGE if is_default else _BAYES
             x, stretch = Search(outcome.objective, box, schedule, levels, trace).run(acquisition, stream(3))
             outcome = outcome._replace(x=x)

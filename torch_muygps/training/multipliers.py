@@ -11,18 +11,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy.interpolate import CubicSpline
 
 from torch_muygps.errors import NumericalError
 from torch_muygps.prediction import z_score
-from torch_muygps.training.acquisition import propose, space_filling
-from torch_muygps.training.losses import coverage
+from torch_muygps.training.acquisition import Composite, propose, space_filling
+from torch_muygps.training.boxes import Box
 from torch_muygps.training.objective import Objective, Trace
+from torch_muygps.training.trials import Scored, Trial, run_trial
 
-# Logarithms of the factors on the variance for which a trial is scored when the scale is free.
-_STRETCHES = np.linspace(-8, 4, 2401)
-_STRETCH_KNOTS = np.linspace(-8, 4, 37)
 _BEYOND_BUDGET = 1e6
 
 
@@ -53,24 +49,14 @@ class Schedule:
     tolerance: float = 0.0
 
 
-class Box(NamedTuple):
-    """Maps the unit box to search vectors, as ``origin + u @ edges``. ``seeds`` are points to try first."""
+class Choice(NamedTuple):
+    """A trial at one stretch of its variance."""
 
-    origin: np.ndarray
-    edges: np.ndarray
-    seeds: np.ndarray
-
-
-class Trial(NamedTuple):
-    """A point of the unit box, with its ``loss`` (``s``) and ``coverage`` (``s x levels``) for each of ``s``
-    ``stretches`` of the variance. The kriging weights do not depend on a free scale, so one pass over the
-    batch scores them all."""
-
-    point: np.ndarray
-    x: np.ndarray
-    stretches: np.ndarray
-    loss: np.ndarray
+    trial: Trial
+    lagrangian: float
+    loss: float
     coverage: np.ndarray
+    stretch: float
 
 
 class Search:
@@ -80,9 +66,9 @@ class Search:
         self, objective: Objective, box: Box, schedule: Schedule, levels: Sequence[float], trace: Trace
     ) -> None:
         self.objective, self.box, self.schedule, self.trace = objective, box, schedule, trace
-        self.levels = np.array(levels)
-        self.multipliers = np.zeros(len(levels))
-        self.weight = schedule.weight
+        self.levels, self.z_scores = np.array(levels), np.array([z_score(level) for level in levels])
+        self.multipliers, self.weight = np.zeros(len(levels)), schedule.weight
+        self.may_stretch = objective.problem.scale_is_free and schedule.rounds > 0
         self.trials: list[Trial] = []
 
     def violation(self, covered: np.ndarray) -> np.ndarray:
@@ -91,74 +77,75 @@ class Search:
         allowed = self.schedule.tolerance / np.sqrt(len(self.objective.batch.rows))
         return miss - np.clip(miss, -allowed, allowed)
 
-    def lagrangian(self, trial: Trial) -> np.ndarray:
+    def lagrangian(self, scored: Scored) -> np.ndarray:
         """Its value at each stretch."""
-        violation = self.violation(trial.coverage)
-        penalty = violation @ self.multipliers + self.weight / 2 * np.square(violation).sum(1)
-        if len(trial.stretches) > 1:
-            excess = trial.loss.min() - min(other.loss.min() for other in self.trials)
-            budget = self.schedule.loss_budget / len(self.objective.batch.rows)
-            penalty += _BEYOND_BUDGET * max(excess - budget, 0)
+        violation = self.violation(scored.coverage)
+        return scored.loss + violation @ self.multipliers + self.weight / 2 * np.square(violation).sum(1)
+
+    def choose(self, trial: Trial) -> Choice:
+        """The trial at its best stretch, if it may be stretched."""
+        scored = trial.profile if self.may_stretch else trial.plain
         # Under a loss that ignores the variance stretches tie, and the least should win.
-        return trial.loss + penalty + 1e-9 * np.abs(trial.stretches)
+        values = self.lagrangian(scored) + 1e-9 * np.abs(scored.stretches)
+        at, stretch = values.argmin(), 0.0
+        if self.may_stretch:
+            excess = trial.least_loss - min(other.least_loss for other in self.trials)
+            budget = self.schedule.loss_budget / len(self.objective.batch.rows)
+            values += _BEYOND_BUDGET * max(excess - budget, 0)
+            stretch = trial.misfit + scored.stretches[at]
+        return Choice(trial, values[at], scored.loss[at], scored.coverage[at], stretch)
 
-    def best(self) -> tuple[Trial, int]:
-        """The trial and the stretch with the lowest Lagrangian."""
-        trial = min(self.trials, key=lambda trial: self.lagrangian(trial).min())
-        if not np.isfinite(trial.loss).all():
+    def best(self) -> Choice:
+        """The choice with the lowest Lagrangian."""
+        if not self.trials:
             raise NumericalError("The loss is not finite at any of the points that were tried.")
-        return trial, int(self.lagrangian(trial).argmin())
+        return min(map(self.choose, self.trials), key=lambda choice: choice.lagrangian)
 
-    @torch.no_grad()
-    def _score(self, x: np.ndarray, stretches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self.objective.space.write(x)
-        error, variance, *_ = self.objective.held_out()
-        knots = _STRETCH_KNOTS if len(stretches) > 1 else stretches
-        loss = np.array(
-            [self.objective.problem.loss.value(error, variance * np.exp(t)).item() for t in knots]
-        )
-        if not np.isfinite(loss).all():
-            raise NumericalError("The loss is not finite.")
-        if len(stretches) > 1:
-            loss = CubicSpline(knots, loss)(stretches)
-        z_scores = np.outer(np.exp(stretches / 2), [z_score(level) for level in self.levels])
-        covered = coverage(error, variance, torch.from_numpy(z_scores)).cpu().numpy()
-        return loss + self.objective.penalty(x)[0].item(), covered
+    def _composite(self, best: Trial) -> Composite:
+        """The Lagrangian as a function of a trial's least loss and misfit.
 
-    def evaluate(self, point: np.ndarray) -> None:
-        """Add a trial."""
-        x = self.objective.space.clip(self.box.origin + point @ self.box.edges)
-        stretches = (
-            _STRETCHES if self.objective.problem.scale_is_free and self.schedule.rounds else np.zeros(1)
-        )
+        When the variance cannot be stretched the Lagrangian is a thin valley, but those two are smooth, and
+        the misfit says on which side of the valley a trial lies.
+        """
+        stretches, cost = best.profile.stretches, self.lagrangian(best.profile) - best.least_loss
+
+        def combine(outcomes: np.ndarray) -> np.ndarray:
+            return outcomes[..., 0] + np.interp(-outcomes[..., 1], stretches, cost)
+
+        return Composite(np.array([[trial.least_loss, trial.misfit] for trial in self.trials]), combine)
+
+    def _evaluate(self, point: np.ndarray) -> None:
+        x = self.objective.space.clip(self.box.place(point))
         try:
-            trial = Trial(point, x, stretches, *self._score(x, stretches))
+            self.trials.append(run_trial(self.objective, point, x, self.z_scores))
         except NumericalError:
-            trial = Trial(point, x, np.zeros(1), np.full(1, np.inf), np.zeros((1, len(self.levels))))
-        self.trials.append(trial)
-        self._record("trial", trial, int(self.lagrangian(trial).argmin()))
+            self.trace.add("trial", np.inf)
+        else:
+            self._record("trial", self.choose(self.trials[-1]))
 
-    def _record(self, stage: str, trial: Trial, stretch: int, **details: object) -> None:
-        covered = dict(zip(self.levels.tolist(), trial.coverage[stretch].tolist(), strict=True))
-        self.trace.add(stage, float(trial.loss[stretch]), coverage=covered, **details)
+    def _record(self, stage: str, choice: Choice, **details: object) -> None:
+        covered = dict(zip(self.levels.tolist(), choice.coverage.tolist(), strict=True))
+        self.trace.add(stage, float(choice.loss), coverage=covered, **details)
+
+    def _step(self, acquisition: str, rng: np.random.Generator) -> None:
+        best = self.best().trial
+        parts = self._composite(best) if self.schedule.rounds and not self.may_stretch else None
+        points = np.array([trial.point for trial in self.trials])
+        values = np.array([self.choose(trial).lagrangian for trial in self.trials])
+        for point in propose(points, values, self.schedule.proposals, acquisition, rng, parts):
+            self._evaluate(point)
 
     def run(self, acquisition: str, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Return the best search vector, and the factor on the variance that goes with it."""
-        schedule, dim = self.schedule, len(self.box.edges)
+        schedule, dim = self.schedule, self.box.seeds.shape[1]
         for point in [*self.box.seeds, *(space_filling(schedule.initial, dim, rng) if dim else [])]:
-            self.evaluate(point)
+            self._evaluate(point)
         for _ in range(max(schedule.rounds, 1)):
-            trial, stretch = self.best()
             for _ in range(schedule.steps if dim else 0):
-                points = np.array([trial.point for trial in self.trials])
-                values = np.array([self.lagrangian(trial).min() for trial in self.trials])
-                for point in propose(points, values, schedule.proposals, acquisition, rng):
-                    self.evaluate(point)
-            trial, stretch = self.best()
+                self._step(acquisition, rng)
+            best = self.best()
             if schedule.rounds:
-                self.multipliers = self.multipliers + self.weight * self.violation(trial.coverage[stretch])
-                self._record(
-                    "multipliers", trial, stretch, multipliers=self.multipliers.tolist(), weight=self.weight
-                )
+                self.multipliers = self.multipliers + self.weight * self.violation(best.coverage)
+                self._record("multipliers", best, multipliers=self.multipliers.tolist(), weight=self.weight)
                 self.weight *= schedule.growth
-        return trial.x, float(np.exp(trial.stretches[stretch]))
+        return best.trial.x, float(np.exp(best.stretch))

@@ -36,6 +36,7 @@ class Problem:
     Attributes:
         scale_is_free: Whether the scale is estimated in closed form rather than searched for.
         varying: Which of the outputs are not constant. Only those say anything about the kernel.
+        log_spacing: The logarithm of the sites' spacing over their spread, were they evenly spread.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Problem:
             self.sample = model.observations(sample_training_rows(model, _SAMPLE_SIZE, rng))
         self.space = SearchSpace(model, searched, self.sample)
         self.varying = model.varying_outputs()
+        self.log_spacing = -np.log(model.num_observations) / self.sample.sites.shape[1]
 
 
 @dataclass
