@@ -125,11 +125,11 @@ def speed(args: argparse.Namespace) -> None:
     for name, kind in MODELS.items():
         is_cut = bool(rows) and not args.full
         torch.manual_seed(0)
-        start = time.perf_counter()
+        start, busy = time.perf_counter(), time.process_time()
         model = fitted(kind, X, Y, **({"optimizer_kwargs": {"options": {"maxiter": 1}}} if is_cut else {}))
         middle = time.perf_counter()
         propose(model, Y.max(), 1, args.quick)
-        total = time.perf_counter() - start
+        total, busy = time.perf_counter() - start, time.process_time() - busy
         rows.append(
             {
                 "Surrogate": name + ", stopped after one L-BFGS step" * is_cut,
@@ -137,6 +137,7 @@ def speed(args: argparse.Namespace) -> None:
                 "qLogEI step (s)": total - (middle - start),
                 "Total (s)": total,
                 "Ratio": total / rows[0]["Total (s)"] if rows else 1.0,
+                "Processor time (s)": busy,
             }
         )
     write_table(args, "surrogate_speed", rows)

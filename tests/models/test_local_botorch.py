@@ -262,6 +262,14 @@ def test_affine_transforms_change_nothing_in_the_datas_units(outputs):
     assert_same_predictions(*more, Z)
 
 
+def test_transforms_can_learn_again_after_a_state_dict():
+    X, Y = data()
+    model, new = (LocalMuyGP(2 * X, 5 * Y, **transforms()) for _ in range(2))
+    model.load_state_dict(LocalMuyGP(X, Y, **transforms()).state_dict(), keep_transforms=False)
+    assert_close(model.train_targets, new.train_targets)
+    assert_same_predictions(model, new, points(4, 2))
+
+
 def test_the_index_follows_a_changed_input_transform():
     (X, Y), Z = data(), points(6, 2)
     model = LocalMuyGP(X, Y, nn_count=8, input_transform=Warp(2, [0, 1], bounds=BOUNDS))
@@ -296,6 +304,24 @@ def test_fit_gpytorch_mll_runs_fit_and_answers_in_the_datas_units():
     assert_close(models[0].hyperparameters(), report.hyperparameters)
     assert (models[0].posterior(1e3 * Z).mean / 1e4 - truth).square().mean().sqrt() < 0.08
     assert 0.04 < (report.hyperparameters["scale"] * report.hyperparameters["nugget"]) ** 0.5 / 1e4 < 0.08
+
+
+def test_fit_gpytorch_mll_maximises_the_marginal_likelihood_of_small_data():
+    X, Y = data(40)
+    model = LocalMuyGP(X, Y.float(), **transforms())
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    fitted = model.hyperparameters()
+
+    def log_likelihood(**factors):
+        model.set_hyperparameters(**fitted | {name: fitted[name] * by for name, by in factors.items()})
+        return model.likelihood(model.forward(X)).log_prob(model.train_targets)
+
+    assert all(log_likelihood(scale=by) < log_likelihood() for by in (0.99, 1.01))
+    assert all(
+        log_likelihood(**{name: by}) < log_likelihood()
+        for name in ("lengthscale", "nugget")
+        for by in (0.5, 2)
+    )
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.OptimizationWarning")

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from tests.models.local_helpers import assert_same_predictions, data, local_model, points, reference
 from torch_muygps import LocalMuyGP, MaternKernel
-from torch_muygps.errors import InputError
+from torch_muygps.errors import InputError, MuyGPWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")
 
@@ -272,6 +272,24 @@ def test_a_deep_kernel_trains_end_to_end_with_fresh_neighbours():
         plain.set_hyperparameters(**model.hyperparameters())
         assert_close(model(X[:50]).mean, plain.leave_one_out().mean[:50], rtol=0, atol=1e-4)
         assert_close(model.eval()(Z).mean, plain.predict(network(Z)).mean, rtol=0, atol=1e-4)
+
+
+def test_a_network_inside_the_kernel_trains_but_draws_a_warning():
+    class DeepKernel(gpytorch.kernels.Kernel):
+        def __init__(self):
+            super().__init__()
+            self.network, self.kernel = torch.nn.Linear(8, 2), gpytorch.kernels.RBFKernel(ard_num_dims=2)
+
+        def forward(self, x1, x2, **options):
+            return self.kernel.forward(self.network(x1), self.network(x2), **options)
+
+    torch.manual_seed(0)
+    X, y = ridge(50, 0)
+    with pytest.warns(MuyGPWarning, match="input_transform"):
+        model = LocalMuyGP(X, y, covar_module=DeepKernel(), nn_count=5)
+    losses = train(model, X, y, 5)
+    assert losses[-1] < losses[0] and model.covar_module.base_kernel.network.weight.grad.abs().sum() > 0
+    assert_close(model.eval()(X[:3] / 2).covariance_matrix.diag(), model.predict(X[:3] / 2).latent_variance)
 
 
 def test_dropout_and_batch_statistics_stay_out_of_predictions():

@@ -103,8 +103,13 @@ class MuyGPDataModule(LightningDataModule):
         return self._loader(self._train, self.batch_size, sampler)
 
     def val_dataloader(self) -> DataLoader:
-        """The validation points."""
-        return self._loader(self._validation, _EVALUATION_BATCH_SIZE)
+        """The validation points, shared out among the processes with none twice."""
+        rows, sampler = self._validation, None
+        if self.trainer is not None and 1 < (count := self.trainer.world_size) <= len(rows):
+            sampler = torch.utils.data.DistributedSampler[int](rows, count, self.trainer.global_rank, False)
+            # It would repeat rows to give all processes as many.
+            sampler.total_size, sampler.num_samples = len(rows), len(range(sampler.rank, len(rows), count))
+        return self._loader(rows, _EVALUATION_BATCH_SIZE, sampler)
 
     def predict_dataloader(self) -> DataLoader:
         """The points of ``predict_X``, in order."""

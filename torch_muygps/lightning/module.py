@@ -174,7 +174,8 @@ class MuyGPModule(LightningModule):
             batch_size=len(X),
             sync_dist=True,
         )
-        violation = self._violation(coverage)
+        # The penalty is not linear in the coverage, so it must see that of all processes' batches together.
+        violation = self._violation(coverage + (self._pooled(coverage, len(X)) - coverage.detach()))
         penalty = (self.multipliers + _PENALTY_WEIGHT / 2 * violation) @ violation
         # Even at zero weight the penalty gives every parameter a gradient, as DDP requires.
         return loss + penalty * self.hparams["constrain_coverage"]
@@ -183,6 +184,12 @@ class MuyGPModule(LightningModule):
         """Pool the processes' ``sums``, whose last entry counts the points."""
         sums = self.trainer.strategy.reduce(sums, reduce_op="sum")
         return sums[:-1] / sums[-1]
+
+    def _pooled(self, shares: Tensor, count: int) -> Tensor:
+        """The average over the processes of ``shares`` of ``count`` points each, without autograd."""
+        if self._trainer is None or self.trainer.world_size == 1:
+            return shares.detach()
+        return self._average(count * torch.cat([shares.detach(), shares.new_ones(1)]))
 
     def on_train_epoch_end(self) -> None:
         if not isinstance(self._covered, Tensor):

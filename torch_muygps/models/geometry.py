@@ -1,9 +1,12 @@
 """Where the points lie: coordinates, the metric that neighbours are searched in, and its index."""
 
 import math
+from typing import Any
 
+import gpytorch
 import torch
 from gpytorch.kernels import Kernel
+from linear_operator import to_dense
 from torch import Tensor
 
 from torch_muygps.checks import describe_rows
@@ -46,6 +49,26 @@ def is_plain_matern(kernel: Kernel) -> bool:
     return type(kernel) is MaternKernel and kernel.active_dims is None
 
 
+def holds_network(kernel: Kernel) -> bool:
+    """Whether ``kernel`` has trained layers inside, which hide from a search where it measures distance."""
+    return any(
+        not isinstance(part, gpytorch.Module) and any(True for _ in part.parameters(recurse=False))
+        for part in kernel.modules()
+    )
+
+
+class InOwnDtype(Kernel):
+    """Gives a kernel points in its parameters' dtype, since layers refuse any other."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self, x1: Tensor, x2: Tensor, **options: Any) -> Any:
+        dtype = next(self.kernel.parameters()).dtype
+        return to_dense(self.kernel(x1.to(dtype), x2.to(dtype), **options)).to(x1.dtype)
+
+
 @torch.no_grad()
 def search_metric(kernel: Kernel, sites: Tensor) -> Tensor:
     """The metric that says which of the ``n x d`` sites are near under ``kernel``.
@@ -55,6 +78,8 @@ def search_metric(kernel: Kernel, sites: Tensor) -> Tensor:
     dim = sites.shape[-1]
     if is_plain_matern(kernel):
         return kernel.metric(dim)
+    if holds_network(kernel):
+        return sites.new_ones(dim)
     metric = sites.new_zeros(dim)
     for part in kernel.modules():
         if isinstance(part, Kernel) and part.has_lengthscale:

@@ -1,7 +1,7 @@
 """``LocalMuyGP``: a Gaussian process that predicts each point from its nearest neighbours."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -21,36 +21,25 @@ from torch_muygps.checks import (
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.engines import ENGINES, Engine, choose_engine
 from torch_muygps.kriging.joint import PRODUCTS
-from torch_muygps.kriging.problem import Field, KernelField, Kriged, MaternField
+from torch_muygps.kriging.problem import Field, Kriged
 from torch_muygps.models import local_defaults as defaults
 from torch_muygps.models import local_record
 from torch_muygps.models import local_transforms as transforms
-from torch_muygps.models.geometry import COORDINATES, MetricIndex, is_plain_matern, on_sphere, search_metric
+from torch_muygps.models.geometry import (
+    COORDINATES,
+    MetricIndex,
+    is_plain_matern,
+    on_sphere,
+    search_metric,
+)
 from torch_muygps.models.hyperparameters import read_hyperparameters, slots, write_hyperparameters
 from torch_muygps.models.local_caches import Caches
+from torch_muygps.models.local_fields import Observations, StoredRows, fields_of
 from torch_muygps.models.local_interfaces import LocalInterfaces
 from torch_muygps.models.local_prediction import leave_one_out, predict
 from torch_muygps.models.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.neighbors import BACKENDS
 from torch_muygps.prediction import Prediction
-
-
-class Observations(NamedTuple):
-    """Training rows as the engines see them, in float64.
-
-    Attributes:
-        sites: Embedded locations, ``n x d``.
-        residuals: Targets less the prior mean, ``n x m``.
-        noise: Known noise variances, ``n x m``, or None.
-        inputs: What the mean module sees: the locations after any input transform, ``n x d``.
-        covariates: ``n x c``, or None.
-    """
-
-    sites: Tensor
-    residuals: Tensor
-    noise: Tensor | None
-    inputs: Tensor
-    covariates: Tensor | None
 
 
 class LocalMuyGP(LocalInterfaces):
@@ -241,14 +230,19 @@ class LocalMuyGP(LocalInterfaces):
         """The prior mean at ``q x d`` inputs, as ``q x m`` in float64 and the units of ``train_targets``."""
         return self.mean_at(transforms.features(self, X, observed=False), covariates)
 
-    def observations(self, rows: Tensor | None = None) -> Observations:
-        """The training data, or the given ``rows`` of it, ready for ``krige``."""
+    def stored_rows(self, rows: Tensor | None = None) -> StoredRows:
+        """The training data, or the given ``rows`` of it."""
         inputs, targets = self.train_inputs[0], torch.atleast_2d(self.train_targets).T
         covariates, noise = self.covariates, known_noise(self.likelihood)
         if rows is not None:
             inputs, targets = inputs[rows], targets[rows]
             covariates = None if covariates is None else covariates[rows]
             noise = None if noise is None else noise[rows]
+        return StoredRows(inputs, targets, covariates, noise)
+
+    def observations(self, rows: Tensor | None = None) -> Observations:
+        """The same, ready for ``krige``."""
+        inputs, targets, covariates, noise = self.stored_rows(rows)
         inputs = transforms.features(self, inputs, observed=True)
         return Observations(
             self.to_sites(inputs, "train_X"),
@@ -297,33 +291,16 @@ class LocalMuyGP(LocalInterfaces):
     def fields(self, data: Observations) -> list[Field]:
         """``data`` under the current hyperparameters: one field if the outputs share a factorisation, or one
         for each."""
-        kernel, nugget, scale = self.covar_module.base_kernel, self.nugget(), self.scale()
-        fields: list[Field] = []
-        for output in range(1 if self.noise_is_relative else self.num_outputs):
-            values = (
-                data.residuals if self.noise_is_relative else data.residuals[:, output, None].contiguous()
-            )
-            known = (
-                (None, None)
-                if data.noise is None
-                else (data.noise[:, output].contiguous(), 1 / scale[output])
-            )
-            if is_plain_matern(kernel):
-                metric = kernel.metric(data.sites.shape[1])
-                fields.append(
-                    MaternField(data.sites, values, metric, kernel.nu.double(), nugget[output], *known)
-                )
-            else:
-                fields.append(KernelField(data.sites, values, kernel, nugget[output], *known))
-        return fields
+        return fields_of(self, data)
 
-    def choose_engine(self, blocks: float, k: int) -> Engine:
+    def choose_engine(self, blocks: float, k: int, repeatable: bool = False) -> Engine:
         """The engine for a job of ``blocks`` neighbourhoods of ``k`` points."""
         return choose_engine(
             self.engine,
             is_matern=is_plain_matern(self.covar_module.base_kernel),
             device=self.train_targets.device,
             entries=blocks * k**2,
+            repeatable=repeatable,
         )
 
     def krige(self, fields: list[Field], queries: Tensor, neighbors: Tensor, engine: Engine) -> Kriged:

@@ -1,5 +1,6 @@
 """The modules of a new ``LocalMuyGP``, started from its data."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -9,10 +10,10 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean
 from torch import Tensor
 
-from torch_muygps.errors import InputError
+from torch_muygps.errors import InputError, MuyGPWarning
 from torch_muygps.kernels import MaternKernel
 from torch_muygps.kernels.kernel import log_scale
-from torch_muygps.models.geometry import spread
+from torch_muygps.models.geometry import holds_network, spread
 from torch_muygps.models.noise import KnownNoiseLikelihood, NuggetLikelihood
 from torch_muygps.models.trend import CovariateTrend, Standardized, least_squares
 
@@ -82,6 +83,13 @@ def checked_kernel(kernel: Any, ones: Tensor) -> ScaleKernel:
     """A user's kernel as a ``ScaleKernel``. A new one starts at the ``m`` ``ones``."""
     if not isinstance(kernel, Kernel):
         raise InputError(f"covar_module must be a GPyTorch kernel, not {type(kernel).__name__}.")
+    if holds_network(kernel):
+        warnings.warn(
+            "covar_module has a network inside, so neighbours are searched among the raw inputs. Pass the "
+            "network as input_transform to search among its features.",
+            MuyGPWarning,
+            stacklevel=4,
+        )
     kernel = kernel if isinstance(kernel, ScaleKernel) else scaled(kernel, ones)
     if kernel.base_kernel.batch_shape.numel() > 1:
         raise InputError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch_muygps.checks import check_count, describe_rows, require_memory
 from torch_muygps.errors import ExtrapolationWarning, NumericalError
 from torch_muygps.kriging.engines import warn_of_jitter
+from torch_muygps.kriging.problem import Kriged
 from torch_muygps.models.local_transforms import WarpedPrediction, evaluating, features, untransformed_moments
 from torch_muygps.models.noise import known_noise
 from torch_muygps.prediction import Prediction
@@ -23,6 +25,22 @@ if TYPE_CHECKING:
 _NEIGHBORS_PER_CHUNK = 2**22
 _MUCH_FARTHER = 3.0
 
+ChunkSolver = Callable[[Tensor, Tensor | None], tuple[Tensor, Kriged]]
+"""From embedded queries, and any rows that they leave out, to their neighbours' distances and the result."""
+SolverFactory = Callable[["LocalMuyGP", int, int], ChunkSolver]
+
+
+def chunk_solver(model: LocalMuyGP, count: int, k: int) -> ChunkSolver:
+    """Prepare to krige ``count`` queries from ``k`` neighbours each."""
+    index, fields = model.neighbor_index(), model.fields(model.observations())
+    engine = model.choose_engine(count, k)
+
+    def solve(queries: Tensor, own: Tensor | None) -> tuple[Tensor, Kriged]:
+        distances, neighbors = index.query(queries, k, exclude=own)
+        return distances, model.krige(fields, queries, neighbors, engine)
+
+    return solve
+
 
 @torch.no_grad()
 def predict(
@@ -33,6 +51,7 @@ def predict(
     nn_count: int | None,
     chunk_size: int | None,
     progress: bool | None,
+    solver: SolverFactory = chunk_solver,
 ) -> Prediction:
     """See ``LocalMuyGP.predict``."""
     model.require_own_data("predict")
@@ -41,7 +60,7 @@ def predict(
     if covariates is not None:
         covariates = model.as_covariates(covariates, len(points))
     given = None if noise is None else model.as_noise(noise, "noise", len(points))
-    mean, latent, nearest = _krige(model, model.embed(points), False, nn_count, chunk_size, progress)
+    mean, latent, nearest = _krige(model, model.embed(points), False, nn_count, chunk_size, progress, solver)
     _warn_of_distance(model, nearest)
     transformed = features(model, points, observed=False)
     mean += model.mean_at(transformed, covariates)
@@ -51,11 +70,15 @@ def predict(
 
 @torch.no_grad()
 def leave_one_out(
-    model: LocalMuyGP, nn_count: int | None, chunk_size: int | None, progress: bool | None
+    model: LocalMuyGP,
+    nn_count: int | None,
+    chunk_size: int | None,
+    progress: bool | None,
+    solver: SolverFactory = chunk_solver,
 ) -> Prediction:
     """See ``LocalMuyGP.leave_one_out``."""
     model.require_own_data("leave_one_out")
-    mean, latent, _ = _krige(model, model.sites(), True, nn_count, chunk_size, progress)
+    mean, latent, _ = _krige(model, model.sites(), True, nn_count, chunk_size, progress, solver)
     transformed = features(model, model.train_inputs[0], observed=True)
     mean += model.mean_at(transformed, model.covariates)
     return as_prediction(model, transformed, mean, latent, known_noise(model.likelihood), transformed.dtype)
@@ -68,6 +91,7 @@ def _krige(
     nn_count: int | None,
     chunk_size: int | None,
     progress: bool | None,
+    solver: SolverFactory,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the residual and latent variance (``q x m``), and the distance to the data in lengthscales."""
     count, outputs = len(queries), model.num_outputs
@@ -81,17 +105,12 @@ def _krige(
     )
     mean, latent = queries.new_empty(count, outputs), queries.new_empty(count, outputs)
     nearest, jitter = queries.new_zeros(count), queries.new_empty(count)
-    index, fields, engine = (
-        model.neighbor_index(),
-        model.fields(model.observations()),
-        model.choose_engine(count, k),
-    )
+    solve = solver(model, count, k)
     with progress_bar("predict", count, progress, unit="pt") as bar:
         for start in range(0, count, step):
             rows = slice(start, min(start + step, count))
             own = torch.arange(rows.start, rows.stop, device=queries.device) if leave_out else None
-            distances, neighbors = index.query(queries[rows], k, exclude=own)
-            mean[rows], latent[rows], jitter[rows] = model.krige(fields, queries[rows], neighbors, engine)
+            distances, (mean[rows], latent[rows], jitter[rows]) = solve(queries[rows], own)
             if not leave_out:
                 nearest[rows] = distances[:, 0]
             bar.update(rows.stop - rows.start)

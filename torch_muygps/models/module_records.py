@@ -4,7 +4,6 @@ A record names classes and functions from fixed tables and gives their attribute
 and calls nothing that it names, so a file can describe a model but cannot act.
 """
 
-import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -132,6 +131,8 @@ def _refusal(path: str, cause: str) -> InputError:
 
 def _attributes(value: Any, path: str) -> dict[str, Any]:
     attributes = dict(vars(value))
+    if isinstance(value, Transform):
+        attributes["_inv"] = None  # A cache.
     if isinstance(value, Module):
         if value._forward_hooks or value._forward_pre_hooks:
             raise _refusal(path, "it has forward hooks")
@@ -155,8 +156,6 @@ def describe(parts: dict[str, Any]) -> dict[str, Any]:
             value = value.item()
         if value is None or type(value) in (bool, int, float, str):
             return value
-        if isinstance(value, weakref.ref):  # A distribution's cache of its inverse transform.
-            return None
         if isinstance(value, Tensor) and not isinstance(value, Parameter):
             return value.detach().clone()
         if type(value) in (dict, OrderedDict):

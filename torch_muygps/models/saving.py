@@ -75,6 +75,11 @@ def pack(model: Any) -> dict[str, Any]:
             f"model must be one of {', '.join(_MODELS)}, not {kind}: a file cannot bring a class with it. "
             "Store model.state_dict() and load it into a model that your code builds."
         )
+    if not kind.startswith("Local") and any(getattr(part, "_priors", None) for part in model.modules()):
+        raise InputError(
+            f"model has a prior, which a saved {kind} would lose. Store model.state_dict() and load it into "
+            "a model that your code builds."
+        )
     return {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,

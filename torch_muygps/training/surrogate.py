@@ -12,11 +12,10 @@ import numpy as np
 import torch
 
 from torch_muygps.errors import ConvergenceWarning
-from torch_muygps.kriging.problem import EMPTY
 from torch_muygps.models.hyperparameters import restored_on_error
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.progress import progress_bar
-from torch_muygps.training.batches import Batch, sample_training_rows
+from torch_muygps.training.batches import ordered_batch
 from torch_muygps.training.descent import descend
 from torch_muygps.training.local import fit_local
 from torch_muygps.training.losses import LOSSES
@@ -25,17 +24,6 @@ from torch_muygps.training.space import trained_names
 from torch_muygps.training.trend import estimate_trend
 
 _SMALL_DATA = range(3, 1025)
-
-
-@torch.no_grad()
-def ordered_batch(model: LocalMuyGP, size: int, rng: np.random.Generator) -> Batch:
-    """The first ``size`` rows of a random order, each with its nearest predecessors."""
-    rows = sample_training_rows(model, model.num_observations, rng)[:size]
-    points = model.neighbor_index().locate(model.sites(rows))
-    distances = torch.cdist(points, points)
-    distances.masked_fill_(torch.ones_like(distances, dtype=torch.bool).triu(), math.inf)
-    distances, places = distances.topk(min(model.nn_count, len(rows) - 1), largest=False)
-    return Batch(rows, rows[places].masked_fill(distances.isinf(), EMPTY))
 
 
 def fit_surrogate(model: LocalMuyGP) -> None:
