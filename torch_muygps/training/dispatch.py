@@ -43,6 +43,8 @@ def fit(model: Any, **options: Any) -> FitReport:
     Example:
         >>> report = fit(model, predict_at=test_X, seed=0)
     """
+    if hasattr(model, "_fit_together"):  # A distributed model comes back here, on rank 0.
+        return model._fit_together(options)
     routine = _routine_for(model)
     accepted = list(inspect.signature(routine).parameters)[1:]
     if unknown := [name for name in options if name not in accepted]:

@@ -1,0 +1,150 @@
+"""``ShardedMuyGP``: each rank holds some rows of the data."""
+
+import math
+import secrets
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from torch import Tensor
+
+from torch_muygps.checks import check_count
+from torch_muygps.distributed.agreement import outline, require_same
+from torch_muygps.distributed.base import TIMEOUT, CollectiveModel, Leader, first_site
+from torch_muygps.distributed.crew import Crew
+from torch_muygps.distributed.ranks import join
+from torch_muygps.distributed.search import OwnIndex, merge
+from torch_muygps.distributed.shards import Shard, Whole, WholeLeader
+from torch_muygps.distributed.start import starting_state
+from torch_muygps.models.local import LocalMuyGP
+from torch_muygps.models.local_prediction import ChunkSolver, leave_one_out
+from torch_muygps.prediction import Prediction
+
+_LEFT_OUT_PER_ROUND = 2**16
+
+
+def _merged_search(
+    crew: Crew, metric: Tensor, points: Tensor, k: int, exclude: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    request = (metric, points, k + (exclude is not None))
+    return merge(crew.ask("candidates", [request] * crew.ranks.size), k, exclude)
+
+
+class ShardedMuyGP(CollectiveModel):
+    """A ``LocalMuyGP`` of data that no one rank holds: the ranks' rows, end to end in the ranks' order.
+
+    Rows may be dealt to the ranks in any way. Each query still gets its exact nearest neighbours. Every rank
+    builds the model from its own rows with the same settings, and then makes the same calls.
+
+    Args:
+        train_X: This rank's locations, at least one.
+        train_Y: Their observations.
+        train_Yvar: Their known noise variances.
+        covariates: Their covariates.
+        covar_module: As for ``LocalMuyGP``, and so are the settings up to ``coordinates``.
+        mean_module: A GPyTorch mean.
+        nn_count: The number of neighbours.
+        anisotropy: The kind of metric.
+        neighbors: The search within a shard.
+        engine: The kriging engine.
+        coordinates: ``"euclidean"`` or ``"lonlat"``.
+        timeout: The seconds for which a rank waits for another that is alive but silent.
+
+    Raises:
+        InputError: On every rank, if any shard is unusable or the settings differ.
+        RankError: From any collective call, if another rank has died or does not answer.
+    """
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        train_Yvar: Any = None,
+        *,
+        covariates: Any = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        nn_count: int = 50,
+        anisotropy: str = "auto",
+        neighbors: str = "auto",
+        engine: str = "auto",
+        coordinates: str = "euclidean",
+        timeout: float = TIMEOUT,
+    ) -> None:
+        options: dict[str, Any] = {
+            "covar_module": covar_module,
+            "mean_module": mean_module,
+            "nn_count": nn_count,
+            "anisotropy": anisotropy,
+            "neighbors": neighbors,
+            "engine": engine,
+            "coordinates": coordinates,
+        }
+        ranks = self._ranks = join(timeout)
+        with ranks.together(train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")):
+            model = self._model = LocalMuyGP(train_X, train_Y, train_Yvar, covariates=covariates, **options)
+            inputs, targets, trend, noise = model.stored_rows()
+            layout = {
+                "The call": "ShardedMuyGP",
+                "The number of columns of train_X": inputs.shape[1],
+                "The number of columns of train_Y": targets.shape[1],
+                "The number of columns of covariates": None if trend is None else trend.shape[1],
+                "Whether train_Yvar is given": noise is None,
+                "The dtype of covariates": None if trend is None else str(trend.dtype),
+                "anisotropy": anisotropy,
+            }
+            require_same(ranks, layout, "All shards must be of one kind, with the same settings.")
+            self._shard = Shard(model, ranks)
+            model.load_state_dict(starting_state(self._shard, options))
+            require_same(ranks, outline(model), "All shards must be of one kind, with the same settings.")
+            self._name = ranks.share(secrets.token_hex())[0]
+
+    @property
+    def num_observations(self) -> int:
+        """The number of training points on all ranks together."""
+        return self._shard.total
+
+    def leave_one_out(
+        self, *, nn_count: int | None = None, chunk_size: int | None = None, progress: bool | None = None
+    ) -> Prediction:
+        """Predict each of this rank's own rows from all other rows, on whichever rank they are."""
+        model, ranks = self._model, self._ranks
+        with self._call("leave_one_out", nn_count=nn_count, chunk_size=chunk_size):
+            step = math.ceil(_LEFT_OUT_PER_ROUND / ranks.size)
+            step = step if chunk_size is None else check_count(chunk_size, "chunk_size")
+            rounds = ranks.share(math.ceil(model.num_observations / step))
+            k = check_count(model.nn_count if nn_count is None else nn_count, "nn_count")
+            with torch.no_grad():
+                solve = self._shard.solver(model.num_observations, k)
+            result = leave_one_out(self._view(), k, step, self._shown(progress), lambda *_: solve)
+            with torch.no_grad():
+                for _ in range(max(rounds) - rounds[self.rank]):  # Larger shards still need this one's rows.
+                    solve(first_site(model)[:0], None)
+            return result
+
+    def _require_same_data(self) -> None:
+        require_same(self._ranks, {"The model": self._name})
+
+    def _view(self) -> LocalMuyGP:
+        return Whole.of(self._model, shard=self._shard)
+
+    def _own_solver(self, count: int, k: int) -> ChunkSolver:
+        return self._shard.solver(count, k)
+
+    def _own_index(self) -> OwnIndex:
+        return self._shard.index
+
+    def _tasks(self, index: OwnIndex) -> dict[str, Callable[..., Any]]:
+        return {"candidates": index.candidates, "rows": self._model.stored_rows}
+
+    def _leader(self, crew: Crew, **attributes: Any) -> Leader:
+        return WholeLeader.of(
+            self._model,
+            shard=self._shard,
+            fetch=lambda wanted: crew.ask("rows", [(rows,) for rows in wanted]),
+            search=partial(_merged_search, crew),
+            **attributes,
+        )
