@@ -153,6 +153,13 @@ class AxisKernel:
         axis = self.axis
         first, weights = stencil(coordinates, axis.spacing, axis.scheme)
         weights = torch.where(slope[:, None], weights[:, 1], weights[:, 0])
+        if 2 * self._reach < axis.length:  # Only a band of nodes about each query matters.
+            band = torch.arange(-self._reach, self._reach + STENCIL, device=first.device)[:, None]
+            nodes = band + (first - axis.start)
+            values = self.between(band - axis.steps) @ weights.T * ((nodes >= 0) & (nodes < axis.length))
+            return values.new_zeros(axis.length, len(first)).scatter_add(
+                0, nodes.clamp(0, axis.length - 1), values
+            )
         offsets = torch.arange(1 - STENCIL, axis.length, device=first.device)[:, None] + (axis.start - first)
         table = self.between(offsets)
         terms = (table[STENCIL - 1 - node :][: axis.length] * weights[:, node] for node in range(STENCIL))

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torch_muygps.derivatives.data import Hyperparameters
 from torch_muygps.derivatives.problem import Problem
+from torch_muygps.derivatives.solvers import CholeskySolver
 from torch_muygps.errors import NumericalError
 
-_DENSE_LIMIT = 2000
+DENSE_LIMIT = 2000
 _SOLVES = 40
 _SMALLEST_SCALE = 1e-20  # Constant data would send the scale to zero.
 
@@ -28,7 +29,7 @@ class Likelihood:
 
     def __init__(self, problem: Problem, given: Hyperparameters, free: set[str], seed: int) -> None:
         self.problem, self.free = problem, free
-        self.solver = solver = problem.solver(given, _DENSE_LIMIT, _SOLVES)
+        self.solver = solver = problem.solver(given, DENSE_LIMIT, _SOLVES)
         targets = problem.targets(given.mean)[:, : 1 + ("mean" in free)]
         solved = solver.solve(targets, 1e-7 if solver.is_sharp else 1e-4)
         residual, weights = targets[:, 0], solved[:, 0]
@@ -63,3 +64,14 @@ class Likelihood:
         if "scale" in self.free:
             information = information - pull.outer(pull) / self.misfit
         return gradient, (information + information.T) / (4 * scale)
+
+
+def leave_one_out_error(problem: Problem, given: Hyperparameters) -> float:
+    """Return the RMSE of the values, each predicted without its own point's value or gradient. Dense."""
+    solver = CholeskySolver(problem.covariance(given), problem.noise(given))
+    count, width = problem.observations.shape
+    inverse = solver.solve(torch.eye(count * width).to(problem.points), 0.0)
+    weights = (inverse @ problem.targets(given.mean)[:, 0]).view(count, width)
+    blocks = inverse.reshape(count, width, count, width).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+    errors = torch.linalg.solve_ex(blocks + problem.observations.isnan().diag_embed(), weights).result
+    return float(errors[:, 0].square().mean().sqrt())

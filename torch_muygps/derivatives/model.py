@@ -32,6 +32,7 @@ from torch_muygps.derivatives.problem import METHODS, Problem, Settings, choose_
 from torch_muygps.derivatives.profiles import KERNELS, SPLINE_MARGIN
 from torch_muygps.derivatives.variance import ESTIMATORS
 from torch_muygps.errors import AccuracyWarning, InputError
+from torch_muygps.models.normals import UnflooredNormal
 from torch_muygps.prediction import Prediction
 from torch_muygps.seeding import resolve_seed
 
@@ -43,14 +44,6 @@ class GradientPrediction(Prediction):
     """A :class:`Prediction` with ``gradient``, the ``q x d`` gradient of the mean."""
 
     gradient: Tensor
-
-
-class _UnflooredNormal(MultivariateNormal):
-    """GPyTorch raises variances to 1e-10 whatever the units, which is wrong for an interpolant."""
-
-    @property
-    def variance(self) -> Tensor:
-        return self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2)
 
 
 class DerivativeGP(gpytorch.Module, Model):
@@ -262,7 +255,7 @@ class DerivativeGP(gpytorch.Module, Model):
         covariance = conditioned.covariance(queries.reshape(X.shape))
         added = noise.squeeze(-1) if isinstance(noise, Tensor) else noise * conditioned.noise
         covariance = covariance + torch.diag_embed(added.expand_as(mean))
-        return _UnflooredNormal(mean.to(dtype), to_linear_operator(covariance.to(dtype)))
+        return UnflooredNormal(mean.to(dtype), to_linear_operator(covariance.to(dtype)))
 
     def posterior(
         self,

@@ -14,6 +14,8 @@ _POOL = 96  # Candidate pivots examined at once.
 _SMALLEST_PIVOT = 0.02  # As a share of the largest remaining variance: smaller ones magnify rounding.
 _ROUNDING = 2e-14
 _COMPLETE_TRACE = 1.0
+_POLISHED_TRACE = 1e-4  # While pivots cost next to nothing, more of them sharpen the variance bound.
+_NEGLIGIBLE_WORK = 2e8
 _MAX_RANK = 2500
 _MAX_NUMBERS = 2**27
 _PATIENCE = 400  # Predicted iterations beyond which stopping early is not an option.
@@ -94,8 +96,9 @@ def pivoted_cholesky(
     generator = torch.Generator().manual_seed(0)
     remainder = float(left.sum())
     stops: list[tuple[float, int, float]] = []  # Work still to do on stopping here, the rank, the remainder.
-    while len(pivots) < limit and remainder > _COMPLETE_TRACE:
-        done = len(pivots)
+    while (done := len(pivots)) < limit:
+        if remainder <= (_POLISHED_TRACE if size * done**2 < _NEGLIGIBLE_WORK else _COMPLETE_TRACE):
+            break
         noise = torch.empty(size, dtype=left.dtype).exponential_(generator=generator).to(left.device)
         chosen = _choose_pivots(covariance, weights, rows[:done], left, noise)[: limit - done]
         new = covariance.columns(chosen).T * weights * weights[chosen, None]

@@ -39,6 +39,9 @@ class Evaluation:
         return float(self.samples.mean())
 
 
+Outcome = tuple[Evaluation, bool, str]
+
+
 def _best_step(
     gradient: np.ndarray, curvature: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
@@ -67,7 +70,7 @@ def minimize_noisy(
     bounds: np.ndarray,
     reach: np.ndarray,
     max_steps: int,
-) -> tuple[Evaluation, bool, str]:
+) -> Outcome:
     """Minimise within ``2 x p`` bounds, by steps no longer than ``reach`` in each coordinate.
 
     ``evaluate`` may raise ``NumericalError`` or ``MemoryLimitError``, and the step is then shortened.
