@@ -17,8 +17,14 @@ Engine = Callable[[Any, Tensor, Tensor], Kriged]
 _ENTRIES_WORTH_COMPILING = 2e7
 
 
-def choose_engine(name: str, *, is_matern: bool, device: torch.device, entries: float) -> Engine:
-    """Return the engine for a job of ``entries`` block entries in all."""
+def choose_engine(
+    name: str, *, is_matern: bool, device: torch.device, entries: float, repeatable: bool = False
+) -> Engine:
+    """Return the engine for a job of ``entries`` block entries in all.
+
+    The engines round differently, and a fit magnifies that. So a ``repeatable`` choice ignores whether the
+    fused engine happens to be compiled already.
+    """
     fusable = is_matern and device.type == "cpu"
     if name == "fused" and not fusable:
         raise BackendUnavailableError(
@@ -28,7 +34,7 @@ def choose_engine(name: str, *, is_matern: bool, device: torch.device, entries: 
         return krige_batched
     from torch_muygps.kriging.fused import fused_is_ready, krige_fused
 
-    if name == "fused" or entries >= _ENTRIES_WORTH_COMPILING or fused_is_ready():
+    if name == "fused" or entries >= _ENTRIES_WORTH_COMPILING or (not repeatable and fused_is_ready()):
         return krige_fused
     return krige_batched
 
@@ -39,7 +45,7 @@ def warn_of_jitter(jitter: Tensor) -> None:
     if count:
         warnings.warn(
             f"{count:,} of {jitter.numel():,} neighbourhoods were singular and got jitter of up to "
-            f"{jitter.max().item():.0e} times the scale. Repeated or very close sites need a positive nugget.",
+            f"{jitter.max().item():.0e} times the scale. Repeated or very close sites need a nugget.",
             JitterWarning,
             stacklevel=4,
         )

@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_muygps.kernels.metric import apply_metric
+from torch_muygps.kernels.metric import apply_metric, squared_distances
 from torch_muygps.kriging.problem import EMPTY
 from torch_muygps.models.local import LocalMuyGP
 
+_FEW_POINTS = 300
+_FEWEST_TO_CHECK = 10
 _SHARE_IN_GAPS = 0.9
 _NEIGHBORHOODS_FOR_HALF = 100
 _WIDEST_GAP = 3.0  # In radii of a neighbourhood.
@@ -45,12 +47,28 @@ def leave_one_out_batch(model: LocalMuyGP, size: int, rng: np.random.Generator) 
     return leave_rows_out(model, sample_training_rows(model, size, rng))
 
 
+@torch.no_grad()
+def ordered_batch(model: LocalMuyGP, size: int, rng: np.random.Generator) -> Batch:
+    """The first ``size`` rows of a random order, each with its nearest predecessors.
+
+    The likelihood loss on this batch is Vecchia's approximation to the marginal likelihood.
+    """
+    rows = sample_training_rows(model, model.num_observations, rng)[:size]
+    points = model.neighbor_index().locate(model.sites(rows))
+    distances = squared_distances(points, points)
+    distances.masked_fill_(torch.ones_like(distances, dtype=torch.bool).triu(), torch.inf)
+    distances, places = distances.topk(min(model.nn_count, len(rows) - 1), largest=False)
+    return Batch(rows, rows[places].masked_fill(distances.isinf(), EMPTY))
+
+
 def mixed_batch(model: LocalMuyGP, size: int, rng: np.random.Generator) -> Batch:
     """Leave-one-out mixed with gaps of many widths, for when the queries are not known.
 
     A point in a gap is predicted from a neighbourhood that lies to one side of it. Its distance from that
     neighbourhood is log-uniform, from the data's spacing to several neighbourhood radii.
     """
+    if model.num_observations <= _FEW_POINTS:  # Leave-one-out would overfit, and this holds all gap widths.
+        return ordered_batch(model, size, rng)
     # Errors in nearby gaps go together, so a small data set has little to say about them.
     neighborhoods = model.num_observations / model.nn_count
     in_gaps = _SHARE_IN_GAPS * neighborhoods / (neighborhoods + _NEIGHBORHOODS_FOR_HALF)
@@ -76,7 +94,8 @@ def mixed_batch(model: LocalMuyGP, size: int, rng: np.random.Generator) -> Batch
 
 @torch.no_grad()
 def farthest_distance(model: LocalMuyGP, batch: Batch) -> Tensor:
-    """The greatest distance, in lengthscales, from a held-out point to its nearest neighbour."""
+    """The greatest distance from their neighbours, in lengthscales, that several held-out points reach."""
     offsets = model.sites(batch.neighbors) - model.sites(batch.rows)[:, None]
     distances = apply_metric(offsets, model.metric()).norm(dim=-1)
-    return distances.where(batch.neighbors != EMPTY, torch.inf).amin(1).nan_to_num(posinf=0).max()
+    nearest = distances.where(batch.neighbors != EMPTY, torch.inf).amin(1).nan_to_num(posinf=0)
+    return nearest.topk(min(_FEWEST_TO_CHECK, 1 + len(nearest) // _FEWEST_TO_CHECK)).values[-1]

@@ -48,8 +48,9 @@ def grid_start(objective: Objective) -> np.ndarray:
     space, problem = objective.space, objective.problem
     current, lengthscales, nuggets = space.read(), space.mask("lengthscale"), space.mask("nugget")
     scales = np.equal(space.names, "scale")
+    longest = 1.2 + np.log(problem.sample.sites.shape[1]) / 2  # Distances grow as the root of the dimension.
     stretches = (
-        np.linspace(problem.log_spacing + 0.5, 1.5, _START_LENGTHSCALES) if lengthscales.any() else [0.0]
+        np.linspace(problem.log_spacing + 0.5, longest, _START_LENGTHSCALES) if lengthscales.any() else [0.0]
     )
     candidates = [current]
     for stretch, nugget in itertools.product(stretches, _START_NUGGETS if nuggets.any() else [1.0]):

@@ -10,6 +10,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_muygps.checks import require_memory
+from torch_muygps.kriging.engines import Engine
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR
 from torch_muygps.models.hyperparameters import slots
 from torch_muygps.models.local import LocalMuyGP
@@ -18,8 +19,14 @@ from torch_muygps.training.losses import Loss
 from torch_muygps.training.space import TREND_NAMES, SearchSpace
 
 _SAMPLE_SIZE = 4096
-_EVALUATIONS_PER_FIT = 30
+_EVALUATIONS_PER_FIT = 50
 _SMALLEST_FACTOR = 1e-14
+
+
+def training_engine(model: LocalMuyGP) -> Engine:
+    """The engine for all of a fit's solves."""
+    count = model.num_observations
+    return model.choose_engine(_EVALUATIONS_PER_FIT * count, min(model.nn_count, count), repeatable=True)
 
 
 class Problem:
@@ -95,7 +102,7 @@ class Objective:
         with torch.no_grad():
             self._data = model.observations(rows)
         self._queries = self._data.sites[self._held_out]
-        self._engine = model.choose_engine(_EVALUATIONS_PER_FIT * size, k)
+        self._engine = training_engine(model)
 
     def held_out(self) -> HeldOut:
         """Predict the batch under the model's current hyperparameters."""

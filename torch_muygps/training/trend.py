@@ -19,6 +19,7 @@ from torch_muygps.models.local import LocalMuyGP, Observations
 from torch_muygps.models.trend import least_squares
 from torch_muygps.neighbors import build_index
 from torch_muygps.training.batches import sample_training_rows
+from torch_muygps.training.objective import training_engine
 
 _POINTS_FOR_SLOPES = 2**16
 _POINTS_FOR_MEAN = 4096
@@ -59,7 +60,7 @@ def _own_mean_columns(model: LocalMuyGP, inputs: Tensor) -> tuple[Tensor, list[t
 def _solve(model: LocalMuyGP, data: Observations, design: Tensor) -> Tensor:
     """The ``p x m`` coefficients of the residuals on an ``n x p`` design."""
     rows, neighbors, weights = _predecessors(model, data.sites)
-    engine, width, solutions = model.choose_engine(*neighbors.shape), design.shape[1], []
+    engine, width, solutions = training_engine(model), design.shape[1], []
     for field in model.fields(data):
         columns = torch.cat([design, field.values], dim=1)
         mean, latent, _ = engine(replace(field, values=columns), data.sites[rows], neighbors)
