@@ -1,5 +1,6 @@
 """Estimators for scikit-learn. They need the ``sklearn`` extra."""
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, Self
 
@@ -7,8 +8,9 @@ import numpy as np
 import torch
 
 try:
-    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
     from sklearn.utils import check_random_state
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -16,10 +18,11 @@ except ImportError as error:
     ) from error
 
 from torch_muygps.errors import InputError
+from torch_muygps.models.classifier import LocalMuyGPClassifier
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.training.dispatch import fit
 
-__all__ = ["MuyGPRegressor"]
+__all__ = ["MuyGPClassifier", "MuyGPRegressor"]
 
 
 class _MuyGPEstimator(BaseEstimator):
@@ -117,3 +120,68 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
                 len(X), *mean.shape
             ).numpy()
         return (mean, prediction.stddev.numpy()) if return_std else mean
+
+
+class MuyGPClassifier(ClassifierMixin, _MuyGPEstimator):
+    """``LocalMuyGPClassifier`` as a scikit-learn classifier. ``X`` needs no scaling.
+
+    Args:
+        nn_count: The number of neighbours.
+        pca: As for ``LocalMuyGPClassifier``.
+        anisotropy: As for ``LocalMuyGPClassifier``.
+        neighbors: As for ``LocalMuyGP``.
+        engine: As for ``LocalMuyGP``.
+        method: As for ``fit``.
+        loss: As for ``fit``.
+        params: As for ``fit``.
+        batch_size: As for ``fit``.
+        random_state: A whole number or a ``RandomState`` makes the fit repeatable.
+
+    Attributes:
+        classes_: The distinct labels, sorted.
+        model_: The fitted ``LocalMuyGPClassifier``.
+        report_: Its ``FitReport``.
+    """
+
+    def __init__(
+        self,
+        nn_count: int = 50,
+        *,
+        pca: int | float | None = None,
+        anisotropy: str = "auto",
+        neighbors: str = "auto",
+        engine: str = "auto",
+        method: str = "lbfgs",
+        loss: str | None = None,
+        params: Sequence[str] | None = None,
+        batch_size: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.nn_count, self.pca, self.anisotropy = nn_count, pca, anisotropy
+        self.neighbors, self.engine, self.random_state = neighbors, engine, random_state
+        self.method, self.loss, self.params, self.batch_size = method, loss, params, batch_size
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Train on ``n x d`` points and ``n`` labels."""
+        X, y = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(y)
+        search = {"nn_count": self.nn_count, "neighbors": self.neighbors, "engine": self.engine}
+        model = LocalMuyGPClassifier(X, y, pca=self.pca, anisotropy=self.anisotropy, **search)
+        self._train(model, method=self.method, loss=self.loss, params=self.params, batch_size=self.batch_size)
+        model.predict(X[:1], progress=False)  # Calibrates now, so that predicting changes nothing.
+        self.classes_ = model.classes
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the most probable class of each of ``q x d`` points."""
+        winners = self.predict_proba(X).argmax(1)
+        return self.classes_[winners]
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return calibrated probabilities, ``q x C``, in the order of ``classes_``."""
+        X = self._queries(X)
+        return self.model_.predict(X, progress=False).probabilities.numpy()
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """Return the logarithm of ``predict_proba``."""
+        return np.log(self.predict_proba(X))

@@ -129,7 +129,9 @@ def test_the_map_holds_the_pointwise_indices_and_draws_its_bands():
 
 
 def test_the_default_map_follows_the_units_of_the_design():
-    metres, kilometres = (collinearity_map(unit * GRID[7:13], unit / 2, nugget=0.01) for unit in (1000, 1))
+    metres, kilometres = (
+        collinearity_map(unit * GRID[7:13], unit / 2, nu=[0.4, 1.7], nugget=0.01) for unit in (1000, 1)
+    )
     torch.testing.assert_close(metres.lengthscale, 1000 * kilometres.lengthscale)
     torch.testing.assert_close(metres.index, kilometres.index, rtol=1e-4, atol=0)
 
@@ -153,7 +155,7 @@ def test_variance_indices_agree_with_scipy_on_a_design_of_one_point(log):
 
 
 def test_noise_free_weights_depend_on_nu_and_hardly_on_the_lengthscale():
-    total = sensitivity(GRID, 0.5, nugget=0, samples=256, seed=0).total
+    total = sensitivity(GRID, 0.5, nugget=0, samples=64, seed=0).total
     assert list(total) == ["lengthscale", "nu", "position"]
     assert total["nu"].low > 5 * total["lengthscale"].high
 

@@ -156,6 +156,14 @@ def test_digits_through_pca_and_a_file(tmp_path):
     assert np.mean(load(tmp_path / "model.pt").predict(images[1::3]).labels == digits[1::3]) > 0.96
 
 
+def test_hundreds_of_columns_need_no_pca():
+    labels = np.arange(80) % 2
+    points = np.random.default_rng(0).normal(size=(80, 600)) + 0.4 * labels[:, None]
+    model = LocalMuyGPClassifier(points[:40], labels[:40], nn_count=15)
+    fit(model, seed=0)
+    assert np.mean(model.predict(points[40:]).labels == labels[40:]) > 0.9
+
+
 def test_sdss_stars_and_galaxies(data_file):
     table = (
         pd.read_csv(data_file("sdss/skyserver.csv")).query("`class` != 'QSO'").sample(frac=1, random_state=0)

@@ -4,6 +4,7 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from botorch.models.transforms import Normalize, Standardize
 from sklearn.gaussian_process.kernels import Matern
 
 from torch_muygps import LocalMuyGP, LocalMuyGPClassifier, fit
@@ -61,6 +62,17 @@ def test_the_default_grid_has_ten_values_in_the_units_of_the_data():
     assert len(reports[0].trace) == 11
     torch.testing.assert_close(
         *(u * r.hyperparameters["lengthscale"] for u, r in zip((1e5, 1), reports, strict=True))
+    )
+
+
+def test_transforms_do_not_move_the_default_grid():
+    transforms = {"input_transform": Normalize(2), "outcome_transform": Standardize(1)}
+    plain, transformed = (
+        fit(LocalMuyGP(500 * X, Y[:, None], **options), method="grid", params=["lengthscale"], seed=0).trace
+        for options in ({}, transforms)
+    )
+    assert [s["lengthscale"] for s in transformed[:-1]] == pytest.approx(
+        [s["lengthscale"] for s in plain[:-1]]
     )
 
 

@@ -28,7 +28,8 @@ PAPER_RANGES = {"nu": (0.01, 2.5), "lengthscale": (0.01, 5.0), "nugget": (0.001,
 _NAMES = ("nu", "lengthscale", "nugget")
 _MAP_SIDE = 50
 _NUDGE = 1e-9
-_AGREEMENT = 0.05
+_WIDER_NUDGES = (2e-3, -2e-3)  # These also move the error of the kernel's table, which is smooth.
+_MOST_NOISE = 0.1  # As a share of the least singular value, so about the index's relative error.
 
 
 def design_width(offsets: Tensor) -> float:
@@ -50,17 +51,22 @@ def log_sensitivities(function: Callable[[Tensor], Tensor], count: int, device: 
         return torch.stack([torch.autograd.grad(entry, probe, retain_graph=True)[0] for entry in pulled], -1)
 
 
+def _unit_columns(sensitivities: Tensor) -> Tensor:
+    largest = sensitivities.abs().amax(-2, keepdim=True)
+    columns = sensitivities / largest.where(largest > 0, 1)  # Squares of tiny entries would underflow.
+    return columns / columns.norm(dim=-2, keepdim=True).clamp_min(1)
+
+
 def collinearity_index(sensitivities: Tensor) -> Tensor:
     """One over the least singular value of ``... x n x p`` sensitivities, with columns of unit length."""
-    largest = sensitivities.abs().amax(-2, keepdim=True)
-    columns = sensitivities / largest.where(largest > 0, 1)
-    columns = columns / columns.norm(dim=-2, keepdim=True).clamp_min(1)
-    least = torch.linalg.svdvals(columns)[..., -1]
-    return 1 / least.where((least > 1e-12) & (columns.shape[-2] >= columns.shape[-1]), 0)
+    least = torch.linalg.svdvals(_unit_columns(sensitivities))[..., -1]
+    return 1 / least.where((least > 1e-12) & (sensitivities.shape[-2] >= sensitivities.shape[-1]), 0)
 
 
-def _index_at(offsets: Tensor, of: str, values: Sequence[Tensor], params: Sequence[str]) -> Tensor:
-    """The index at one ``nu`` and any number of lengthscales, or NaN where the design is singular."""
+def _directions(
+    offsets: Tensor, of: str, values: Sequence[Tensor], params: Sequence[str]
+) -> tuple[Tensor, Tensor]:
+    """Unit sensitivities at one ``nu`` and any number of lengthscales, and where the design is singular."""
     singular = torch.tensor(False, device=offsets.device)
 
     def output(factors: Tensor) -> Tensor:
@@ -75,15 +81,24 @@ def _index_at(offsets: Tensor, of: str, values: Sequence[Tensor], params: Sequen
         singular = solution.jitter > 0
         return solution.weights
 
-    index = collinearity_index(log_sensitivities(output, len(params), offsets.device))
-    return index.masked_fill(singular, torch.nan)
+    return _unit_columns(log_sensitivities(output, len(params), offsets.device)), singular
 
 
-def checked_index(offsets: Tensor, of: str, values: Sequence[Tensor], params: Sequence[str]) -> Tensor:
-    """As ``_index_at``, and NaN also where a nudge of the design shows the index to be rounding error."""
-    first, second = (_index_at(offsets * size, of, values, params) for size in (1, 1 + _NUDGE))
-    agree = (first == second) | ((1 / first - 1 / second).abs() <= _AGREEMENT / first)
-    return first.where(agree | (torch.minimum(first, second) > 100 * COLLINEAR), torch.nan)
+def _checked_index(offsets: Tensor, of: str, values: Sequence[Tensor], params: Sequence[str]) -> Tensor:
+    """The index, or NaN where a nudge of the design shows the sensitivities to be rounding error."""
+    columns, singular = _directions(offsets, of, values, params)
+    index = collinearity_index(columns)
+
+    def noise_under(nudge: float) -> Tensor:
+        change = columns - _directions(offsets * (1 + nudge), of, values, params)[0]
+        return change.norm(dim=(-2, -1)) * index.clamp_max(10 * COLLINEAR)
+
+    noise = noise_under(_NUDGE)
+    doubtful = noise > _MOST_NOISE / 100
+    if doubtful.any():
+        for nudge in _WIDER_NUDGES:
+            noise = noise.maximum(noise_under(nudge) * doubtful)
+    return index.masked_fill(singular | (noise > _MOST_NOISE), torch.nan)
 
 
 def _warn_of_rounding(index: Tensor) -> None:
@@ -140,7 +155,7 @@ def collinearity(
         raise InputError(f"params must name two or three different hyperparameters, not {params!r}.")
     offsets = design_offsets(X, at, nn_count)
     values = [_setting(v, name, offsets) for name, v in zip(_NAMES, (nu, lengthscale, nugget), strict=True)]
-    index = checked_index(offsets, of, values, names)
+    index = _checked_index(offsets, of, values, names)
     _warn_of_rounding(index)
     return index.item()
 
@@ -178,7 +193,7 @@ class CollinearityMap:
 
 def map_offsets(offsets: Tensor, of: str, nu: Tensor, lengthscale: Tensor, nugget: Tensor) -> CollinearityMap:
     """``collinearity_map`` on checked arguments."""
-    rows = [checked_index(offsets, of, (value, lengthscale, nugget), _NAMES[:2]) for value in nu]
+    rows = [_checked_index(offsets, of, (value, lengthscale, nugget), _NAMES[:2]) for value in nu]
     return CollinearityMap(nu, lengthscale, torch.stack(rows))
 
 

@@ -98,7 +98,9 @@ class LocalMuyGPClassifier(torch.nn.Module):
             neighbors=neighbors,
             engine=engine,
         )
-        latent.set_hyperparameters(scale=1.0, nugget=_START_NUGGET)
+        # Distances grow as the root of the dimension. A shorter start would see no correlation at all.
+        lengthscale = latent.hyperparameters()["lengthscale"] * points.shape[1] ** 0.5
+        latent.set_hyperparameters(lengthscale=lengthscale, scale=1.0, nugget=_START_NUGGET)
         self._assemble(latent, classes, isinstance(labels, Tensor), _column_names(train_X), centre, axes)
 
     def _assemble(

@@ -76,6 +76,7 @@ def _anchor_metric(problem: Problem, draw: Callable[[int], Batch], size: int) ->
     space = problem.space
     axes = space.mask("lengthscale")
     if axes.sum() < 2:
+        space.typical[axes] += np.log(problem.sample.sites.shape[1]) / 2  # As the model's start.
         return
     current, level = space.read(), space.read()
     level[axes], level[space.mask("shear")] = np.median(current[axes]), 0

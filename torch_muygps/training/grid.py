@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_muygps.checks import as_tensor
 from torch_muygps.errors import InputError, NumericalError
@@ -21,21 +22,26 @@ _MOST_DEFAULT_SETTINGS = 1000
 _TIE = 1e-9
 
 
+def _current(objective: Objective, name: str) -> Tensor:
+    return as_tensor(objective.problem.model.hyperparameters()[name], name)
+
+
 def _default_values(objective: Objective, name: str, count: int) -> np.ndarray:
-    space, problem, kind = objective.space, objective.problem, kind_of(name)
+    """Values in the data's units, within the bounds that the other methods keep to."""
+    space, model, kind = objective.space, objective.problem.model, kind_of(name)
+    entries, dim = np.equal(space.names, name), objective.problem.sample.sites.shape[1]
+    # The search space is in other units under a transform, or where the noise is not a ratio.
+    shift = _current(objective, name).log().mean() - slots(model)[name].get().log().mean()
+    logs = np.array([ends[entries].mean() for ends in (space.typical, space.lower, space.upper)])
+    typical, low, high = np.exp(logs + shift.nan_to_num(0).item())
     if kind == "nu":
         values = np.linspace(2.5 / count, 2.5, count)
     elif kind == "nugget":
         values = np.geomspace(1e-8, 10, count)
+    elif kind == "lengthscale":
+        values = typical * math.sqrt(dim) * np.geomspace(model.num_observations ** (-1 / dim), 10, count)
     else:
-        spacing = problem.model.num_observations ** (-1 / problem.sample.sites.shape[1])
-        first, last = (spacing, 10) if kind == "lengthscale" else (0.03, 30)
-        values = np.exp(space.typical[np.equal(space.names, name)].mean()) * np.geomspace(first, last, count)
-    entries = np.equal(space.names, name)
-    low, high = np.exp([space.lower[entries].mean(), space.upper[entries].mean()])
-    if kind == "nugget" and space.noise_is_absolute:
-        scale = problem.model.scale()
-        low, high = low / scale.min().item(), high / scale.max().item()
+        values = typical * np.geomspace(0.03, 30, count)
     return np.unique(values.clip(low, high))
 
 
@@ -85,7 +91,7 @@ def search_grid(objective: Objective, grid: Any, trace: Trace) -> Outcome:
     found = slots(model)
     ratios = {}
     for name in axes:
-        current = found[name].get()
+        current = _current(objective, name)
         ratios[name] = current / current.log().mean().exp() if current.numel() > 1 else 1.0
 
     def move_to(setting: np.ndarray) -> np.ndarray:
