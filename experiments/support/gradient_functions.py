@@ -1,4 +1,4 @@
-"""Test functions with gradients, as defined in Surjanovic and Bingham's Virtual Library of Simulation Experiments."""
+"""Standard test functions, with gradients by autograd."""
 
 import math
 from collections.abc import Callable

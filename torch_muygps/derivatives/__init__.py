@@ -1,4 +1,4 @@
-"""Gaussian processes with gradients, after Eriksson et al., Scaling Gaussian Process Regression with Derivatives."""
+"""GPs with gradients (Eriksson et al., Scaling Gaussian Process Regression with Derivatives)."""
 
 import torch_muygps._quiet_keops  # noqa: F401
 from torch_muygps.derivatives.kernels import DSKIKernel, DSKIPKernel

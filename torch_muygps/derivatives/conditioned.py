@@ -59,9 +59,9 @@ class Conditioned:
         negative = variance <= 0
         if negative.any():
             warnings.warn(
-                f'The "{estimator}" variance is negative at {int(negative.sum())} of {len(queries)} points, down to '
-                f"{float(variance.min() * self.given.scale):.3g}. The upper bound is given there, and the other "
-                'variances may be too small. Raise preconditioner_rank, or use variance="bound".',
+                f'The "{estimator}" variance is negative at {int(negative.sum())} of {len(queries)} points, '
+                f"down to {float(variance.min() * self.given.scale):.3g}. The upper bound is given there, "
+                'and the rest may be too small. Raise preconditioner_rank, or use variance="bound".',
                 AccuracyWarning,
                 stacklevel=3,
             )

@@ -68,7 +68,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def block(self, index: Tensor) -> Tensor:
-        """Return the covariance among the ``t`` rows that ``index`` names, at a cost that is free of ``N``."""
+        """Return the covariance among the rows that ``index`` names, at a cost that is free of ``N``."""
 
     def weighted_sum(self, columns: Callable[[Tensor], Tensor], index: Tensor, weights: Tensor) -> Tensor:
         """Return ``sum(weights * columns(index))``, a few columns at a time."""

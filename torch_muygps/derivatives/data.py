@@ -71,15 +71,15 @@ def check_inside(points: Tensor, box: Tensor, name: str) -> Tensor:
     if outside.any():
         lower, upper = ([float(f"{end:.10g}") for end in corner] for corner in box.tolist())
         raise InputError(
-            f"{name} lies outside the bounds {lower} to {upper} in {describe_rows(outside)}. The spline kernel "
-            "is a covariance only within them: pass wider grid_bounds."
+            f"{name} lies outside the bounds {lower} to {upper} in {describe_rows(outside)}. "
+            "The spline kernel is a covariance only within them: pass wider grid_bounds."
         )
     return points + (points.clamp(box[0], box[1]) - points).detach()
 
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """The covariance is ``scale * (correlation + diag(nugget, gradient_nugget))``. All are float64 tensors."""
+    """The covariance is ``scale * (correlation + diag(nugget, gradient_nugget))``. All are tensors."""
 
     lengthscale: Tensor
     scale: Tensor

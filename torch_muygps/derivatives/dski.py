@@ -44,7 +44,7 @@ def require_grid_memory(shape: list[int], rows: int, kernel: str) -> None:
     require_memory(
         float(min(size, 10**30)),
         f"A D-SKI grid of {' x '.join(map(str, shape))} nodes under {rows:,} observations",
-        'Use D-SKIP (method="dskip" or DSKIPKernel), which has no grid in d dimensions, or a smaller grid_size.',
+        'Use D-SKIP (method="dskip" or DSKIPKernel), whose grids are one-dimensional, or lower grid_size.',
     )
 
 
@@ -123,7 +123,7 @@ class GridCovariance(Covariance):
 
 
 class KroneckerCovariance(GridCovariance):
-    """D-SKI for the squared exponential, whose grid covariance is a Kronecker product of Toeplitz matrices."""
+    """D-SKI for the squared exponential: on the grid, a Kronecker product of Toeplitz matrices."""
 
     def __init__(self, points: Tensor, lengthscale: Tensor, gradients: bool, lattice: Lattice) -> None:
         require_grid_memory(

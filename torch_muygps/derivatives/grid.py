@@ -41,9 +41,9 @@ class Lattice:
         if resolution >= _COARSEST[self.scheme] * (1 - 1e-9):
             return None
         return (
-            f"The grid is too coarse for the lengthscale: axis {int(axis)} has {float(resolution):.2g} nodes "
-            f"per lengthscale, and at least {_COARSEST[self.scheme]:g} are needed. Raise grid_size, or leave it "
-            "out so that the grid follows the lengthscale."
+            f"The grid is too coarse for the lengthscale: axis {int(axis)} has {float(resolution):.2g} "
+            f"nodes per lengthscale, and at least {_COARSEST[self.scheme]:g} are needed. Raise grid_size, "
+            "or leave it out so that the grid follows the lengthscale."
         )
 
 
@@ -87,7 +87,7 @@ def circulant_product(spectrum: Tensor, periods: Sequence[int], values: Tensor) 
 
 
 class Axis:
-    """One coordinate of ``n`` points on the lattice, with the nodes stored that span the coordinates ``cover``.
+    """One coordinate of ``n`` points on the lattice, whose stored nodes span the coordinates ``cover``.
 
     Attributes:
         start: The lattice number of the first stored node.
@@ -190,7 +190,7 @@ def stencils_at(axes: Sequence[Axis], queries: Tensor, component: Tensor | None 
 
 
 def overlaps(first: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the 11 node offsets between each pair of stencils, and their weights, as ``... x q x q x 11``."""
+    """Return the node offsets between each pair of stencils, and their weights: ``... x q x q x 11``."""
     sums = []
     for shift in range(1 - STENCIL, STENCIL):
         low, high = max(shift, 0), STENCIL + min(shift, 0)

@@ -78,8 +78,8 @@ class _InterpolatedKernel(Kernel):
     ) -> Tensor | LinearOperator:
         if x1.ndim != 2 or x2.ndim != 2 or last_dim_is_batch or not len(x1) or not len(x2):
             raise InputError(
-                f"x1 and x2 must have shape (n, d), with no batch and at least one row, but their shapes are "
-                f"{tuple(x1.shape)} and {tuple(x2.shape)}."
+                f"x1 and x2 must have shape (n, d), with no batch and at least one row, but their "
+                f"shapes are {tuple(x1.shape)} and {tuple(x2.shape)}."
             )
         check_finite(x1, "x1"), check_finite(x2, "x2")
         dim, width = x1.shape[1], self.num_outputs_per_input(x1, x2)

@@ -8,7 +8,7 @@ _EXTRA = 1.5  # Lanczos vectors for each eigenvector kept, when the rank limit e
 
 
 def dominant_directions(matrix: Tensor, allowance: float, max_rank: int) -> Tensor:
-    """Return orthonormal ``m x r`` directions that hold all but ``allowance`` of the trace, with ``r <= max_rank``."""
+    """Return at most ``max_rank`` orthonormal columns that hold all but ``allowance`` of the trace."""
     size = len(matrix)
     generator = torch.Generator().manual_seed(0)
 

@@ -51,7 +51,7 @@ class Likelihood:
         """Return the gradient, and the average information, which stands in for the Hessian.
 
         Both are in the logarithms of ``d`` lengthscales, the nugget and ``d`` gradient nuggets. The
-        information is ``(dK a)' K^-1 (dK a) / 2`` with ``a = K^-1 y``: one solve for each parameter, no trace.
+        information is ``(dK a)' K^-1 (dK a) / 2`` with ``a = K^-1 y``: one solve for each parameter.
         """
         problem, solver, scale = self.problem, self.solver, self.hyperparameters.scale
         by_noise, by_lengthscale, moved = solver.traces(self.weights, "lengthscale" in self.free)

@@ -226,7 +226,8 @@ class DerivativeGP(gpytorch.Module, Model):
             X: The points.
             variance: ``"bound"`` is fast and never below the true variance. ``"solve"`` is exact, at one
                 solve for each point. ``"pivoted_cholesky"`` is never above the true variance, and
-                ``"randomized"`` is unbiased but noisy: where either is negative it warns, and gives the bound.
+                ``"randomized"`` is unbiased but noisy: where either is negative it warns and
+                gives the bound.
             probes: The number of random vectors for ``"randomized"``.
             seed: Makes ``"randomized"`` repeatable.
         """
@@ -243,7 +244,7 @@ class DerivativeGP(gpytorch.Module, Model):
         return GradientPrediction(mean, noisy, latent, sums[:, 1:].to(dtype))
 
     def forward(self, X: Tensor) -> MultivariateNormal:
-        """Return the joint posterior of the noise-free values at ``... x q x d`` points, differentiable in them."""
+        """Return the joint posterior of the noise-free values at ``... x q x d`` points, with autograd."""
         return self._joint(X, False)
 
     def _joint(self, X: Tensor, noise: bool | Tensor) -> MultivariateNormal:

@@ -31,7 +31,7 @@ class Source:
 
 
 class CovarianceOperator(LinearOperator):
-    """Some rows and columns of the covariance of ``points``, differentiable in them and in the lengthscale."""
+    """Rows and columns of the covariance of ``points``, differentiable in them and in the lengthscale."""
 
     def __init__(
         self, points: Tensor, lengthscale: Tensor, rows: Tensor, columns: Tensor, source: Source

@@ -148,9 +148,9 @@ class IterativeSolver(Solver):
         self.iterations = max(self.iterations, solution.iterations)
         if not solution.converged:
             self.failure = (
-                f"Conjugate gradients stopped after {solution.iterations} iterations with a relative error of up "
-                f"to {solution.error:.2g}, above the tolerance of {tolerance:.2g}. Raise nugget and "
-                f"gradient_nugget, preconditioner_rank (now {self.preconditioner.rank}) or max_iterations."
+                f"Conjugate gradients stopped after {solution.iterations} iterations with a relative error "
+                f"of up to {solution.error:.2g}, above the tolerance of {tolerance:.2g}. Raise the nuggets, "
+                f"preconditioner_rank (now {self.preconditioner.rank}) or max_iterations."
             )
         return solution
 
@@ -226,8 +226,8 @@ class IterativeSolver(Solver):
     def solved(self, queries: Tensor) -> Tensor:
         """Return :meth:`explained` by one solve for each query.
 
-        For any weights ``w``, ``w'b + b'w - w'Aw`` errs on the safe side. At the solution it also has the right
-        gradient with ``w`` held fixed.
+        For any weights ``w``, ``w'b + b'w - w'Aw`` errs on the safe side. At the solution it also has
+        the right gradient with ``w`` held fixed.
         """
         size = self.covariance.size
         require_memory(

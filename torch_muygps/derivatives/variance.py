@@ -16,7 +16,7 @@ RESOLVED = 1e-15  # A variance is a difference of numbers near 1, and cannot be 
 def latent_variance(
     solver: Solver, kernel: str, queries: Tensor, estimator: str, probes: int, seed: int
 ) -> Tensor:
-    """Return the ``q`` variances of the noise-free function. A dense solver's are exact, whatever is asked."""
+    """Return the ``q`` variances of the noise-free function. A dense solver's are always exact."""
     covariance = solver.covariance
     parts = queries.split(max(256, chunk_length(covariance.size)))
     prior = torch.cat([covariance.prior(part[:, None]).flatten() for part in parts])

@@ -46,7 +46,7 @@ def fit_derivative(
 ) -> FitReport:
     """Maximise the marginal likelihood of the values and gradients.
 
-    Beyond a dense factorisation, the log-determinant and its gradient come from stochastic Lanczos quadrature.
+    Beyond a dense factorisation, the log-determinant and its gradient are stochastic Lanczos estimates.
 
     Args:
         model: Changed in place, and only once the fit has ended.
