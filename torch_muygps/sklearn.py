@@ -165,8 +165,15 @@ class MuyGPClassifier(ClassifierMixin, _MuyGPEstimator):
         """Train on ``n x d`` points and ``n`` labels."""
         X, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
-        search = {"nn_count": self.nn_count, "neighbors": self.neighbors, "engine": self.engine}
-        model = LocalMuyGPClassifier(X, y, pca=self.pca, anisotropy=self.anisotropy, **search)
+        model = LocalMuyGPClassifier(
+            X,
+            y,
+            nn_count=self.nn_count,
+            pca=self.pca,
+            anisotropy=self.anisotropy,
+            neighbors=self.neighbors,
+            engine=self.engine,
+        )
         self._train(model, method=self.method, loss=self.loss, params=self.params, batch_size=self.batch_size)
         model.predict(X[:1], progress=False)  # Calibrates now, so that predicting changes nothing.
         self.classes_ = model.classes
