@@ -3,8 +3,9 @@
 Names load on first use, so that the command line can answer ``--help`` without importing torch.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from torch_muygps._lazy import lazy_names
 
 __version__ = "0.1.0"
 
@@ -14,10 +15,12 @@ if TYPE_CHECKING:
     from torch_muygps.kernels import MaternKernel
     from torch_muygps.models.classifier import LocalMuyGPClassifier
     from torch_muygps.models.exact import ExactMaternGP
+    from torch_muygps.models.fast_mean import FastMean
     from torch_muygps.models.local import LocalMuyGP
-    from torch_muygps.models.saving import load, save
+    from torch_muygps.models.saving import load, load_with_metadata, save
     from torch_muygps.prediction import Prediction
     from torch_muygps.training.dispatch import fit
+    from torch_muygps.training.gradient_search import minimize_with_gradients
     from torch_muygps.training.report import FitReport
 
 _HOMES = {
@@ -25,6 +28,7 @@ _HOMES = {
     "DSKIPKernel": "derivatives",
     "DerivativeGP": "derivatives",
     "ExactMaternGP": "models.exact",
+    "FastMean": "models.fast_mean",
     "FitReport": "training.report",
     "LocalMuyGP": "models.local",
     "LocalMuyGPClassifier": "models.classifier",
@@ -33,6 +37,8 @@ _HOMES = {
     "active_subspace": "derivatives",
     "fit": "training.dispatch",
     "load": "models.saving",
+    "load_with_metadata": "models.saving",
+    "minimize_with_gradients": "training.gradient_search",
     "save": "models.saving",
     "scores": "analysis.scoring",
 }
@@ -42,6 +48,7 @@ __all__ = [
     "DSKIPKernel",
     "DerivativeGP",
     "ExactMaternGP",
+    "FastMean",
     "FitReport",
     "LocalMuyGP",
     "LocalMuyGPClassifier",
@@ -50,16 +57,10 @@ __all__ = [
     "active_subspace",
     "fit",
     "load",
+    "load_with_metadata",
+    "minimize_with_gradients",
     "save",
     "scores",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+__getattr__, __dir__ = lazy_names(__name__, _HOMES)

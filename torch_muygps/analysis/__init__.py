@@ -3,10 +3,10 @@
 Names load on first use, so that ``scores`` needs neither the models nor matplotlib.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch_muygps._quiet_keops  # noqa: F401
+from torch_muygps._lazy import lazy_names
 
 if TYPE_CHECKING:
     from torch_muygps.analysis.collinear import CollinearityMap, collinearity, collinearity_map
@@ -50,12 +50,4 @@ __all__ = [
     "sobol_indices",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+__getattr__, __dir__ = lazy_names(__name__, _HOMES)

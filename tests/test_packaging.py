@@ -1,0 +1,75 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import torch_muygps
+
+ROOT = Path(__file__).resolve().parent.parent
+LAYERS = [
+    {"compiled"},
+    {"kernels", "neighbors"},
+    {"kriging"},
+    {"models", "derivatives"},
+    {"training"},
+    {"analysis", "lightning", "sklearn", "distributed"},
+    {"cli"},
+]
+USE = """
+import os, numpy as np
+before = dict(os.environ)
+import torch_muygps
+from torch_muygps import *
+x = np.linspace(0, 1, 40)
+model = LocalMuyGP(x, np.sin(6 * x), engine="torch")
+fit(model, seed=0)
+assert abs(model.predict([0.5]).mean.item() - np.sin(3)) < 1e-2
+assert not any("KEOPS" in name for name in set(os.environ) - set(before))
+print(torch_muygps.__file__)
+"""
+
+
+def test_the_wheel_is_whole_and_works_silently_outside_the_checkout(tmp_path):
+    source, target = tmp_path / "source", tmp_path / "target"
+    shutil.copytree(
+        ROOT / "torch_muygps", source / "torch_muygps", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    install = [
+        "install",
+        "--quiet",
+        "--no-index",
+        "--no-deps",
+        "--no-build-isolation",
+        "--target",
+        target,
+        source,
+    ]
+    subprocess.run([sys.executable, "-m", "pip", *install], check=True)
+    shipped, written = (
+        {path.relative_to(top) for path in top.glob("torch_muygps/**/*.py")} for top in (target, ROOT)
+    )
+    assert shipped == written
+    environment = os.environ | {"PYTHONPATH": str(target)}
+    run = subprocess.run(
+        [sys.executable, "-c", USE], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert run.stdout.strip() == str(target / "torch_muygps" / "__init__.py"), run.stderr
+
+
+def test_modules_import_only_from_their_own_layer_and_those_below():
+    rank = {name: number for number, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "torch_muygps").glob("*/**/*.py"):
+        own = path.relative_to(ROOT).parts[1]
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_muygps."):
+                assert rank.get(node.module.split(".")[1], -1) <= rank[own], f"{path} imports {node.module}"
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    for name in torch_muygps.__all__:
+        assert f"::: {getattr(torch_muygps, name).__module__}.{name}\n" in reference
