@@ -34,8 +34,9 @@ def main() -> None:
             axes.plot(torch.sort(ratio).values, label=name)
         axes.axhline(1, color="grey", linestyle=":")
         axes.set(title=f"rank {title}", xlabel="queries, sorted", ylabel="estimate / truth")
-        if rank:
+        if ratio.abs().max() > 10:
             axes.set_yscale("symlog", linthresh=2)
+            axes.yaxis.get_major_locator().set_params(numticks=7)
     axes.legend()
     write_table(args, "derivative_variance", rows)
     write_picture(args, "derivative_variance", figure)

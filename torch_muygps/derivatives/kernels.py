@@ -108,7 +108,7 @@ class DSKIKernel(_InterpolatedKernel):
     ``O(n d 6^d)`` plus one product on the grid.
 
     Args:
-        kernel: ``"rbf"``, or ``"spline"``, which has no lengthscale and is defined within ``grid_bounds`` only.
+        kernel: ``"rbf"``, or ``"spline"``, which has no lengthscale and exists only within ``grid_bounds``.
         grid_size: Nodes across ``grid_bounds``, one number or ``d``. By default 12 to a lengthscale.
         grid_bounds: ``2 x d``, the lower and the upper corner. By default the first call's points set them.
             For ``"rbf"`` they fix only the spacing: the grid extends to any point.
