@@ -20,7 +20,7 @@ _ROUNDING = 64  # Units in the last place. Machines differ in their logarithms.
 def fingerprint(value: Any, name: str) -> Any:
     """Something small that is equal for equal values."""
     if value is None or isinstance(value, str | Real):
-        return str(value)
+        return None if value is None else str(value)
     if isinstance(value, Mapping):
         return {key: fingerprint(item, name) for key, item in value.items()}
     if isinstance(value, Set):
@@ -29,7 +29,7 @@ def fingerprint(value: Any, name: str) -> Any:
         array = as_tensor(value, name).detach().cpu().contiguous().numpy()
     except InputError:  # Names, or something that the call itself will refuse in better words.
         return repr(value) if isinstance(value, list | tuple) else type(value).__name__
-    return array.shape, hashlib.sha256(array).hexdigest()
+    return array.shape, hashlib.sha256(array.reshape(-1).data).hexdigest()
 
 
 def outline(model: LocalMuyGP) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, Self
 
 import torch
@@ -25,7 +25,13 @@ from torch_muygps.prediction import Prediction
 from torch_muygps.training.dispatch import fit
 from torch_muygps.training.report import FitReport
 
-TIMEOUT = 1800.0
+TIMEOUT = 600.0
+
+
+@cache
+def _blend(view: type, model: type) -> type:
+    """A user's subclass keeps its methods and its name."""
+    return type(model.__name__, (view, model), {})
 
 
 class View(LocalMuyGP):
@@ -33,7 +39,7 @@ class View(LocalMuyGP):
 
     @classmethod
     def of(cls, model: LocalMuyGP, **attributes: Any) -> Self:
-        view = object.__new__(cls)
+        view: Any = object.__new__(_blend(cls, type(model)))
         vars(view).update(vars(model), **attributes)
         return view
 
@@ -97,8 +103,8 @@ class CollectiveModel(ABC):
         with self._call(
             "predict", X=X, covariates=covariates, noise=noise, nn_count=nn_count, chunk_size=chunk_size
         ):
-            view = self._view()
-            result = predict(view, X, covariates, noise, nn_count, chunk_size, shown, self._solver)
+            view, step = self._view(), self._chunk_size(nn_count) if chunk_size is None else chunk_size
+            result = predict(view, X, covariates, noise, nn_count, step, shown, self._solver)
         self._model.warned_of_distance = view.warned_of_distance
         return result
 
@@ -146,6 +152,10 @@ class CollectiveModel(ABC):
             return torch.cat(nearest), concatenate(parts)
 
         return solve
+
+    def _chunk_size(self, nn_count: int | None) -> int | None:
+        """The default number of queries in a chunk, if it is not one process's."""
+        return None
 
     def _shown(self, progress: bool | None) -> bool | None:
         return progress if self.rank == 0 else False

@@ -1,7 +1,7 @@
 """Rank 0 leads, and the others work for it.
 
-Only rank 0 runs the fit. Were each rank to run it in step, the rounding of two different machines would sooner
-or later send them down different branches.
+Only rank 0 runs the fit. Were each rank to run it in step, the rounding of two different machines would
+sooner or later send them down different branches.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,7 +1,7 @@
 """A kriging engine that splits a batch across the ranks, under autograd.
 
-A fit magnifies rounding: on a grid, the last bit of the metric decides between tied neighbours. So the batch is
-cut where the fused engine would cut it, and the gradients of those runs are added in the engine's own order.
+A fit magnifies rounding: on a grid, the last bit of the metric decides between tied neighbours. So the batch
+is cut where the fused engine would cut it, and the gradients of those runs are added in the engine's order.
 """
 
 import copy

@@ -62,6 +62,8 @@ class Ranks:
         self._timeout, self._device = timeout, torch.device("cpu")
         self._group: Any = None
         if self.size > 1:
+            if dist.get_backend() == "gloo":  # A new group would wait for a dead rank until the timeout.
+                dist.monitored_barrier(timeout=timedelta(seconds=timeout))
             self._group = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
 
     @property
@@ -180,7 +182,7 @@ def join(timeout: Any) -> Ranks:
             atexit.register(_leave, started_here=False)
     except RuntimeError as error:
         raise RankError(
-            f"The ranks have not all connected within timeout={seconds:g} seconds. Every rank must build "
-            f"the model. ({error})"
+            f"Another rank has ended, or has not connected within timeout={seconds:g} seconds. Every rank "
+            f"must build the model. ({error})"
         ) from error
     return ranks

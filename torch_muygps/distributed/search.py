@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_muygps.models.geometry import MetricIndex
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.neighbors import NeighborIndex, build_index
+from torch_muygps.neighbors.base import _SPARE, check_searchable
 
 
 class AskedIndex(NamedTuple):
@@ -53,8 +54,11 @@ class OwnIndex:
     def candidates(self, metric: Tensor, points: Tensor, count: int) -> Candidates:
         """The ``count`` nearest of these sites to each of the located ``points``, or all of them."""
         index = self._index(metric)
-        found = index.query(points, count)[1]
-        return Candidates(index._squared_distances(points, found), found + self._first_row)
+        count = min(count, len(index))
+        if len(points) == 0:
+            return Candidates(*index.query(points, count))
+        squared, found = index._search(check_searchable(points, "queries"), None, count, count + _SPARE)
+        return Candidates(squared, found.add_(self._first_row))
 
 
 def merge(offers: Sequence[Candidates], k: int, exclude: Tensor | None) -> tuple[Tensor, Tensor]:

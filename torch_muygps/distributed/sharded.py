@@ -23,7 +23,7 @@ from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.models.local_prediction import ChunkSolver, leave_one_out
 from torch_muygps.prediction import Prediction
 
-_LEFT_OUT_PER_ROUND = 2**16
+_CANDIDATES_PER_CHUNK = 2**20
 
 
 def _merged_search(
@@ -113,10 +113,10 @@ class ShardedMuyGP(CollectiveModel):
         """Predict each of this rank's own rows from all other rows, on whichever rank they are."""
         model, ranks = self._model, self._ranks
         with self._call("leave_one_out", nn_count=nn_count, chunk_size=chunk_size):
-            step = math.ceil(_LEFT_OUT_PER_ROUND / ranks.size)
+            step = math.ceil(self._chunk_size(nn_count) / ranks.size)  # All ranks bring a chunk at once.
             step = step if chunk_size is None else check_count(chunk_size, "chunk_size")
             rounds = ranks.share(math.ceil(model.num_observations / step))
-            k = check_count(model.nn_count if nn_count is None else nn_count, "nn_count")
+            k = self._neighbor_count(nn_count)
             with torch.no_grad():
                 solve = self._shard.solver(model.num_observations, k)
             result = leave_one_out(self._view(), k, step, self._shown(progress), lambda *_: solve)
@@ -124,6 +124,12 @@ class ShardedMuyGP(CollectiveModel):
                 for _ in range(max(rounds) - rounds[self.rank]):  # Larger shards still need this one's rows.
                     solve(first_site(model)[:0], None)
             return result
+
+    def _neighbor_count(self, nn_count: int | None) -> int:
+        return check_count(self._model.nn_count if nn_count is None else nn_count, "nn_count")
+
+    def _chunk_size(self, nn_count: int | None) -> int:
+        return math.ceil(_CANDIDATES_PER_CHUNK / min(self._neighbor_count(nn_count), self._shard.total))
 
     def _require_same_data(self) -> None:
         require_same(self._ranks, {"The model": self._name})

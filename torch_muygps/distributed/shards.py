@@ -51,7 +51,9 @@ class Shard:
 
     def look_up(self, rows: Tensor, fetch: Fetch) -> StoredRows:
         """The data set's ``rows``, of any shape. As in a tensor, negative ones count from the end."""
-        distinct, places = (rows % self.total).unique(return_inverse=True)
+        distinct, places = rows % self.total, slice(None)
+        if rows.ndim != 1 or (distinct.diff() <= 0).any():  # Sorting costs more than the look-up itself.
+            distinct, places = distinct.unique(return_inverse=True)
         runs = distinct.split(torch.searchsorted(distinct, self._ends).diff().tolist())
         return joined(fetch([run - start for run, start in zip(runs, self._ends, strict=False)]), places)
 
