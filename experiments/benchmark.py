@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from matplotlib.figure import Figure
 from scipy.spatial import cKDTree
 from scipy.special import gamma, kv
 from support import measure
-from support.fields import Split, satellite
 from support.peers import NN_COUNT
 
 import torch_muygps
@@ -26,7 +26,7 @@ NUGGET = 1e-3
 Result = dict[str, Any]
 
 
-def reference_loss(data: Split, rows: np.ndarray, fitted: dict[str, float]) -> float:
+def reference_loss(data: SimpleNamespace, rows: np.ndarray, fitted: dict[str, float]) -> float:
     """The leave-one-out likelihood of ``rows`` in SciPy alone, so that neither side keeps the score."""
     near = cKDTree(data.train_x).query(data.train_x[rows], NN_COUNT + 1)[1]  # Each row comes first.
     points, values, nu = data.train_x[near], data.train_y[near] - fitted["mean"], fitted["nu"]
@@ -40,7 +40,7 @@ def reference_loss(data: Split, rows: np.ndarray, fitted: dict[str, float]) -> f
     return float(np.mean(np.log(variance) + error**2 / variance))
 
 
-def loss_rows(data: Split, batch: np.ndarray, fits: dict[str, Result]) -> list[Result]:
+def loss_rows(data: SimpleNamespace, batch: np.ndarray, fits: dict[str, Result]) -> list[Result]:
     """Score each plain fit on the batch that both trained on, and on twice as many other points."""
     rest = np.setdiff1d(np.arange(len(data.train_y)), batch)
     others = np.random.default_rng(1).permutation(rest)[: 2 * len(batch)]
@@ -88,7 +88,7 @@ def speed_rows(work: list[tuple[str, str, Result]], peers: dict[str, list[Result
     ]
 
 
-def score_rows(data: Split, contenders: dict[str, list[Result]]) -> list[Result]:
+def score_rows(data: SimpleNamespace, contenders: dict[str, list[Result]]) -> list[Result]:
     """Scores on the test set, with the times that they cost."""
     return [
         {"model": name, "fit (s)": result["fit"], "predict (s)": result["predict"]}
@@ -113,7 +113,11 @@ def plot(rows: list[Result]) -> Figure:
 
 
 def run_peers(
-    args: argparse.Namespace, run: Callable[..., Any], data: Split, start: dict[str, float], batch: np.ndarray
+    args: argparse.Namespace,
+    run: Callable[..., Any],
+    data: SimpleNamespace,
+    start: dict[str, float],
+    batch: np.ndarray,
 ) -> dict[str, list[Result]]:
     """Run each peer that is wanted and installed, once."""
     budgets = [0.1] if args.quick else [3.0, 10.0, 30.0]
@@ -134,9 +138,13 @@ def run_peers(
 
 def compare(args: argparse.Namespace) -> None:
     """Run everything, and write the tables."""
-    data = satellite(args)
+    # That module imports torch, which the timed processes must not find loaded, so they get plain arrays.
+    from support.fields import satellite
+
+    data = SimpleNamespace(**satellite(args)._asdict())
     if args.quick:
-        data = Split(data.train_x[:400], data.train_y[:400], data.test_x[:64], data.test_y[:64])
+        data.train_x, data.train_y = data.train_x[:400], data.train_y[:400]
+        data.test_x, data.test_y = data.test_x[:64], data.test_y[:64]
     run = partial(measure.run, isolated=not args.quick)
     few, several, batch_size = (1, 1, 64) if args.quick else (3, 7, None)
     start = {"nu": 0.8, "lengthscale": 0.2, "nugget": NUGGET}

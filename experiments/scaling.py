@@ -8,7 +8,7 @@ from support import measure
 
 SWEEPS = {
     "n": [(count, 10**6, 50, 2) for count in (10**4, 10**5, 10**6, 10**7)],
-    "k": [(10**5, 10**5, k, 2) for k in (12, 25, 50, 100, 200)],
+    "k": [(10**5, 10**5, k, 2) for k in (12, 25, 50, 100)],
     "d": [(10**5, 10**4, 50, dim) for dim in (1, 3, 8, 20)],
 }
 """For each quantity that varies: the points, queries, neighbours and dimensions of each run."""

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from importlib import import_module
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from support.fields import Split
 from support.measure import Timed, peak_gb, timed
 
 import torch_muygps
@@ -24,13 +24,13 @@ def _afresh(work: Callable[[], Any], repeats: int = 1) -> Timed:
     return timed(again, repeats)
 
 
-def _model(data: Split, hyperparameters: dict[str, float], engine: str = "auto") -> Any:
+def _model(data: SimpleNamespace, hyperparameters: dict[str, float], engine: str = "auto") -> Any:
     model = torch_muygps.LocalMuyGP(data.train_x, data.train_y, anisotropy="none", engine=engine)
     model.set_hyperparameters(**hyperparameters)
     return model
 
 
-def _plain_fit(data: Split, start: dict[str, float]) -> Any:
+def _plain_fit(data: SimpleNamespace, start: dict[str, float]) -> Any:
     options = {"method": "lbfgs", "params": ["nu", "lengthscale"], "batch_size": BATCH_SIZE, "seed": SEED}
     return torch_muygps.fit(_model(data, start), progress=False, **options)
 
@@ -40,7 +40,7 @@ def _moments(prediction: Any) -> dict[str, np.ndarray]:
     return {key: getattr(prediction, name).numpy() for key, name in columns.items()}
 
 
-def training_batch(data: Split) -> np.ndarray:
+def training_batch(data: SimpleNamespace) -> np.ndarray:
     """The rows that the plain fit draws from its seed, so that the peer can train on the same."""
     from torch_muygps.training.batches import sample_rows
 
@@ -48,7 +48,7 @@ def training_batch(data: Split) -> np.ndarray:
     return sample_rows(count, min(count, BATCH_SIZE), np.random.default_rng([SEED, 1]), "cpu").numpy()
 
 
-def first_calls(data: Split, hyperparameters: dict[str, float]) -> dict[str, float]:
+def first_calls(data: SimpleNamespace, hyperparameters: dict[str, float]) -> dict[str, float]:
     """Time what a new process pays once."""
     importing = timed(lambda: (torch_muygps.LocalMuyGP, torch_muygps.fit)).seconds
     predicting = timed(lambda: _model(data, hyperparameters).predict(data.test_x, progress=False)).seconds
@@ -62,7 +62,9 @@ def first_calls(data: Split, hyperparameters: dict[str, float]) -> dict[str, flo
     }
 
 
-def predict(data: Split, hyperparameters: dict[str, float], engine: str, repeats: int) -> dict[str, Any]:
+def predict(
+    data: SimpleNamespace, hyperparameters: dict[str, float], engine: str, repeats: int
+) -> dict[str, Any]:
     """Build a model at given hyperparameters, search and predict."""
 
     def work() -> Any:
@@ -74,7 +76,7 @@ def predict(data: Split, hyperparameters: dict[str, float], engine: str, repeats
     return {"predict": seconds, "peak": peak_gb(), **_moments(prediction)}
 
 
-def plain_fit(data: Split, start: dict[str, float], repeats: int) -> dict[str, Any]:
+def plain_fit(data: SimpleNamespace, start: dict[str, float], repeats: int) -> dict[str, Any]:
     """Fit nu and the lengthscale by leave-one-out likelihood."""
     if repeats > 1:
         _plain_fit(data, start)
@@ -83,7 +85,9 @@ def plain_fit(data: Split, start: dict[str, float], repeats: int) -> dict[str, A
     return fitted | predict(data, report.hyperparameters, "auto", 1)
 
 
-def default_fit(data: Split, repeats: int, batch_size: int | None, counts: list[int]) -> list[dict[str, Any]]:
+def default_fit(
+    data: SimpleNamespace, repeats: int, batch_size: int | None, counts: list[int]
+) -> list[dict[str, Any]]:
     """Run the default fit for the test locations, and predict from each of ``counts`` neighbours."""
 
     def work() -> Any:
@@ -99,7 +103,9 @@ def default_fit(data: Split, repeats: int, batch_size: int | None, counts: list[
     return results
 
 
-def on_given_neighbors(data: Split, hyperparameters: dict[str, float], theirs: np.ndarray) -> dict[str, Any]:
+def on_given_neighbors(
+    data: SimpleNamespace, hyperparameters: dict[str, float], theirs: np.ndarray
+) -> dict[str, Any]:
     """Predict from a peer's neighbours, and say where and how much they differ from ours."""
     import torch
 
@@ -118,7 +124,7 @@ def on_given_neighbors(data: Split, hyperparameters: dict[str, float], theirs: n
 
 
 def engine_rates(
-    data: Split, hyperparameters: dict[str, float], repeats: int, side: int
+    data: SimpleNamespace, hyperparameters: dict[str, float], repeats: int, side: int
 ) -> list[dict[str, Any]]:
     """The fused engine's useful arithmetic, beside a product of two ``side x side`` matrices."""
     import torch
@@ -141,12 +147,17 @@ def engine_rates(
     return rows
 
 
-def fast_mean(data: Split, repeats: int, batch_size: int | None) -> list[dict[str, Any]]:
+def fast_mean(data: SimpleNamespace, repeats: int, batch_size: int | None) -> list[dict[str, Any]]:
     """``FastMean`` beside ``predict``: at a tenth of the data left out at random, and in the real gaps."""
     from torch_muygps.models.fast_mean import FastMean
 
     out = np.random.default_rng(SEED).random(len(data.train_y)) < 0.1
-    scattered = Split(data.train_x[~out], data.train_y[~out], data.train_x[out], data.train_y[out])
+    scattered = SimpleNamespace(
+        train_x=data.train_x[~out],
+        train_y=data.train_y[~out],
+        test_x=data.train_x[out],
+        test_y=data.train_y[out],
+    )
     rows = []
     for name, split in {"among the data": scattered, "in cloud gaps": data}.items():
         model, queries = torch_muygps.LocalMuyGP(split.train_x, split.train_y), split.test_x

@@ -1,15 +1,15 @@
 """MuyGPyS and GPBoost, each used as its own documentation shows."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from support.fields import Split
 from support.measure import peak_gb, timed
 
 NN_COUNT = 50
 
 
-def muygpys(data: Split, start: dict[str, float], batch: np.ndarray) -> dict[str, Any]:
+def muygpys(data: SimpleNamespace, start: dict[str, float], batch: np.ndarray) -> dict[str, Any]:
     """Fit nu and the lengthscale by leave-one-out likelihood on the rows ``batch``, then predict."""
     from MuyGPyS.gp import MuyGPS
     from MuyGPyS.gp.deformation import Isotropy, l2
@@ -55,7 +55,7 @@ def muygpys(data: Split, start: dict[str, float], batch: np.ndarray) -> dict[str
     }
 
 
-def gpboost(data: Split) -> dict[str, Any]:
+def gpboost(data: SimpleNamespace) -> dict[str, Any]:
     """Fit Vecchia's approximation with an exponential kernel and 20 neighbours, then predict from 50."""
     from gpboost import GPModel
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
@@ -11,7 +12,6 @@ import gpytorch
 import torch
 from gpytorch import variational
 from gpytorch.utils.nearest_neighbors import NNUtil
-from support.fields import Split
 from support.measure import peak_gb, timed
 from torch import Tensor
 
@@ -69,7 +69,7 @@ def _vnngp(x: Tensor, y: Tensor) -> tuple[_Model, Callable[[], tuple[Any, Tensor
     return model, lambda: (strategy(None), y[strategy.current_training_indices])
 
 
-def train(name: str, data: Split, budgets: Sequence[float]) -> list[dict[str, Any]]:
+def train(name: str, data: SimpleNamespace, budgets: Sequence[float]) -> list[dict[str, Any]]:
     """Train ``"SVGP"`` or ``"VNNGP"`` with Adam, and predict after each of ``budgets`` seconds in all."""
     torch.manual_seed(0)
     centre, spread, level, deviation = (
