@@ -35,7 +35,7 @@ def fill(table: Path, out: Path) -> dict[str, float]:
 def library_fill(table: pd.DataFrame) -> pd.DataFrame:
     """The rows in the gaps, with the columns that the command would add."""
     known, gaps = table[table[TARGET].notna()], table[table[TARGET].isna()]
-    model = LocalMuyGP(known[INPUTS], known[TARGET], engine="fused")
+    model = LocalMuyGP(known[INPUTS], known[TARGET])
     fit(model, predict_at=gaps[INPUTS], seed=0)
     prediction = model.predict(gaps[INPUTS], nn_count=DEFAULT_NEIGHBORS)
     return gaps.assign(

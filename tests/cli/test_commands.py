@@ -71,7 +71,7 @@ def test_fill_gives_the_librarys_numbers_and_keeps_the_table(run, survey, tmp_pa
     assert has_four_panels("map.png")
 
     filled, gap = parsed(output), survey.t.isna()
-    model = LocalMuyGP(survey.loc[~gap, ["x", "y"]], survey.t[~gap], nn_count=12, engine="fused")
+    model = LocalMuyGP(survey.loc[~gap, ["x", "y"]], survey.t[~gap], nn_count=12)
     fit(model, predict_at=survey.loc[gap, ["x", "y"]], seed=3)
     expected = model.predict(survey.loc[gap, ["x", "y"]])
     np.testing.assert_allclose(filled.t_mean[gap], expected.mean, rtol=1e-9)

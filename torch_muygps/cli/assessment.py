@@ -30,6 +30,8 @@ def assess(fitted: Fitted, test: Sample, origin: str, options: Namespace, stdout
     distance = fitted.model.distance_to_data(test.sites)
     check = calibration(test.values, prediction, distance=distance, level=options.level)
     caption, level = f"{counted(len(test), 'point')} {origin}", f"{100 * options.level:g}%"
+    if options.plot:  # First, because a reader such as head may end the run by closing standard output.
+        _write_picture(fitted, test, prediction, check, caption, options)
     meanings = {
         "mae": ("MAE", "mean absolute error"),
         "rmse": ("RMSE", "root mean square error"),
@@ -41,8 +43,6 @@ def assess(fitted: Fitted, test: Sample, origin: str, options: Namespace, stdout
     for key, (name, meaning) in meanings.items():
         print(f"{name:<9}{score[key]:>#10.4g}  {meaning}", file=stdout)
     print(f"\n{check}", file=stdout, flush=True)
-    if options.plot:
-        _write_picture(fitted, test, prediction, check, caption, options)
 
 
 def plot_with_own_check(fitted: Fitted, points: Sample, prediction: Prediction, options: Namespace) -> None:

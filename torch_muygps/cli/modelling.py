@@ -10,7 +10,6 @@ from torch_muygps.cli.messages import counted, report_progress
 from torch_muygps.cli.options import DEFAULT_NEIGHBORS
 from torch_muygps.cli.sample import Roles, Sample
 from torch_muygps.errors import InputError
-from torch_muygps.kriging.fused import fused_is_ready
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.models.noise import known_noise
 from torch_muygps.models.saving import load_with_metadata, save
@@ -63,8 +62,6 @@ def _build(data: Sample, roles: Roles, neighbors: int, anisotropy: str = "auto")
         coordinates="lonlat" if roles.lonlat else "euclidean",
         nn_count=neighbors,
         anisotropy=anisotropy,
-        # "auto" depends on what is in the compile cache, and a fit magnifies the engines' rounding.
-        engine="fused",
     )
 
 
@@ -72,8 +69,6 @@ def fit_model(data: Sample, gaps: np.ndarray, roles: Roles, options: Namespace) 
     """Fit on ``data``, for predictions at the ``q x d`` sites ``gaps``, of which there may be none."""
     neighbors = options.neighbors or DEFAULT_NEIGHBORS
     model = _build(data, roles, min(neighbors, _TRAINING_NEIGHBORS))
-    if not fused_is_ready():
-        report_progress(options, "The first fit also compiles the engine, which later runs reuse")
     purpose = f", for {counted(len(gaps), 'gap')}" if len(gaps) else ""
     report_progress(options, f"Fitting {counted(len(data), 'row')}{purpose}")
     fit(model, predict_at=gaps if len(gaps) else None, seed=options.seed, progress=options.progress)
