@@ -140,6 +140,7 @@ def speed(args: argparse.Namespace) -> None:
                 "Processor time (s)": busy,
             }
         )
+        print(rows[-1], flush=True)
     write_table(args, "surrogate_speed", rows)
 
 

@@ -24,12 +24,13 @@ from torch_muygps.training.space import trained_names
 from torch_muygps.training.trend import estimate_trend
 
 _SMALL_DATA = range(3, 1025)
+_BATCH_SIZE = 2048  # Smaller than fit's, because an optimiser refits at every step.
 
 
 def fit_surrogate(model: LocalMuyGP) -> None:
     """Train ``model`` in place, the same way at every call."""
     if model.num_observations not in _SMALL_DATA or not model.varying_outputs().any():
-        fit_local(model, seed=0, progress=False)
+        fit_local(model, batch_size=_BATCH_SIZE, seed=0, progress=False)
         return
     names = trained_names(model, None)
     with restored_on_error(model), progress_bar("fit", None, False) as bar:
