@@ -1,4 +1,4 @@
-"""Mount St Helens from a tenth or nine tenths of its pixels: SKI beside D-SKI."""
+"""Mount St Helens from a share of its pixels: SKI beside D-SKI."""
 
 import numpy as np
 from common import data_file, parser, write_picture, write_table
@@ -10,7 +10,7 @@ from torch_muygps import DerivativeGP, fit, scores
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--shares", type=float, nargs="+", default=[0.1, 0.9], help="shares to train on")
+    options.add_argument("--shares", type=float, nargs="+", default=[0.1], help="shares to train on")
     args = options.parse_args()
     data = loadmat(data_file(args, "terrain/MtSH.mat"))
     shape = int(data["ny"].item()), int(data["nx"].item())

@@ -64,3 +64,13 @@ def test_botorch_finds_the_peak(method, kind):
             acquisition, bounds, 1, 2, 64, options={"maxiter": 20}, retry_on_optimization_warning=False
         )
     assert (best - 0.4).abs().max() < 0.02
+
+
+def test_work_done_in_inference_mode_does_not_spoil_later_gradients():
+    model, queries = DerivativeGP(*wave(12, 2), method="dski"), uniform(2, 2, seed=1).requires_grad_()
+    with torch.inference_mode():
+        fit(model, seed=0)
+        expected = model.predict(queries).gradient
+    posterior = model.posterior(queries)
+    (found,) = torch.autograd.grad(posterior.mean.sum() + 0 * posterior.variance.sum(), queries)
+    torch.testing.assert_close(found, expected)

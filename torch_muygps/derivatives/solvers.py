@@ -206,7 +206,7 @@ class IterativeSolver(Solver):
     def _projector(self) -> Callable[[Tensor, bool], Tensor]:
         """Conditioning on the ``p`` combinations ``Q' y`` of the data is exact, and cheap at any query."""
         basis = self.preconditioner.basis
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():  # A later posterior may need autograd.
             parts = basis.split(max(16, chunk_length(len(basis))), 1)
             factor, failed = torch.linalg.cholesky_ex(
                 torch.cat([basis.T @ self.matmul(part) for part in parts], 1)

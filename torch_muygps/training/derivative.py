@@ -72,7 +72,7 @@ def fit_derivative(
     def change_of_units(subset: Problem) -> float:
         return float((subset.observations.isfinite() * units).sum())
 
-    with progress_bar("Fitting", None, progress, "step") as bar, torch.no_grad():
+    with progress_bar("Fitting", None, progress, "step") as bar, torch.inference_mode(False), torch.no_grad():
 
         def record(subset: Problem, entry: dict) -> None:
             trace.append(entry | {"loss": entry["loss"] + change_of_units(subset)})

@@ -21,10 +21,12 @@ from torch_muygps.training.derivative import fit_derivative
 
 __all__ = ["SearchResult", "minimize_with_gradients"]
 
-_CANDIDATES = 1000
-_STEP_SIZES = (0.003, 0.4)  # The range of the candidates' spreads, in widths of the box.
-_REFIT_EVERY = 5
-_RESTART_EVERY = 50
+_CANDIDATES = 500
+_LEAPS = (0.03, 0.3)  # The range of the exploring steps' sizes, in widths of the box.
+_SHORTEST_STEP = 1e-5
+_REACH = 4.0  # The surrogate sees the points within this many steps of the best.
+_FEWEST_TO_FIT = 10
+_MOST_POINTS = 100
 _MAX_DIRECTIONS = 3
 
 
@@ -61,31 +63,37 @@ class SearchResult:
         return float(self.Y[self._best])
 
 
+def _surrogate(X: Tensor, Y: Tensor, dY: Tensor, seed: int) -> DerivativeGP:
+    """Model projected data, whose unit of length is the step. What the projection loses counts as noise."""
+    spread = torch.stack([Y.std(correction=0), dY.square().nanmean().nan_to_num(0.0).sqrt()]).max()
+    spread = spread if spread > 0 else 1.0
+    box = X.new_tensor([[-_REACH], [_REACH]]).expand(2, X.shape[1])
+    model = DerivativeGP(X, (Y - Y.min()) / spread, dY / spread, method="dski", grid_size=30, grid_bounds=box)
+    model.set_hyperparameters(lengthscale=2.0, scale=2.0, nugget=0.02, gradient_nugget=0.02)
+    if len(X) >= _FEWEST_TO_FIT:
+        fit_derivative(model, warm_start=True, max_steps=1, seed=seed, progress=False)
+    return model
+
+
 class _Proposer:
-    """Chooses points in the unit cube. It keeps the surrogate's hyperparameters between fits."""
+    """Chooses points in the unit cube, exploring and refining in turn."""
 
     def __init__(self, directions: int, seed: int) -> None:
         self.directions, self.seed = directions, seed
         self.generator = torch.Generator().manual_seed(seed)
-        self.hyperparameters: dict[str, Any] = {}
-        self.age = 0
+        self.refining, self.step = False, _LEAPS[0]
 
     def _uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, dtype=torch.float64, generator=self.generator)
 
-    def _surrogate(self, X: Tensor, Y: Tensor, dY: Tensor) -> DerivativeGP:
-        model = DerivativeGP(X, Y, dY, method="dski")
-        # Early on, each point still changes the picture, and a fit from scratch is cheap.
-        restart = self.age % (_REFIT_EVERY if len(X) < _RESTART_EVERY else _RESTART_EVERY) == 0
-        if not restart:
-            model.set_hyperparameters(**self.hyperparameters)
-        if self.age % _REFIT_EVERY == 0:
-            report = fit_derivative(
-                model, warm_start=not restart, max_steps=3, seed=self.seed, progress=False
-            )
-            self.hyperparameters = report.hyperparameters
-        self.age += 1
-        return model
+    def _step_size(self, improved: bool) -> float:
+        """A refining step grows on success and shrinks on failure. An exploring one is drawn at random."""
+        if self.refining:
+            self.step = min(self.step * (1.5 if improved else 0.5), _LEAPS[1])
+        if self.step < _SHORTEST_STEP or (improved and not self.refining):
+            self.step = max(self.step, _LEAPS[0] / 2)
+        self.refining = not self.refining
+        return self.step if self.refining else _LEAPS[0] * (_LEAPS[1] / _LEAPS[0]) ** float(self._uniform())
 
     def __call__(self, X: Tensor, Y: Tensor, dY: Tensor) -> Tensor:
         dim, failed = X.shape[1], ~Y.isfinite()
@@ -95,23 +103,27 @@ class _Proposer:
             return self._uniform(dim)
         # A failure counts as the worst value so far, so that the search moves away from it.
         Y = Y.where(~failed, Y[~failed].max())
-        spread = Y.std(correction=0) if Y.max() > Y.min() else whole.abs().max()
+        best = int(Y.where(~failed, math.inf).argmin())
+        size = self._step_size(improved=best == len(Y) - 1)
         subspace = active_subspace(whole, dim)
         shares = subspace.eigenvalues / subspace.eigenvalues.sum() + 1e-12
         picked = torch.multinomial(shares, self.directions, generator=self.generator).sort().values
         basis = subspace.directions[:, picked]
 
-        low, high = map(math.log, _STEP_SIZES)
-        sizes = torch.exp(low + (high - low) * self._uniform(_CANDIDATES, 1).sqrt())
-        steps = sizes * torch.randn(
-            _CANDIDATES, self.directions, dtype=torch.float64, generator=self.generator
-        )
-        candidates = (X[(Y + failed * spread).argmin()] + steps @ basis.T).clamp(0, 1)
+        # Distant points that the projection folds onto the best one would only hide the function near it.
+        offsets = (X - X[best]) / size
+        distances = (offsets @ subspace.directions * (shares / shares[0]).sqrt()).norm(dim=1)
+        near = distances.topk(min(int((distances <= _REACH).sum()), _MOST_POINTS), largest=False).indices
+        steps = torch.randn(_CANDIDATES, self.directions, dtype=torch.float64, generator=self.generator)
+        candidates = (X[best] + size * steps @ basis.T).clamp(0, 1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MuyGPWarning)  # The surrogate only ranks guesses.
-            model = self._surrogate(X @ basis, (Y - Y.min()) / spread, dY @ basis / spread)
+            model = _surrogate(offsets[near] @ basis, Y[near], size * dY[near] @ basis, self.seed)
+            # The best value itself is out of a noisy model's reach, and would make every step explore.
+            incumbent = model.predict_mean(torch.zeros_like(steps[:1]))
             with torch.no_grad():
-                gains = LogExpectedImprovement(model, 0.0, maximize=False)((candidates @ basis)[:, None])
+                improvement = LogExpectedImprovement(model, incumbent, maximize=False)
+                gains = improvement(((candidates - X[best]) / size @ basis)[:, None])
         gains[torch.cdist(candidates, X).amin(1) < 1e-7] = -math.inf
         return candidates[gains.argmax()] if gains.isfinite().any() else self._uniform(dim)
 
@@ -142,7 +154,7 @@ def minimize_with_gradients(
     """Minimise an expensive function whose gradient comes with its value.
 
     After a Latin hypercube, each step draws a few directions from the active subspace, fits D-SKI to the
-    data's projection on them, and moves from the best point along them to maximise expected improvement.
+    nearby data's projection, and moves from the best point along them to maximise expected improvement.
 
     Args:
         objective: Maps a float64 tensor of ``d`` coordinates to ``(value, gradient)``. A value that is not
