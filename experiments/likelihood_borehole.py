@@ -48,7 +48,11 @@ def refitted(X: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
-    args = parser(__doc__).parse_args()
+    options = parser(__doc__)
+    options.add_argument(
+        "--refits", type=int, default=50, help="designs on which to refit without each point"
+    )
+    args = options.parse_args()
     methods = {
         "closed form, defaults": lambda X, y: closed_form(X, y, "auto"),
         "closed form, `nugget=0`": lambda X, y: closed_form(X, y, 0),
@@ -60,15 +64,17 @@ def main() -> None:
         designs = [uniform_latin_hypercube(count, np.random.default_rng([count, seed])) for seed in seeds]
         spreads = np.array([borehole(X).std() for X in designs])
         for name, predict in methods.items():
-            squared = np.array([np.mean((predict(X, borehole(X)) - borehole(X)) ** 2) for X in designs])
+            used = designs[: args.refits] if predict is refitted else designs
+            squared = np.array([np.mean((predict(X, borehole(X)) - borehole(X)) ** 2) for X in used])
             root = np.sqrt(squared)
             rows.append(
                 {
                     "n": count,
                     "Leave-one-out": name,
+                    "Designs": len(used),
                     "Paper": PAPER[count],
                     "RMSE": f"{root.mean():.3f} ({root.std():.3f})",
-                    "RMSE / sd": f"{(root / spreads).mean():.3f}",
+                    "RMSE / sd": f"{(root / spreads[: len(used)]).mean():.3f}",
                     "MSE": f"{squared.mean():.3f} ({squared.std():.3f})",
                 }
             )

@@ -163,7 +163,7 @@ def plain_noise(X: np.ndarray, y: np.ndarray, values: dict[str, Any]) -> np.ndar
 
 
 def jitter_table(args: argparse.Namespace) -> None:
-    X, outputs = read_design(data_file(args, "mle/benchmark/branin_10d.csv"))
+    X, outputs = read_design(data_file(args, "mle/benchmark/branin_20d.csv"))
     y, rows = outputs["f_1"], []
     best = fit(ExactMaternGP(X, y, nugget=0)).hyperparameters
     for jitter in (0.0, 1e-8, 1e-6, 1e-4, 1e-2):

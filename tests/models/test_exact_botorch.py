@@ -62,6 +62,12 @@ def test_posterior_shapes_noise_and_small_units():
 
 
 @pytest.mark.parametrize("known", [None, 1e-4])
+def test_the_likelihood_adds_the_noise_that_predict_does(known):
+    model, X = make(nugget=1e-3, train_Yvar=known).eval(), points(3, seed=1)
+    torch.testing.assert_close(model.likelihood(model(X)).variance, model.predict(X).variance[:, 0])
+
+
+@pytest.mark.parametrize("known", [None, 1e-4])
 def test_each_fantasy_is_the_model_of_the_joined_data(known):
     model = make(nugget=1e-3, train_Yvar=known)
     new, queries = points(3, 2, seed=1).requires_grad_(), points(4, seed=2)

@@ -153,7 +153,8 @@ def test_only_the_named_hyperparameters_move_and_nu_can_be_one():
     assert after["nu"] == pytest.approx(0.5, abs=0.15)
 
 
-def test_a_start_on_the_white_noise_plateau_is_rescued(data_file):
+def test_a_start_on_the_white_noise_plateau_is_rescued(data_file, monkeypatch):
+    monkeypatch.setattr(search, "_FEW_ROWS", 0)
     table = np.genfromtxt(data_file("mle/benchmark/weldedbeamdesign_5d.csv"), delimiter=",", skip_header=1)
     stuck, rescued = (fit(ExactMaternGP(table[:, 1:5], table[:, 6], nugget=0), restarts=k) for k in (0, 5))
     assert rescued.loss < stuck.loss - 10
@@ -208,7 +209,7 @@ def test_condition_numbers_are_those_of_the_dense_matrix():
     expected = np.linalg.norm(eigenvalues) * np.linalg.norm(1 / eigenvalues) / abs(np.log(eigenvalues).sum())
     assert report.diagnostics.condition_number == pytest.approx(eigenvalues[-1] / eigenvalues[0])
     assert report.diagnostics.logdet_condition_number == pytest.approx(expected)
-    assert not report.stopped_by_noise
+    assert 0 < report.diagnostics.quadratic_noise < 1e-11 and not report.stopped_by_noise
 
 
 def test_roughness_recovers_noise_laid_over_a_parabola():

@@ -14,6 +14,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch import distributions, kernels, likelihoods, means, mlls, models
 from gpytorch.constraints import GreaterThan, Interval
+from gpytorch.priors import GammaPrior
 
 pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
 
@@ -139,6 +140,10 @@ def test_what_cannot_be_fitted_is_refused():
     X, y = sample(5)
     with pytest.raises(InputError, match="rescore needs"):
         fit(UsersGP(X, y), rescore=True)
+    ours = ExactMaternGP(X, y)
+    ours.covar_module.register_prior("prior", GammaPrior(2.0, 2.0), "outputscale")
+    with pytest.raises(InputError, match="priors=False"):
+        fit(ours)
     with pytest.raises(InputError, match="nothing to fit"):
         fit(UsersGP(X, y).requires_grad_(False))
     with pytest.raises(InputError, match="train_targets has NaN"):

@@ -19,16 +19,9 @@ from torch_muygps.checks import as_tensor, check_finite, check_non_negative, req
 from torch_muygps.errors import InputError
 from torch_muygps.models.exact_posterior import Conditioned, Posterior
 from torch_muygps.models.noise import known_noise
+from torch_muygps.models.normals import UnflooredNormal
 
 _COPIES_HELD = 10
-
-
-class _UnflooredNormal(MultivariateNormal):
-    """GPyTorch rounds variances up to 1e-10, which is wrong for data in small units."""
-
-    @property
-    def variance(self) -> Tensor:
-        return self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2).clamp_min(0).expand_as(self.mean)
 
 
 class ExactInterfaces(ExactGP, GPyTorchModel, FantasizeMixin):
@@ -75,7 +68,10 @@ class ExactInterfaces(ExactGP, GPyTorchModel, FantasizeMixin):
         mean, covariance = (self._conditioned or self._posterior()).joint(X.double())
         if noise is not None:
             covariance = covariance + torch.diag_embed(noise.expand_as(mean))
-        return _UnflooredNormal(mean.to(X.dtype), DenseLinearOperator(covariance.to(X.dtype)))
+        normal = UnflooredNormal(mean.to(X.dtype), DenseLinearOperator(covariance.to(X.dtype)))
+        if (known := known_noise(self.likelihood)) is not None:
+            normal.known_noise = known.mean().expand_as(mean)
+        return normal
 
     def posterior(  # type: ignore[override]
         self,

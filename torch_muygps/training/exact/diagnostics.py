@@ -25,7 +25,7 @@ def diagnose(problem: Problem, values: np.ndarray, jitter: float | None) -> Diag
     """Measure the conditioning and the noise of ``problem`` at ``values``."""
     centre = problem.evaluate(values, jitter)
     try:
-        nearby = [problem.nudged(values, jitter, _REACH * step) for step in _STEPS]
+        nearby = problem.along_a_line(values, jitter, _REACH * _STEPS)
         noise = roughness(np.array([(near.loss, near.quadratic, near.log_determinant) for near in nearby]))
     except NumericalError:
         noise = np.full(3, math.inf)

@@ -124,6 +124,10 @@ def _problems(
     model: ExactGP, params: Any, profile: bool, priors: bool, rescore: bool | None
 ) -> tuple[Sequence[Problem], list[str]]:
     if isinstance(model, ExactMaternGP):
+        if priors and any(model.named_priors()):
+            raise InputError(
+                "ExactMaternGP is fitted without priors, but this one has some. Pass priors=False."
+            )
         return matern_problems(model, params, profile)
     if rescore:
         raise InputError("rescore needs an ExactMaternGP: other models' kernels exist only in torch.")

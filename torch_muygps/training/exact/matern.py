@@ -13,6 +13,7 @@ from torch_muygps.errors import NumericalError
 from torch_muygps.models.exact import ExactMaternGP
 from torch_muygps.models.exact_covariance import Covariance, Design, Factor
 from torch_muygps.training.exact.problem import (
+    NU_BOUNDS,
     START_NUGGETS,
     Evaluation,
     Problem,
@@ -24,7 +25,6 @@ from torch_muygps.training.exact.problem import (
 from torch_muygps.training.exact.rescore import rescore
 
 _NU_STEP = 1e-3
-_NU_BOUNDS = (0.05, 30.0)
 _NUGGET_BOUNDS = (1e-40, 1e6)
 _SCALE_RANGE = 1e40
 _CLEAR_NUGGET = 1e-9
@@ -90,7 +90,7 @@ class MaternProblem(Problem):
                 for axis, column in enumerate(self._points.T)
             ],
             "nugget": [Variable("nugget", *_NUGGET_BOUNDS)],
-            "nu": [Variable("nu", *_NU_BOUNDS)],
+            "nu": [Variable("nu", *NU_BOUNDS)],
             "scale": [Variable("scale", variance / _SCALE_RANGE, variance * _SCALE_RANGE, unit=variance)],
             "mean": [Variable("mean", -math.inf, math.inf, positive=False, unit=math.sqrt(variance))],
         }
@@ -170,12 +170,14 @@ class MaternProblem(Problem):
         strain = covariance.jitter * factor.inverse.trace().item()
         return Evaluation(loss, quadratic, log_determinant, solved.jitter, self._pack(slopes), strain)
 
-    def nudged(self, values: np.ndarray, jitter: float | None, step: float) -> Evaluation:
-        # The lengthscales move whether or not they are trained: they are what rounds the matrix anew.
+    def along_a_line(self, values: np.ndarray, jitter: float | None, steps: np.ndarray) -> list[Evaluation]:
+        # The lengthscales move even if they are not trained: they are what rounds the matrix anew. The scale
+        # is held, since profiling it would pin the quadratic form to n.
         named = self._unpack(values)
-        named["lengthscale"] = stretched(named["lengthscale"], step)
-        solved = self._solve(named, jitter, self._profiled)
-        return Evaluation(*self._value(solved), solved.jitter)
+        named["scale"] = self._solve(named, jitter, self._profiled).scale
+        nearby = (named | {"lengthscale": stretched(named["lengthscale"], step)} for step in steps)
+        solutions = (self._solve(near, jitter, self._profiled - {"scale"}) for near in nearby)
+        return [Evaluation(*self._value(solved), solved.jitter) for solved in solutions]
 
     def starts(self, kind: str) -> list[list[np.ndarray]]:
         base, lengthscales = self.current, [self.current["lengthscale"]]

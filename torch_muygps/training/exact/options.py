@@ -12,7 +12,7 @@ from torch_muygps.training.restarts import SOFT_FTOL
 STARTS = ("grid", "profiled", "moment", "current")
 PARAMETERIZATIONS = ("log", "softplus", "softplus-standardized")
 
-_TOLERANCES = {"loose": (1e-4, 1e-2), "soft": (SOFT_FTOL, 1e-5), "strict": (SOFT_FTOL * 1e-6, 1e-20)}
+TOLERANCES = {"loose": (1e-4, 1e-2), "soft": (SOFT_FTOL, 1e-5), "strict": (SOFT_FTOL * 1e-6, 1e-20)}
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def check_options(
     return Options(
         check_choice(start, "start", STARTS),
         check_choice(parameterization, "parameterization", PARAMETERIZATIONS),
-        *_TOLERANCES[check_choice(stopping, "stopping", _TOLERANCES)],
+        *TOLERANCES[check_choice(stopping, "stopping", TOLERANCES)],
         check_count(max_iterations, "max_iterations"),
         check_count(restarts, "restarts", minimum=0),
         check_count(starts, "starts"),

@@ -12,6 +12,7 @@ from torch import Tensor
 LONGEST = 1e6
 """The upper bound of a lengthscale, in units of the data's extent along its axis."""
 
+NU_BOUNDS = (0.05, 30.0)
 START_NUGGETS = (1e-6, 1e-3, 0.03, 1.0)
 
 _GRID = np.geomspace(1 / 50, 2, 5)
@@ -85,9 +86,9 @@ class Problem(ABC):
         """Whether the model needs the automatic jitter even if this likelihood is sound without it."""
         return self.jitter_boost > 1
 
-    def nudged(self, values: np.ndarray, jitter: float | None, step: float) -> Evaluation:
-        """Evaluate a relative ``step`` along a fixed line through ``values``."""
-        return self.evaluate(stretched(values, step), jitter)
+    def along_a_line(self, values: np.ndarray, jitter: float | None, steps: np.ndarray) -> list[Evaluation]:
+        """Evaluate at relative ``steps`` along a fixed line through ``values``."""
+        return [self.evaluate(stretched(values, step), jitter) for step in steps]
 
     @abstractmethod
     def evaluate(self, values: np.ndarray, jitter: float | None, gradient: bool = False) -> Evaluation:

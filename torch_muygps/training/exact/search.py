@@ -9,7 +9,7 @@ from itertools import cycle, islice
 import numpy as np
 
 from torch_muygps.errors import NumericalError
-from torch_muygps.training.exact.options import Options
+from torch_muygps.training.exact.options import TOLERANCES, Options
 from torch_muygps.training.exact.problem import Problem, Variable
 from torch_muygps.training.restarts import Minimum, best_start, minimize_with_restarts
 
@@ -17,7 +17,8 @@ _SCATTER = math.log(5) / 1.96  # 95% of a multi-start's lengthscales lie within 
 _NEGLIGIBLE_STRAIN = 1e-4
 _WHITE_NOISE_LOSS = (1 + math.log(2 * math.pi)) / 2  # Per standardised observation.
 _CLEAR_GAIN = 2.0
-_RESCUES = 5
+_SCOUTS = 5
+_FEW_ROWS = 200
 _LEAST_GAIN = 1e-3  # A later start must win by this much, so that rounding does not pick among equals.
 
 
@@ -93,11 +94,15 @@ class Search:
         if best is None:
             return None
 
-        # Where no two points are correlated the likelihood is flat, and a restart cannot leave.
+        # A restart can leave neither a local optimum, which few points often have, nor the plateau on which
+        # no two points are correlated. Short descents from along the grid can.
         gain = problem.count * _WHITE_NOISE_LOSS - best.minimum.loss
-        if options.start == "grid" and options.restarts and gain < _CLEAR_GAIN:
-            others = groups[0][:: math.ceil(len(groups[0]) / _RESCUES)][1:]
-            best = self._best_end(problem, others, best, complete=True)
+        if (
+            options.start == "grid"
+            and options.restarts
+            and (problem.count <= _FEW_ROWS or gain < _CLEAR_GAIN)
+        ):
+            best = self._scout(problem, groups[0][:: math.ceil(len(groups[0]) / _SCOUTS)], best)
 
         lengths = np.array([variable.is_lengthscale for variable in problem.variables], dtype=bool)
         scattered = (
@@ -105,6 +110,16 @@ class Search:
             for start in islice(cycle(starts), options.starts - 1)
         )
         return self._best_end(problem, scattered, best, complete=True)
+
+    def _scout(self, problem: Problem, starts: list[np.ndarray], best: Outcome) -> Outcome:
+        """Descend loosely from each start, and finish the best of those descents if it beats ``best``."""
+        ftol, gtol = TOLERANCES["loose"]
+        scout = Search(replace(self.options, ftol=ftol, gtol=gtol, restarts=0), 0, self.on_step)
+        found = scout._best_end(problem, starts, best, complete=True)
+        self.evaluations += scout.evaluations
+        if found is None or found is best:
+            return best
+        return self._best_end(problem, [found.values], best) or best
 
     def _best_end(
         self, problem: Problem, starts: Iterable[np.ndarray], best: Outcome | None, complete: bool = False

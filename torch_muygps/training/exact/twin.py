@@ -18,7 +18,7 @@ from torch import Tensor
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.models.hyperparameters import Slot
 from torch_muygps.training.exact.options import check_params
-from torch_muygps.training.exact.problem import Variable, lengthscale_variable
+from torch_muygps.training.exact.problem import NU_BOUNDS, Variable, lengthscale_variable
 
 _ROLES = {"raw_outputscale": "scale", "raw_constant": "mean", "raw_nugget": "nugget"}
 _RANGE = 1e30
@@ -84,6 +84,7 @@ class Twin:
             named = check_params(params, list(dict.fromkeys([*roles.values(), *aliases, *copies])))
             named += [aliases[name] for name in named if name in aliases]
             chosen = [name for name in copies if name in named or roles[name] in named]
+        chosen = [name for name in chosen if copies[name].get().isfinite().all()]  # An infinite nu stays.
         if not chosen:
             raise InputError("model has no parameter that requires gradients, so there is nothing to fit.")
 
@@ -135,6 +136,8 @@ class Twin:
             wide = Variable(label, unit / _RANGE, unit * _RANGE, unit=unit)
             if low < 0:
                 wide = Variable(label, -math.inf, math.inf, positive=False, unit=unit)
+            elif part.role == "nu":
+                wide = Variable(label, *NU_BOUNDS)
             elif part.columns is not None:
                 axes = part.raw.shape[-1]
                 wide = lengthscale_variable(
