@@ -23,14 +23,19 @@ class TorchIndex(NeighborIndex):
         best = queries.new_empty(len(queries), 0)
         found = torch.empty_like(best, dtype=torch.int64)
         width = min(len(self), max(_POINTS_PER_BLOCK, count))
+        step = max(1, _BLOCK_ENTRIES // width)
         for start in range(0, len(self), width):
             block = self.points[start : start + width] - center
             norms = shrink * block.square().sum(1)
-            parts = [
-                _least(torch.addmm(norms, chunk, block.T, alpha=-2), min(count, len(block)))
-                for chunk in queries.split(max(1, _BLOCK_ENTRIES // width))
-            ]
-            near, at = (torch.cat(column) for column in zip(*parts, strict=True))
+            # Small results kept between large temporaries would fragment the heap, so both are reused.
+            near = queries.new_empty(len(queries), min(count, len(block)))
+            at = torch.empty_like(near, dtype=torch.int64)
+            room = queries.new_empty(min(step, len(queries)), len(block))
+            for chunk, values, places in zip(
+                queries.split(step), near.split(step), at.split(step), strict=True
+            ):
+                partial = torch.addmm(norms, chunk, block.T, alpha=-2, out=room[: len(chunk)])
+                values[:], places[:] = _least(partial, near.shape[1])
             best, kept = torch.cat([best, near], 1).topk(count, largest=False, sorted=False)
             found = torch.cat([found, at + start], 1).gather(1, kept)
         return found, best.amax(1) + shrink * queries.square().sum(1)
