@@ -67,6 +67,11 @@ class DerivativeGP(gpytorch.Module, Model):
         max_iterations: The most conjugate-gradient iterations in a solve.
     """
 
+    train_X: Tensor
+    train_Y: Tensor
+    train_dY: Tensor | None
+    grid_bounds: Tensor
+
     def __init__(
         self,
         train_X: Any,
@@ -102,7 +107,7 @@ class DerivativeGP(gpytorch.Module, Model):
         observations = len(X) + (0 if dY is None else int(dY.isfinite().sum()))
         self._settings = Settings(
             kernel,
-            choose_method(kernel, *X.shape, observations) if method == "auto" else method,
+            choose_method(kernel, len(X), X.shape[1], observations) if method == "auto" else method,
             check_grid_size(grid_size, X.shape[1]),
             checks.check_choice(interpolation, "interpolation", SCHEMES),
             checks.check_count(rank, "rank"),

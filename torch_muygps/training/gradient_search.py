@@ -66,7 +66,7 @@ class SearchResult:
 def _surrogate(X: Tensor, Y: Tensor, dY: Tensor, seed: int) -> DerivativeGP:
     """Model projected data, whose unit of length is the step. What the projection loses counts as noise."""
     spread = torch.stack([Y.std(correction=0), dY.square().nanmean().nan_to_num(0.0).sqrt()]).max()
-    spread = spread if spread > 0 else 1.0
+    spread = spread.where(spread > 0, 1.0)
     box = X.new_tensor([[-_REACH], [_REACH]]).expand(2, X.shape[1])
     model = DerivativeGP(X, (Y - Y.min()) / spread, dY / spread, method="dski", grid_size=30, grid_bounds=box)
     model.set_hyperparameters(lengthscale=2.0, scale=2.0, nugget=0.02, gradient_nugget=0.02)
