@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from torch_muygps import LocalMuyGP
 from torch_muygps.kriging.problem import EMPTY
-from torch_muygps.training.batches import leave_one_out_batch, mixed_batch
+from torch_muygps.training.batches import Batch, leave_one_out_batch, mixed_batch
 from torch_muygps.training.gaps import gap_matched_batch
 
 
@@ -16,7 +16,8 @@ def model_at(x, **options):
 
 
 def matched(model, queries, size=500):
-    return gap_matched_batch(model, size, np.random.default_rng(0), model.embed(torch.as_tensor(queries)))
+    batch = gap_matched_batch(model, size, np.random.default_rng(0), model.embed(torch.as_tensor(queries)))
+    return Batch(*(part[:size] for part in batch))  # The plain points come last.
 
 
 def distances(model, batch):

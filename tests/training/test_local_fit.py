@@ -27,7 +27,7 @@ def field():
 
 
 def fitted(x, y, fit_options=None, **options):
-    model = LocalMuyGP(x, y, **{"nn_count": 15} | options)
+    model = LocalMuyGP(x, y, **{"nn_count": 15, "engine": "fused"} | options)
     return model, fit(model, **{"method": "lbfgs", "seed": 0} | (fit_options or {}))
 
 
@@ -178,7 +178,7 @@ def test_a_users_own_modules_are_trained_within_their_constraints(field):
         "mean_module": gpytorch.means.LinearMean(2),
     }
     own["mean_module"].initialize(weights=torch.zeros(2, 1), bias=torch.zeros(1))
-    model, _ = fitted(x, y + 40 * x[:, 0], {"method": "coverage"}, covar_module=kernel, **own)
+    model, _ = fitted(x, y + 40 * x[:, 0], {"method": "coverage"}, covar_module=kernel, engine="auto", **own)
     assert 0.2 <= kernel.lengthscale.item() < 0.4
     assert own["mean_module"].weights[0].item() == pytest.approx(40, abs=4)
     assert score(model, z, truth + 40 * z[:, 0])["crps"] < 1.1 * score(fitted(x, y)[0], z, truth)["crps"]
@@ -251,3 +251,55 @@ def test_an_interrupted_fit_leaves_the_model_as_it_was(field, monkeypatch):
 def test_bad_options_are_named(field, options):
     with pytest.raises(InputError, match=next(iter(options))):
         fit(LocalMuyGP(*field[:2]), **options)
+
+
+def wavy(count, noise, seed=0):
+    rng = np.random.default_rng(seed)
+    x, z = rng.random((2, count, 2))
+    signal, truth = (np.sin(6 * p[:, 0]) * np.cos(5 * p[:, 1]) for p in (x, z))
+    return x, signal + noise * rng.normal(size=count), z, truth
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_queries_far_beyond_the_data_do_not_spoil_the_fit(seed):
+    x, y, z, truth = wavy(600, 0.1, seed)
+    model, _ = fitted(x, y, {"method": "coverage", "predict_at": z + 3, "batch_size": 1000})
+    assert model.predict(z + 3).mean.abs().max() < 1.5
+    assert score(model, z, truth)["rmse"] < 0.15
+
+
+def test_gap_matching_keeps_the_noise_of_much_repeated_sites():
+    x, y, z, _ = wavy(30, 0.0)
+    noisy = y.repeat(30) + 0.1 * np.random.default_rng(0).normal(size=900)
+    values = fitted(x.repeat(30, 0), noisy, {"predict_at": z, "batch_size": 1500})[1].hyperparameters
+    assert values["nugget"] * values["scale"] == pytest.approx(0.01, rel=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::torch_muygps.errors.ConvergenceWarning")
+def test_overstated_noise_is_not_cured_by_worse_predictions():
+    x, y, z, truth = wavy(600, 0.5)
+    plain, constrained = (
+        score(fitted(x, y, {"method": method}, train_Yvar=np.full(600, 0.35))[0], z, truth)["rmse"]
+        for method in ("lbfgs", "coverage")
+    )
+    assert constrained < 1.2 * plain
+
+
+@pytest.mark.parametrize("case", ["tiny float32", "absolute noise"])
+def test_the_scale_matches_the_errors(case):
+    x, y, _, _ = wavy(400, 0.1)
+    if case == "tiny float32":
+        x, y, options = x.astype("f"), (1e-12 * y).astype("f"), {}
+    else:
+        options = {"likelihood": gpytorch.likelihoods.GaussianLikelihood()}
+    left_out = fitted(x, y, {"loss": "mse"}, **options)[0].leave_one_out()
+    assert np.std((y - left_out.mean.numpy()) / left_out.stddev.numpy()) == pytest.approx(1, abs=0.03)
+
+
+def test_inference_mode_is_left_or_named():
+    x, y, _, _ = wavy(40, 0.1)
+    model = LocalMuyGP(x, y)
+    with torch.inference_mode():
+        assert fit(model, method="lbfgs", seed=0).converged
+        with pytest.raises(InputError, match="inference_mode"):
+            fit(LocalMuyGP(x, y))

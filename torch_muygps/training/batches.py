@@ -1,5 +1,6 @@
 """Training batches: held-out points, each with the neighbours that it may see."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch_muygps.kernels.metric import apply_metric, squared_distances
 from torch_muygps.kriging.problem import EMPTY
 from torch_muygps.models.local import LocalMuyGP
 
-_FEW_POINTS = 300
+FEW_POINTS = 300  # Leave-one-out overfits so few, and their likelihood holds gaps of all widths.
 _FEWEST_TO_CHECK = 10
 _SHARE_IN_GAPS = 0.9
 _NEIGHBORHOODS_FOR_HALF = 100
@@ -23,6 +24,9 @@ class Batch(NamedTuple):
 
     rows: Tensor
     neighbors: Tensor
+
+
+Sampler = Callable[[LocalMuyGP, int, np.random.Generator], Batch]
 
 
 def sample_rows(count: int, size: int, rng: np.random.Generator, device: torch.device) -> Tensor:
@@ -67,7 +71,7 @@ def mixed_batch(model: LocalMuyGP, size: int, rng: np.random.Generator) -> Batch
     A point in a gap is predicted from a neighbourhood that lies to one side of it. Its distance from that
     neighbourhood is log-uniform, from the data's spacing to several neighbourhood radii.
     """
-    if model.num_observations <= _FEW_POINTS:  # Leave-one-out would overfit, and this holds all gap widths.
+    if model.num_observations <= FEW_POINTS:
         return ordered_batch(model, size, rng)
     # Errors in nearby gaps go together, so a small data set has little to say about them.
     neighborhoods = model.num_observations / model.nn_count

@@ -17,7 +17,7 @@ _EXPLORING_SIZE = 1024
 _MOST_ROUNDS = 6
 _SETTLED_OVERLAP = 0.85
 _START_LENGTHSCALES = 5
-_START_NUGGETS = (1e-3, 1.0, 50.0)  # Factors on the typical one.
+_START_NUGGETS = (1e-3, 1.0, 30.0, 1000.0)  # Factors on the typical one.
 _ROUGH, _FINE = 1e-4, 1e-6  # Gains in the loss per point at which a descent stops.
 _DOUBTFUL_NOISE = (0.005, 0.2)  # Shares of a close point's variance. Less is harmless, and more is plain.
 _CHANCE_GAIN = 8.0  # In summed loss: a 5% likelihood-ratio test, doubled as held-out errors overlap.
@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
 
 
 @torch.no_grad()
-def _with_matched_scale(objective: Objective, x: np.ndarray) -> np.ndarray:
+def with_matched_scale(objective: Objective, x: np.ndarray) -> np.ndarray:
     """``x`` with a searched scale, and any learned noise, stretched to the size of its errors."""
     space = objective.space
     space.write(x)
@@ -62,7 +62,7 @@ def grid_start(objective: Objective) -> np.ndarray:
             candidate[scales] = space.typical[scales]
         candidates.append(space.clip(candidate))
     if scales.any():
-        candidates += [_with_matched_scale(objective, candidate) for candidate in candidates]
+        candidates += [with_matched_scale(objective, candidate) for candidate in candidates]
     return best_start(objective.value, candidates)
 
 

@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from torch_muygps.errors import InputError
 from torch_muygps.training.report import FitReport
 
@@ -51,4 +53,7 @@ def fit(model: Any, **options: Any) -> FitReport:
         raise InputError(
             f"fit has no option {unknown[0]} for a {type(model).__name__}. It takes {', '.join(accepted)}."
         )
-    return routine(model, **options)
+    if any(parameter.is_inference() for parameter in model.parameters()):
+        raise InputError("model was built under torch.inference_mode(), where nothing can be trained.")
+    with torch.inference_mode(False):
+        return routine(model, **options)

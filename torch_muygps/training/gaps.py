@@ -15,7 +15,14 @@ from torch_muygps.kriging.problem import EMPTY
 from torch_muygps.models.geometry import MetricIndex
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.neighbors import build_index
-from torch_muygps.training.batches import Batch, leave_one_out_batch, sample_rows, sample_training_rows
+from torch_muygps.training.batches import (
+    FEW_POINTS,
+    Batch,
+    Sampler,
+    leave_one_out_batch,
+    sample_rows,
+    sample_training_rows,
+)
 
 _SURVEY_SIZE = 1024
 _AMONG_DATA = 1.15  # Queries whose neighbours are on average no farther than this, relatively, are in no gap.
@@ -25,11 +32,18 @@ _PROBES = 5
 _CANDIDATES = 6
 _BALL_REACH = 6  # A search finds this many times the neighbours wanted. Beyond it the data are thinned.
 _PATTERNS_PER_POINT = 4
+_MATCHED_PER_PLAIN = 20
 _JUST_APART = 1e-6  # Enough to hide the repeats of a site.
 
 
-def gap_matched_batch(model: LocalMuyGP, size: int, rng: np.random.Generator, queries: Tensor) -> Batch:
-    """A batch for the ``q x d`` embedded ``queries``: plain leave-one-out if they lie among the data."""
+def gap_matched_batch(
+    model: LocalMuyGP,
+    size: int,
+    rng: np.random.Generator,
+    queries: Tensor,
+    plain: Sampler = leave_one_out_batch,
+) -> Batch:
+    """A batch for the ``q x d`` embedded ``queries``, or the ``plain`` one if they lie among the data."""
     index, k = model.neighbor_index(), min(model.nn_count, model.num_observations - 1)
     survey_rng = rng.spawn(1)[0]
     surveyed = sample_training_rows(model, _SURVEY_SIZE, survey_rng)
@@ -38,7 +52,11 @@ def gap_matched_batch(model: LocalMuyGP, size: int, rng: np.random.Generator, qu
     queries = queries[sample_rows(len(queries), count, survey_rng, queries.device)]
     distances, seen = index.query(queries, k)
     if (distances.mean(0) <= _AMONG_DATA * typical.mean(0)).all():
-        return leave_one_out_batch(model, size, rng)
+        return plain(model, size, rng)
+    # Far points alone cannot tell noise from signal, so a few plain ones come along.
+    close = plain(
+        model, max(1, count // _MATCHED_PER_PLAIN, min(FEW_POINTS, count // _PATTERNS_PER_POINT)), survey_rng
+    )
 
     nearest, spacing, dim = distances[:, 0], typical[:, 0].mean(), queries.shape[1]
     rows = sample_rows(model.num_observations, count, rng, queries.device)
@@ -54,7 +72,8 @@ def gap_matched_batch(model: LocalMuyGP, size: int, rng: np.random.Generator, qu
     radii = nearest * (1 - (spacing / nearest).nan_to_num(1) ** dim).clamp(0, 1 - _JUST_APART) ** (1 / dim)
     radii = radii.maximum(_JUST_APART * nearest)
     neighbors[~copied] = _beyond_balls(model, index, rows[~copied], radii[~copied], k, rng)
-    return Batch(rows, neighbors)
+    padded = torch.nn.functional.pad(close.neighbors, (0, k - close.neighbors.shape[1]), value=EMPTY)
+    return Batch(torch.cat([rows, close.rows]), torch.cat([neighbors, padded]))
 
 
 def _place_views(
@@ -131,8 +150,9 @@ def _beyond_balls(
             found = pool[found]
         hidden, spare = (distances < radii[pending, None]).sum(1), found.shape[1] - k
         settled = (hidden <= spare) | (size <= reach)
-        # In the last resort a few far sites match a query better than many near ones.
-        places = hidden.clamp_max(found.shape[1] - 1)[:, None] + torch.arange(k, device=rows.device)
+        places = hidden.clamp_max(max(spare, found.shape[1] // 2))[:, None] + torch.arange(
+            k, device=rows.device
+        )
         picked = torch.nn.functional.pad(found, (0, k), value=EMPTY).gather(1, places)
         neighbors[pending[settled]] = picked[settled]
         pending, size = pending[~settled], max(size // (_BALL_REACH // 2), reach)

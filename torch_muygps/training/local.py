@@ -1,7 +1,7 @@
 """``fit`` for ``LocalMuyGP``: check the options, run the method, report."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -18,9 +18,17 @@ from torch_muygps.prediction import z_score
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.acquisition import ACQUISITIONS
-from torch_muygps.training.batches import Batch, farthest_distance, leave_one_out_batch, mixed_batch
+from torch_muygps.training.batches import (
+    FEW_POINTS,
+    Batch,
+    Sampler,
+    farthest_distance,
+    leave_one_out_batch,
+    mixed_batch,
+    ordered_batch,
+)
 from torch_muygps.training.boxes import box_around, wide_box
-from torch_muygps.training.descent import Outcome, descend, drop_doubtful_nugget
+from torch_muygps.training.descent import Outcome, descend, drop_doubtful_nugget, with_matched_scale
 from torch_muygps.training.gaps import gap_matched_batch
 from torch_muygps.training.grid import search_grid
 from torch_muygps.training.losses import LOSSES, coverage
@@ -46,8 +54,6 @@ _BATCH_SIZE = 16384
 _SLOW_BATCH_SIZE = 2048
 _FEWEST_POINTS = 3
 _COVERAGE_SLACK = 0.03  # Errors that are not normal cannot meet every level at once.
-
-Sampler = Callable[[LocalMuyGP, int, np.random.Generator], Batch]
 
 
 def fit_local(
@@ -142,6 +148,8 @@ def fit_local(
             problem.space.write(outcome.x)
             update_trend()
             outcome = outcome._replace(objective=Objective(problem, outcome.objective.batch))
+        if method != "coverage" and _scale_is_unseen(problem):
+            outcome = outcome._replace(x=with_matched_scale(outcome.objective, outcome.x))
         return _conclude(outcome, stretch, method, levels, trace, seed)
 
 
@@ -154,7 +162,10 @@ def _choose_sampler(model: LocalMuyGP, predict_at: Any, holdout: str, default: s
         with torch.no_grad():
             queries = model.embed(model.as_queries(predict_at, "predict_at"), "predict_at")
         if len(queries):
-            return partial(gap_matched_batch, queries=queries)
+            few = default == "mixed" and model.num_observations <= FEW_POINTS
+            return partial(
+                gap_matched_batch, queries=queries, plain=ordered_batch if few else leave_one_out_batch
+            )
     return samplers[default if holdout == "auto" else holdout]
 
 
@@ -164,6 +175,16 @@ def _choose_batch_size(model: LocalMuyGP, batch_size: int | None, many_trials: b
     if many_trials:
         return _SMALL_BATCH_SIZE
     return _BATCH_SIZE if is_plain_matern(model.covar_module.base_kernel) else _SLOW_BATCH_SIZE
+
+
+def _scale_is_unseen(problem: Problem) -> bool:
+    """Whether the scale was searched for under a loss that cannot tell its size."""
+    noise = problem.model.typical_noise()
+    return (
+        "scale" in problem.space.names
+        and not problem.loss.sees_variance
+        and (noise is None or not noise.any())
+    )
 
 
 def _nothing_to_learn(model: LocalMuyGP, method: str, seed: int) -> FitReport:

@@ -20,6 +20,7 @@ from torch_muygps.training.objective import Objective, Trace
 from torch_muygps.training.trials import Scored, Trial, run_trial
 
 _BEYOND_BUDGET = 1e6
+_ERROR_BUDGET = 0.005
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,10 @@ class Search:
             budget = self.schedule.loss_budget / len(self.objective.batch.rows)
             values += _BEYOND_BUDGET * max(excess - budget, 0)
             stretch = trial.misfit + scored.stretches[at]
+        elif "scale" in self.objective.space.names and np.isfinite(self.schedule.loss_budget):
+            # Beside known noise, a scale that spoils the predictions would also cure wide intervals.
+            fittest = min(self.trials, key=lambda other: other.plain.loss[0])
+            values += _BEYOND_BUDGET * max(trial.log_error - fittest.log_error - _ERROR_BUDGET, 0)
         return Choice(trial, values[at], scored.loss[at], scored.coverage[at], stretch)
 
     def best(self) -> Choice:

@@ -128,7 +128,7 @@ class Objective:
         scale = slots(self.problem.model)["scale"]
         current = scale.get()
         value = current * factor[: current.numel()].reshape(current.shape)
-        scale.set(value.clamp_min(torch.finfo(scale.raw.dtype).tiny ** 0.5))
+        scale.set(value.clamp_min(torch.finfo(scale.raw.dtype).tiny))
 
     def penalty(self, x: np.ndarray) -> tuple[Tensor, np.ndarray]:
         """The priors' share of the loss, and the gradient of the part of it that autograd cannot see."""

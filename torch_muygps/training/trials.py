@@ -32,6 +32,7 @@ class Trial(NamedTuple):
         plain: Its scores as they are.
         misfit: The stretch that would match the variance to the errors.
         least_loss: The loss at that stretch.
+        log_error: The logarithm of its mean absolute error.
         profile: Its scores over a range of further stretches.
     """
 
@@ -40,6 +41,7 @@ class Trial(NamedTuple):
     plain: Scored
     misfit: float
     least_loss: float
+    log_error: float
     profile: Scored
 
 
@@ -70,4 +72,6 @@ def run_trial(objective: Objective, point: np.ndarray, x: np.ndarray, z_scores: 
         )
     )
     least_loss = float(np.interp(0, profile.stretches, profile.loss))
-    return Trial(point, x, plain, factor.log().item(), least_loss, profile)
+    return Trial(
+        point, x, plain, factor.log().item(), least_loss, error.abs().mean(0).log().mean().item(), profile
+    )
