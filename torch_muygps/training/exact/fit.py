@@ -124,7 +124,7 @@ def _problems(
     model: ExactGP, params: Any, profile: bool, priors: bool, rescore: bool | None
 ) -> tuple[Sequence[Problem], list[str]]:
     if isinstance(model, ExactMaternGP):
-        if priors and any(model.named_priors()):
+        if priors and any(ExactGP.named_priors(model)):
             raise InputError(
                 "ExactMaternGP is fitted without priors, but this one has some. Pass priors=False."
             )
