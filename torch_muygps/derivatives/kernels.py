@@ -21,6 +21,7 @@ from torch_muygps.derivatives.profiles import KERNELS, SPLINE_MARGIN, spline_rad
 from torch_muygps.errors import AccuracyWarning, InputError
 
 _NODES_PER_LENGTHSCALE = 12
+_ACCURACY = 1e-5  # A kernel does not know the noise, so it warns at a loss of this much variance.
 
 
 class _InterpolatedKernel(Kernel):
@@ -92,7 +93,7 @@ class _InterpolatedKernel(Kernel):
         source = Source(self._build, points, lengthscale)
         if self.grid_bounds is None and (self.grid_size or not self.has_lengthscale):
             self.grid_bounds = self._box(points)
-        if shortfall := source.fixed.shortfall(0.0):
+        if shortfall := source.fixed.shortfall(_ACCURACY):
             warnings.warn(shortfall, AccuracyWarning, stacklevel=2)
         index = torch.arange(len(points) * width, device=points.device)
         operator = CovarianceOperator(

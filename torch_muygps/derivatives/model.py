@@ -130,9 +130,8 @@ class DerivativeGP(gpytorch.Module, Model):
                 f"raw_{name}", torch.nn.Parameter(value if name == "mean" else value.log())
             )
             if name != "mean":
-                self.register_constraint(
-                    f"raw_{name}", Positive(transform=torch.exp, inv_transform=torch.log)
-                )
+                constraint = Positive(transform=torch.exp, inv_transform=torch.log)
+                gpytorch.Module.register_constraint(self, f"raw_{name}", constraint)
         self.eval()
 
     def __getstate__(self) -> dict[str, Any]:
