@@ -50,7 +50,7 @@ def refitted(X: np.ndarray, y: np.ndarray) -> np.ndarray:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument(
-        "--refits", type=int, default=50, help="designs on which to refit without each point"
+        "--refits", type=int, default=5, help="designs on which to refit without each point"
     )
     args = options.parse_args()
     methods = {

@@ -32,7 +32,7 @@ def _heaton(args: argparse.Namespace, name: str) -> Split:
     seen, truth = (table[column].to_numpy(float, na_value=np.nan) for column in ("MaskTemp", "TrueTemp"))
     used = np.isfinite(truth)
     if args.quick:
-        used &= (x < np.quantile(x, 0.25, axis=0)).all(1)
+        used &= (x < np.quantile(x, 0.1, axis=0)).all(1)
     train, test = used & np.isfinite(seen), used & np.isnan(seen)
     return Split(x[train], seen[train], x[test], truth[test])
 
@@ -64,13 +64,13 @@ def elevation(args: argparse.Namespace) -> Split:
     """The demo's elevation model under cloud-shaped gaps, in metres."""
     terrain = elevation_with_gaps(seed=0)
     parts = (terrain.train_X, terrain.train_Y, terrain.test_X, terrain.test_Y)
-    return Split(*(np.asarray(part)[:: 20 if args.quick else 1] for part in parts))
+    return Split(*(np.asarray(part)[:: 150 if args.quick else 1] for part in parts))
 
 
 def skewed_field(args: argparse.Namespace) -> Split:
     """A log-normal field with Student-t noise (3 degrees of freedom), at scattered sites with round gaps."""
     rng = np.random.default_rng(0)
-    count, waves = (3000, 100) if args.quick else (60_000, 2000)
+    count, waves = (600, 100) if args.quick else (60_000, 2000)
     x = rng.random((count, 2))
     # Student-t frequencies with 2 nu degrees of freedom give the Matern with nu = 1.
     frequencies = rng.normal(size=(waves, 2)) / np.sqrt(rng.chisquare(2, (waves, 1)) / 2) / 0.03

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from tests.models.local_helpers import data, local_model, points, reference
 from torch_muygps import LocalMuyGP
 from torch_muygps.errors import MemoryLimitError
-from torch_muygps.kriging import joint, joint_operator, weights
+from torch_muygps.kriging import batched, joint, joint_operator, weights
 from torch_muygps.neighbors import keops_unavailable
 
 
@@ -85,8 +85,9 @@ def test_chunks_and_recomputation_change_nothing(monkeypatch):
     expected = value_and_gradients()
     monkeypatch.setattr(joint, "_CHUNK_ENTRIES", 100)
     monkeypatch.setattr(joint, "_ENTRIES_KEPT_FOR_BACKWARD", 0)
-    monkeypatch.setattr(weights, "_ENTRIES_KEPT_FOR_BACKWARD", 0)
-    monkeypatch.setattr(weights, "_CPU_CHUNK_ENTRIES", 1000)
+    monkeypatch.setattr(weights, "ENTRIES_KEPT_FOR_BACKWARD", 0)
+    monkeypatch.setattr(batched, "ENTRIES_KEPT_FOR_BACKWARD", 0)
+    monkeypatch.setattr(batched, "_CPU_CHUNK_ENTRIES", 1000)
     assert_close(value_and_gradients(), expected)
 
 

@@ -17,7 +17,7 @@ from torch_muygps.kriging.problem import EMPTY, JITTERS, PIVOT_FLOOR, Field, Kri
 
 _CPU_CHUNK_ENTRIES = 2**19
 _GPU_CHUNK_ENTRIES = 2**24
-_ENTRIES_KEPT_FOR_BACKWARD = 2**24
+ENTRIES_KEPT_FOR_BACKWARD = 2**23
 _BYTES_PER_ENTRY = 64
 
 
@@ -98,17 +98,26 @@ def _krige_chunk(field: Field, queries: Tensor, neighbors: Tensor) -> tuple[Tens
     return (factors.weights()[..., None] * field.values[neighbors]).sum(1), factors.variance, factors.jitter
 
 
-def krige_batched(field: Field, queries: Tensor, neighbors: Tensor) -> Kriged:
-    """Predict at ``q x d`` queries from their ``q x k`` neighbours, in bounded memory."""
+def split_job(
+    queries: Tensor, neighbors: Tensor, outputs: int = 1
+) -> tuple[list[tuple[Tensor, Tensor]], bool]:
+    """Return chunks of queries and neighbours, and whether the job is too large to keep for backward."""
     k = neighbors.shape[1]
-    entries = (k + 1) * max(k + 1, field.sites.shape[1], field.values.shape[1])
+    entries = (k + 1) * max(k + 1, queries.shape[1], outputs)
     require_memory(entries * _BYTES_PER_ENTRY, f"A neighbourhood of {k:,} points", "Lower nn_count.")
     step = max(1, (_CPU_CHUNK_ENTRIES if queries.device.type == "cpu" else _GPU_CHUNK_ENTRIES) // entries)
-    recompute = torch.is_grad_enabled() and len(queries) * entries > _ENTRIES_KEPT_FOR_BACKWARD
+    chunks = list(zip(queries.split(step), neighbors.split(step), strict=True))
+    return chunks, len(queries) * entries > ENTRIES_KEPT_FOR_BACKWARD
+
+
+def krige_batched(field: Field, queries: Tensor, neighbors: Tensor) -> Kriged:
+    """Predict at ``q x d`` queries from their ``q x k`` neighbours, in bounded memory."""
+    chunks, large = split_job(queries, neighbors, field.values.shape[1])
+    recompute = torch.is_grad_enabled() and large
     parts = [
         checkpoint(_krige_chunk, field, *chunk, use_reentrant=False, preserve_rng_state=False)
         if recompute
         else _krige_chunk(field, *chunk)
-        for chunk in zip(queries.split(step), neighbors.split(step), strict=True)
+        for chunk in chunks
     ]
     return Kriged(*(torch.cat(column) for column in zip(*parts, strict=True)))

@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torch_muygps.checks import require_memory
 from torch_muygps.kernels import matern
 from torch_muygps.kernels.lazy import recomputed
 from torch_muygps.kernels.metric import apply_metric
-from torch_muygps.kriging.batched import LocalFactors, factorize, factorize_field
+from torch_muygps.kriging.batched import (
+    ENTRIES_KEPT_FOR_BACKWARD,
+    LocalFactors,
+    factorize,
+    factorize_field,
+    split_job,
+)
 from torch_muygps.kriging.blocks import matern_blocks
 from torch_muygps.kriging.problem import EMPTY, Field, MaternField
-
-_CPU_CHUNK_ENTRIES = 2**19
-_GPU_CHUNK_ENTRIES = 2**24
-_ENTRIES_KEPT_FOR_BACKWARD = 2**23
-_BYTES_PER_ENTRY = 64
 
 
 class LocalWeights(NamedTuple):
@@ -36,7 +36,7 @@ def local_weights(field: Field, queries: Tensor, neighbors: Tensor, fused: bool)
         tracked = torch.is_grad_enabled() and any(
             tensor is not None and tensor.requires_grad for tensor in (queries, *tensors)
         )
-        if not tracked or neighbors.numel() * neighbors.shape[1] > _ENTRIES_KEPT_FOR_BACKWARD:
+        if not tracked or neighbors.numel() * neighbors.shape[1] > ENTRIES_KEPT_FOR_BACKWARD:
             return LocalWeights(*_FusedForward.apply(neighbors, queries, *tensors))
     return _in_chunks(field, queries, neighbors)
 
@@ -63,12 +63,7 @@ def _in_chunks(field: Field, queries: Tensor, neighbors: Tensor) -> LocalWeights
         factors = _factorize(field, points, indices)
         return factors.weights(), factors.variance, factors.jitter
 
-    k = neighbors.shape[1]
-    entries = (k + 1) * max(k + 1, queries.shape[1])
-    require_memory(entries * _BYTES_PER_ENTRY, f"A neighbourhood of {k:,} points", "Lower nn_count.")
-    step = max(1, (_CPU_CHUNK_ENTRIES if queries.device.type == "cpu" else _GPU_CHUNK_ENTRIES) // entries)
-    large = len(queries) * entries > _ENTRIES_KEPT_FOR_BACKWARD
-    chunks = zip(queries.split(step), neighbors.split(step), strict=True)
+    chunks, large = split_job(queries, neighbors)
     parts = [recomputed(solve, *chunk) if large else solve(*chunk) for chunk in chunks]
     return LocalWeights(*(torch.cat(column) for column in zip(*parts, strict=True)))
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gpytorch import Module
 from torch import Tensor
 from tqdm import tqdm
 
@@ -50,9 +51,8 @@ class Problem:
         self, model: LocalMuyGP, names: Sequence[str], loss: Loss, rng: np.random.Generator, regularized: bool
     ) -> None:
         self.model, self.names, self.loss, self.regularized = model, names, loss, regularized
-        has_prior = any(module is model.covar_module for _, module, *_ in model.named_priors()) or any(
-            True for _ in model.likelihood.named_priors()
-        )
+        on_scale = any(module is model.covar_module for _, module, *_ in model.covar_module.named_priors())
+        has_prior = on_scale or any(model.likelihood.named_priors())
         bounded = model.covar_module.raw_outputscale_constraint
         unbounded = bool((bounded.lower_bound <= 0).all() and bounded.upper_bound.isinf().all())
         self.scale_is_free = "scale" in names and model.noise_is_relative and unbounded and not has_prior
@@ -135,7 +135,7 @@ class Objective:
         model, space = self.problem.model, self.space
         offset = (x - space.typical) / space.deviation * self.problem.regularized
         total = model.scale().new_tensor(offset @ offset)
-        for _, module, prior, closure, _ in model.named_priors():
+        for _, module, prior, closure, _ in Module.named_priors(model):
             total = total - 2 * prior.log_prob(closure(module)).sum()
         return total / model.num_observations, 2 * offset / space.deviation / model.num_observations
 

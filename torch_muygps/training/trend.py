@@ -92,7 +92,7 @@ def _estimate(model: LocalMuyGP, data: Observations, mean: bool, slopes: bool) -
         for parameter, step in zip(
             parameters, mean_steps.split([p.numel() for p in parameters]), strict=True
         ):
-            parameter += step.reshape(parameter.shape).to(parameter)
+            parameter.add_(step.reshape(parameter.shape).to(parameter))
 
 
 @torch.no_grad()
