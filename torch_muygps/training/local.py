@@ -212,7 +212,8 @@ def _conclude(
         misses = np.abs(np.subtract(covered, levels))
         allowed = _COVERAGE_SLACK + 3 * np.sqrt(np.multiply(levels, np.subtract(1, levels)) / len(error))
         converged = converged and bool((misses <= allowed).all())
-        message += f" The coverage is within {misses.max():.3f} of every level."
+        worst = misses.argmax()
+        message += f" The level missed most is {levels[worst]:g}, with coverage {covered[worst]:.3f}."
     model.checked_distance.copy_(farthest_distance(model, objective.batch))
     model.warned_of_distance = False
     warn_of_jitter(jitter)
