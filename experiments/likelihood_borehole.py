@@ -49,9 +49,7 @@ def refitted(X: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument(
-        "--refits", type=int, default=5, help="designs on which to refit without each point"
-    )
+    options.add_argument("--refits", type=int, default=5, help="designs on which to refit without each point")
     args = options.parse_args()
     methods = {
         "closed form, defaults": lambda X, y: closed_form(X, y, "auto"),

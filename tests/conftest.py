@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 settings.register_profile(
     "quick",
@@ -13,6 +14,8 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+# Hypothesis borrows constants from whichever modules are loaded, so examples would depend on the test order.
+providers._get_local_constants = lambda: providers._local_constants
 
 DATA = Path(os.environ.get("TORCH_MUYGPS_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 

@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 import sysconfig
+from collections.abc import Iterator
 from pathlib import Path
 
 _SWITCHES = ("KEOPS_VERBOSE", "PYKEOPS_VERBOSE")
@@ -41,3 +42,18 @@ def keops_unavailable() -> str | None:
     if not Path(sysconfig.get_path("include"), "Python.h").exists():
         return "the header Python.h is missing (install Python's development package, such as python3-dev)"
     return None
+
+
+@contextlib.contextmanager
+def compiling_quietly() -> Iterator[None]:
+    """Silence KeOps' progress messages in the block, in case another library imported it first."""
+    import keopscore
+    import pykeops
+
+    before = pykeops.verbose, keopscore.verbose
+    if not any(name in os.environ for name in _SWITCHES):
+        pykeops.verbose = keopscore.verbose = False
+    try:
+        yield
+    finally:
+        pykeops.verbose, keopscore.verbose = before

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern
@@ -93,6 +93,7 @@ def test_leave_one_out_is_a_model_without_that_row(seed, lengthscale, nugget):
 
 
 @given(st.integers(0, 1000), st.floats(-2, 5), st.sampled_from([0.7, 2.5, 4.0]))
+@example(0, 4.0, 2.5)
 def test_joint_covariances_are_positive_definite(seed, log_lengthscale, nu):
     X, y = sample(10, seed=seed)
     model = ExactMaternGP(X, y, nu, nugget=1e-12)

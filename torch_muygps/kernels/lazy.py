@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_muygps._quiet_keops import keops_unavailable
+from torch_muygps._quiet_keops import compiling_quietly, keops_unavailable
 from torch_muygps.errors import BackendUnavailableError
 from torch_muygps.kernels.mixture import gaussian_mixture
 
@@ -59,7 +59,8 @@ def keops_product(x1: Tensor, x2: Tensor, nu: Tensor, columns: Tensor) -> Tensor
         count = part.shape[1]
         padded = torch.nn.functional.pad(part, (0, min(w for w in _WIDTHS if w >= count) - count))
         try:
-            parts.append((matrix @ padded.contiguous())[:, :count])
+            with compiling_quietly():
+                parts.append((matrix @ padded.contiguous())[:, :count])
         except (ImportError, OSError) as error:
             raise BackendUnavailableError(f"KeOps failed to compile a kernel product ({error}).") from error
     return torch.cat(parts, dim=1)

@@ -14,6 +14,7 @@ from torch_muygps.errors import JitterWarning, NumericalError
 from torch_muygps.kernels.metric import squared_distances
 from torch_muygps.models.exact_covariance import Covariance, Factor
 
+_VARIANCE_ROUNDING = 1e-13
 _FLAT_DIRECTION = 1e-4  # A plane is not fitted along directions in which the points spread less than this.
 _JITTER_STEPS = 8
 
@@ -123,7 +124,8 @@ class Posterior:
             prior = torch.where(both, split, prior)
         joint = prior - queries.whitened @ queries.whitened.mT
         # A variance is known only to the rounding error. Saying so keeps the matrix positive definite.
-        lift = self.covariance.jitter - joint.diagonal(dim1=-2, dim2=-1).clamp_max(0)
+        variance = joint.diagonal(dim1=-2, dim2=-1)
+        lift = self.covariance.jitter - variance.clamp_max(0) + _VARIANCE_ROUNDING * variance.abs()
         return self.scale * (joint + torch.diag_embed(lift))
 
     def joint(self, points: Tensor) -> tuple[Tensor, Tensor]:

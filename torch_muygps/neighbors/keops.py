@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_muygps._quiet_keops import keops_unavailable
+from torch_muygps._quiet_keops import compiling_quietly, keops_unavailable
 from torch_muygps.errors import BackendUnavailableError
 from torch_muygps.neighbors.brute import TorchIndex
 
@@ -31,7 +31,8 @@ class KeOpsIndex(TorchIndex):
 
         squared = LazyTensor(queries.contiguous()[:, None]).sqdist(LazyTensor(self.points[None]))
         try:
-            found = squared.argKmin(min(size for size in _COUNTS if size >= count), dim=1)[:, :count]
+            with compiling_quietly():
+                found = squared.argKmin(min(size for size in _COUNTS if size >= count), dim=1)[:, :count]
         except (ImportError, OSError) as error:
             raise BackendUnavailableError(
                 f'KeOps failed to compile its search ({error}). "kdtree" and "torch" need no compiler.'
