@@ -39,15 +39,20 @@ def _cell(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def as_markdown(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Return ``rows`` as the manual shows them."""
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [columns, ["---"] * len(columns), *([_cell(row.get(key)) for key in columns] for row in rows)]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
 def write_table(args: argparse.Namespace, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
     """Print ``rows`` as Markdown and store them as JSON.
 
     With ``--publish`` the table also replaces what stands in the docs between ``<!-- table: NAME -->``
     and ``<!-- end -->``, so that no figure is copied by hand.
     """
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, ["---"] * len(columns), *([_cell(row.get(key)) for key in columns] for row in rows)]
-    table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    table = as_markdown(rows)
     print(f"{name}\n{table}", flush=True)
     folder = ROOT / "experiments" / "results" if args.publish else args.out
     folder.mkdir(parents=True, exist_ok=True)

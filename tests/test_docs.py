@@ -1,5 +1,10 @@
-"""Runs the manual's examples: each page's ``python`` blocks, in order, in one namespace."""
+"""Runs the manual's examples: each page's ``python`` blocks, in order, in one namespace.
 
+Its tables must be the experiments' published results.
+"""
+
+import json
+import math
 import re
 import sys
 from pathlib import Path
@@ -8,11 +13,16 @@ from types import ModuleType
 import pytest
 import torch
 
+from experiments.common import as_markdown
+from tests.tables import NOT_FINITE, check_table
+
 ROOT = Path(__file__).resolve().parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())
-]
+TABLE = re.compile(r"<!-- table: (\S+) -->(.*?)<!-- end -->", re.DOTALL)
+RESULTS = ROOT / "experiments" / "results"
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in MANUAL if BLOCK.search(page.read_text())]
+TABLES = [table for page in MANUAL for table in TABLE.findall(page.read_text())]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -28,8 +38,28 @@ def test_examples_run_without_our_warnings(page, tmp_path, monkeypatch):
             exec(compile(lines_above + block[1], str(page), "exec"), vars(module))
 
 
-def test_every_table_in_the_manual_has_been_filled():
-    for page in ROOT.glob("docs/*.md"):
-        for name, table in re.findall(r"<!-- table: (\S+) -->(.*?)<!-- end -->", page.read_text(), re.DOTALL):
-            assert "|" in table, f"{page.name} lacks the table {name}"
-            assert (ROOT / "experiments" / "results" / f"{name}.json").exists()
+def test_every_published_table_is_in_the_manual_and_no_other():
+    assert {name for name, _ in TABLES} == {file.stem for file in RESULTS.glob("*.json")}
+
+
+@pytest.mark.parametrize(("name", "table"), TABLES, ids=[name for name, _ in TABLES])
+def test_a_table_in_the_manual_is_finite_and_matches_its_results(name, table):
+    rows = json.loads((RESULTS / f"{name}.json").read_text())
+    check_table(name, rows)
+    assert table.strip() == as_markdown(rows).strip()
+
+
+@pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
+def test_no_table_in_the_manual_has_a_figure_that_is_not_finite(page):
+    """This takes in the tables written by hand. A cell with other words is prose, which may mention NaN."""
+    for line in re.findall(r"^\|.*", page.read_text(), re.MULTILINE):
+        for cell in filter(NOT_FINITE.search, line.split("|")):
+            assert re.search("[A-Za-z]{3}", NOT_FINITE.sub("", cell)), line
+
+
+@pytest.mark.parametrize("value", [math.nan, -math.inf, [1.0, math.inf], "nan ± nan", "3 (inf%)", "NaN"])
+def test_a_figure_that_is_not_finite_is_refused(value):
+    fine = {"method": "infill, by Banan", "score": "1.5 ± 0.2", "published": None}
+    check_table("scores", [fine])
+    with pytest.raises(AssertionError, match="under 'score'"):
+        check_table("scores", [fine, fine | {"score": value}])

@@ -1,4 +1,4 @@
-"""Every experiment runs in its small form, and writes its tables."""
+"""Every experiment runs in its small form, and writes tables of finite figures."""
 
 import json
 import runpy
@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from tests.conftest import DATA
+from tests.tables import check_table
 
 FOLDER = Path(__file__).resolve().parent.parent / "experiments"
 SCRIPTS = sorted(script for script in FOLDER.glob("*.py") if script.name != "common.py")
@@ -25,6 +26,7 @@ def test_quick_run(script, tmp_path, monkeypatch):
         if "is missing" not in str(stop):
             raise
         pytest.skip(str(stop))
-    tables = [json.loads(table.read_text()) for table in tmp_path.glob("*.json")]
+    tables = sorted(tmp_path.glob("*.json"))
     assert tables
-    assert all(tables)
+    for table in tables:
+        check_table(table.stem, json.loads(table.read_text()))

@@ -37,7 +37,8 @@ def test_fit_validate_and_predict(dtype):
     (fitter := trainer(10)).fit(module, loaders)
     assert {"train_loss", "train_coverage_95", "multiplier_99", "val_crps"} <= fitter.callback_metrics.keys()
     after, expected = trainer().validate(module, loaders, verbose=False)[0], model.predict(Z)
-    assert after["val_loss"] < before["val_loss"] - 0.2 and after["val_coverage_95"] > 0.9
+    assert after["val_loss"] < before["val_loss"] - 0.2 and 0.9 < after["val_coverage_95"] < 1
+    assert expected.stddev.median().item() == pytest.approx(20 / 12**0.5, rel=0.25)  # The data's noise.
     for name, value in scores(100 * truth, expected.mean, expected.variance).items():
         assert after[f"val_{name}"] == pytest.approx(value, rel=1e-5)
     assert_close(predictions(module, loaders), vars(expected))

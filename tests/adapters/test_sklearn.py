@@ -29,7 +29,12 @@ def test_grid_search_over_a_pipeline_with_error_bars():
     search = GridSearchCV(pipeline, {"muygpregressor__nn_count": [1, 15]}, cv=2).fit(X, y[:, 0])
     mean, deviation = search.best_estimator_.predict(Z, return_std=True)
     assert search.best_params_ == {"muygpregressor__nn_count": 15} and search.score(Z, truth) > 0.98
-    assert 0.9 < np.mean(np.abs(truth[:, 0] - mean) < 1.96 * deviation) <= 1
+    errors, noise = np.abs(truth[:, 0] - mean), 0.2 / 12**0.5
+    assert 0.9 < np.median(deviation) / noise < 1.15 and deviation.max() < 1.6 * noise
+    assert 0.93 < np.mean(errors < 1.96 * deviation) < 0.995
+    # The noise is uniform, so z standard deviations cover z / sqrt(3) of it.
+    for z in (0.674, 1.282):
+        assert np.mean(errors < z * deviation) == pytest.approx(z / 3**0.5, abs=0.07)
 
 
 @pytest.mark.parametrize(("outputs", "shape"), [(None, (4, 4)), (2, (4, 4, 2))])

@@ -61,6 +61,7 @@ def test_exact_data_are_interpolated_and_the_error_bars_hold_beyond_them(count):
     prediction = model.predict(queries)
     errors = (prediction.mean - 1 / (1 + 30 * (queries - 0.5) ** 2)).abs()
     assert errors[queries < 0.95].max() < 1e-4 and (errors < 4 * prediction.stddev).all()
+    assert prediction.stddev[queries < 0.95].max() < 1e-2 and prediction.stddev.max() < 2
 
 
 def test_fine_structure_that_a_subset_misses_is_found(monkeypatch):

@@ -37,16 +37,20 @@ def test_the_regression_tutorial(dtype):
     model = LocalMuyGP(train_x, train_y, likelihood)
     losses = train(model, train_x, train_y, 50)
     assert model.likelihood is likelihood and losses[-1] < losses[0] - 0.5
-    assert 0.02 < likelihood.noise.item() < 0.07 and model.covar_module.base_kernel.lengthscale.item() > 0
+    assert (
+        0.02 < likelihood.noise.item() < 0.07
+        and 0.2 < model.covar_module.base_kernel.lengthscale.item() < 1.5
+    )
     with torch.no_grad(), gpytorch.settings.fast_pred_var():
         latent = model.eval()(test_x)
         observed = likelihood(latent)
         (lower, upper), samples = observed.confidence_region(), latent.rsample(torch.Size([4000]))
     truth = (2 * torch.pi * test_x).sin()
     assert (observed.mean - truth).abs().mean() < 0.08 and ((lower < truth) & (truth < upper)).all()
+    assert_close(upper - lower, torch.full_like(upper, 4 * 0.2), rtol=0.25, atol=0)
     assert samples.dtype == lower.dtype == dtype
     assert_close(samples.T.cov(), latent.covariance_matrix, rtol=0, atol=0.1 * latent.variance.max())
-    assert gpytorch.metrics.negative_log_predictive_density(observed, truth).isfinite()
+    assert gpytorch.metrics.negative_log_predictive_density(observed, truth) < -0.4
 
 
 @pytest.mark.parametrize("has_known_noise", [False, True])

@@ -172,7 +172,7 @@ def test_tight_clusters_without_noise_interpolate(engine, width, nu):
     z = x[::7] + width * rng.normal(size=(35, 2))
     prediction = build(x, np.sin(x.sum(1)), VALUES | {"nu": nu, "nugget": 0}, engine=engine).predict(z)
     assert_allclose(prediction.mean, np.sin(z.sum(1)), atol=1e-3)
-    assert (prediction.variance >= 0).all()
+    assert prediction.variance.min() >= 0 and prediction.variance.max() < max(10 * width, 1e-7)
 
 
 @engines
