@@ -7,8 +7,8 @@ from tests.derivatives.oracle import DenseGP, model_at_setting, normal, relative
 from torch_muygps import DerivativeGP, fit, scores
 from torch_muygps.derivatives.likelihood import Likelihood
 from torch_muygps.errors import ConvergenceWarning, InputError, NumericalError
-from torch_muygps.training import derivative_stages
-from torch_muygps.training.trust_region import Evaluation, minimize_noisy
+from torch_muygps.training.derivative import stages
+from torch_muygps.training.optimize.trust_region import Evaluation, minimize_noisy
 
 pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
 
@@ -65,7 +65,7 @@ def test_exact_data_are_interpolated_and_the_error_bars_hold_beyond_them(count):
 
 
 def test_fine_structure_that_a_subset_misses_is_found(monkeypatch):
-    monkeypatch.setattr(derivative_stages, "_PILOT_OBSERVATIONS", 50)
+    monkeypatch.setattr(stages, "_PILOT_OBSERVATIONS", 50)
     x = uniform(500, 1)[:, 0]
     model = DerivativeGP(x, torch.sin(300 * x) + 0.1 * normal(500))
     fit(model, seed=0)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import rosen, rosen_der
 
 from torch_muygps.errors import NumericalError
-from torch_muygps.training.restarts import best_start, minimize_with_restarts
+from torch_muygps.training.optimize.restarts import best_start, minimize_with_restarts
 
 
 def rosenbrock(x):

@@ -10,7 +10,7 @@ from gpytorch.means import ConstantMean
 
 from torch_muygps.training.batches import Batch
 from torch_muygps.training.objective import Objective, Problem, Trace
-from torch_muygps.training.restarts import best_start, minimize_with_restarts
+from torch_muygps.training.optimize.restarts import best_start, minimize_with_restarts
 
 _START_SIZE = 256
 _EXPLORING_SIZE = 1024

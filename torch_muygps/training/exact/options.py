@@ -7,7 +7,7 @@ from typing import Any
 
 from torch_muygps.checks import check_choice, check_count
 from torch_muygps.errors import InputError
-from torch_muygps.training.restarts import SOFT_FTOL
+from torch_muygps.training.optimize.restarts import SOFT_FTOL
 
 STARTS = ("grid", "profiled", "moment", "current")
 PARAMETERIZATIONS = ("log", "softplus", "softplus-standardized")

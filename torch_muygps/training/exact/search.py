@@ -11,7 +11,7 @@ import numpy as np
 from torch_muygps.errors import NumericalError
 from torch_muygps.training.exact.options import TOLERANCES, Options
 from torch_muygps.training.exact.problem import Problem, Variable
-from torch_muygps.training.restarts import Minimum, best_start, minimize_with_restarts
+from torch_muygps.training.optimize.restarts import Minimum, best_start, minimize_with_restarts
 
 _SCATTER = math.log(5) / 1.96  # 95% of a multi-start's lengthscales lie within a factor of 5 of the start.
 _NEGLIGIBLE_STRAIN = 1e-4

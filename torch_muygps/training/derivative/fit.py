@@ -1,4 +1,4 @@
-"""Maximum likelihood for :class:`DerivativeGP`."""
+"""``fit`` for :class:`DerivativeGP`: its options and its report."""
 
 import warnings
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ from torch_muygps.errors import (
 )
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
-from torch_muygps.training.derivative_stages import SEARCHED, StagedFit
+from torch_muygps.training.derivative.stages import SEARCHED, StagedFit
 from torch_muygps.training.report import FitReport
 
 

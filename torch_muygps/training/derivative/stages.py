@@ -17,7 +17,7 @@ from torch_muygps.errors import (
     MemoryLimitError,
     NumericalError,
 )
-from torch_muygps.training.trust_region import Evaluation, Outcome, minimize_noisy
+from torch_muygps.training.optimize.trust_region import Evaluation, Outcome, minimize_noisy
 
 SEARCHED = ("lengthscale", "nugget", "gradient_nugget")
 _PILOT_OBSERVATIONS = 600
