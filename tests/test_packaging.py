@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import torch_muygps
+import torch_muygps.analysis
 
 ROOT = Path(__file__).resolve().parent.parent
 LAYERS = [
@@ -73,3 +74,9 @@ def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs" / "api.md").read_text()
     for name in torch_muygps.__all__:
         assert f"::: {getattr(torch_muygps, name).__module__}.{name}\n" in reference
+
+
+def test_type_checkers_see_the_names_that_load_on_first_use():
+    for package in (torch_muygps, torch_muygps.analysis):
+        (branch,) = (n for n in ast.parse(Path(package.__file__).read_text()).body if isinstance(n, ast.If))
+        assert sorted(alias.asname for node in branch.body for alias in node.names) == package.__all__

@@ -6,61 +6,39 @@ Names load on first use, so that the command line can answer ``--help`` without 
 from typing import TYPE_CHECKING
 
 from torch_muygps._lazy import lazy_names
-
-__version__ = "0.1.0"
+from torch_muygps.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torch_muygps.analysis.scoring import scores
-    from torch_muygps.derivatives import DerivativeGP, DSKIKernel, DSKIPKernel, active_subspace
-    from torch_muygps.kernels import MaternKernel
-    from torch_muygps.models.classifier import LocalMuyGPClassifier
-    from torch_muygps.models.exact import ExactMaternGP
-    from torch_muygps.models.fast_mean import FastMean
-    from torch_muygps.models.local import LocalMuyGP
-    from torch_muygps.models.saving import load, load_with_metadata, save
-    from torch_muygps.prediction import Prediction
-    from torch_muygps.training.dispatch import fit
-    from torch_muygps.training.gradient_search import minimize_with_gradients
-    from torch_muygps.training.report import FitReport
-
-_HOMES = {
-    "DSKIKernel": "derivatives",
-    "DSKIPKernel": "derivatives",
-    "DerivativeGP": "derivatives",
-    "ExactMaternGP": "models.exact",
-    "FastMean": "models.fast_mean",
-    "FitReport": "training.report",
-    "LocalMuyGP": "models.local",
-    "LocalMuyGPClassifier": "models.classifier",
-    "MaternKernel": "kernels",
-    "Prediction": "prediction",
-    "active_subspace": "derivatives",
-    "fit": "training.dispatch",
-    "load": "models.saving",
-    "load_with_metadata": "models.saving",
-    "minimize_with_gradients": "training.gradient_search",
-    "save": "models.saving",
-    "scores": "analysis.scoring",
-}
-
-__all__ = [
-    "DSKIKernel",
-    "DSKIPKernel",
-    "DerivativeGP",
-    "ExactMaternGP",
-    "FastMean",
-    "FitReport",
-    "LocalMuyGP",
-    "LocalMuyGPClassifier",
-    "MaternKernel",
-    "Prediction",
-    "active_subspace",
-    "fit",
-    "load",
-    "load_with_metadata",
-    "minimize_with_gradients",
-    "save",
-    "scores",
-]
-
-__getattr__, __dir__ = lazy_names(__name__, _HOMES)
+    from torch_muygps.analysis.scoring import scores as scores
+    from torch_muygps.derivatives import DerivativeGP as DerivativeGP
+    from torch_muygps.derivatives import DSKIKernel as DSKIKernel
+    from torch_muygps.derivatives import DSKIPKernel as DSKIPKernel
+    from torch_muygps.derivatives import active_subspace as active_subspace
+    from torch_muygps.kernels import MaternKernel as MaternKernel
+    from torch_muygps.models.classifier import LocalMuyGPClassifier as LocalMuyGPClassifier
+    from torch_muygps.models.exact import ExactMaternGP as ExactMaternGP
+    from torch_muygps.models.fast_mean import FastMean as FastMean
+    from torch_muygps.models.local import LocalMuyGP as LocalMuyGP
+    from torch_muygps.models.saving import load as load
+    from torch_muygps.models.saving import load_with_metadata as load_with_metadata
+    from torch_muygps.models.saving import save as save
+    from torch_muygps.prediction import Prediction as Prediction
+    from torch_muygps.training.dispatch import fit as fit
+    from torch_muygps.training.gradient_search import minimize_with_gradients as minimize_with_gradients
+    from torch_muygps.training.report import FitReport as FitReport
+else:
+    _MODULES = {
+        "analysis.scoring": ["scores"],
+        "derivatives": ["DerivativeGP", "DSKIKernel", "DSKIPKernel", "active_subspace"],
+        "kernels": ["MaternKernel"],
+        "models.classifier": ["LocalMuyGPClassifier"],
+        "models.exact": ["ExactMaternGP"],
+        "models.fast_mean": ["FastMean"],
+        "models.local": ["LocalMuyGP"],
+        "models.saving": ["load", "load_with_metadata", "save"],
+        "prediction": ["Prediction"],
+        "training.dispatch": ["fit"],
+        "training.gradient_search": ["minimize_with_gradients"],
+        "training.report": ["FitReport"],
+    }
+    __getattr__, __dir__, __all__ = lazy_names(__name__, _MODULES)

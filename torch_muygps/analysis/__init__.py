@@ -9,45 +9,28 @@ import torch_muygps._quiet_keops  # noqa: F401
 from torch_muygps._lazy import lazy_names
 
 if TYPE_CHECKING:
-    from torch_muygps.analysis.collinear import CollinearityMap, collinearity, collinearity_map
-    from torch_muygps.analysis.reliability import Calibration, calibration
-    from torch_muygps.analysis.scoring import scores
-    from torch_muygps.analysis.sensitivities import sensitivity
-    from torch_muygps.analysis.sobol import SobolIndices, sobol_indices
-    from torch_muygps.analysis.verdict import Identifiability, identifiability
-    from torch_muygps.analysis.weights import kriging_variance, kriging_weights
-
-# No module shares a name with a function: importing it would hide the function.
-_HOMES = {
-    "Calibration": "reliability",
-    "CollinearityMap": "collinear",
-    "Identifiability": "verdict",
-    "SobolIndices": "sobol",
-    "calibration": "reliability",
-    "collinearity": "collinear",
-    "collinearity_map": "collinear",
-    "identifiability": "verdict",
-    "kriging_variance": "weights",
-    "kriging_weights": "weights",
-    "scores": "scoring",
-    "sensitivity": "sensitivities",
-    "sobol_indices": "sobol",
-}
-
-__all__ = [
-    "Calibration",
-    "CollinearityMap",
-    "Identifiability",
-    "SobolIndices",
-    "calibration",
-    "collinearity",
-    "collinearity_map",
-    "identifiability",
-    "kriging_variance",
-    "kriging_weights",
-    "scores",
-    "sensitivity",
-    "sobol_indices",
-]
-
-__getattr__, __dir__ = lazy_names(__name__, _HOMES)
+    from torch_muygps.analysis.collinear import CollinearityMap as CollinearityMap
+    from torch_muygps.analysis.collinear import collinearity as collinearity
+    from torch_muygps.analysis.collinear import collinearity_map as collinearity_map
+    from torch_muygps.analysis.reliability import Calibration as Calibration
+    from torch_muygps.analysis.reliability import calibration as calibration
+    from torch_muygps.analysis.scoring import scores as scores
+    from torch_muygps.analysis.sensitivities import sensitivity as sensitivity
+    from torch_muygps.analysis.sobol import SobolIndices as SobolIndices
+    from torch_muygps.analysis.sobol import sobol_indices as sobol_indices
+    from torch_muygps.analysis.verdict import Identifiability as Identifiability
+    from torch_muygps.analysis.verdict import identifiability as identifiability
+    from torch_muygps.analysis.weights import kriging_variance as kriging_variance
+    from torch_muygps.analysis.weights import kriging_weights as kriging_weights
+else:
+    # No module shares a name with a function: importing it would hide the function.
+    _MODULES = {
+        "collinear": ["CollinearityMap", "collinearity", "collinearity_map"],
+        "reliability": ["Calibration", "calibration"],
+        "scoring": ["scores"],
+        "sensitivities": ["sensitivity"],
+        "sobol": ["SobolIndices", "sobol_indices"],
+        "verdict": ["Identifiability", "identifiability"],
+        "weights": ["kriging_variance", "kriging_weights"],
+    }
+    __getattr__, __dir__, __all__ = lazy_names(__name__, _MODULES)

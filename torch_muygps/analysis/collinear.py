@@ -186,9 +186,9 @@ class CollinearityMap:
 
     def plot(self, axes: Axes | None = None) -> Figure:
         """Draw the map in three bands, on ``axes`` or in a new figure, and return the figure."""
-        from torch_muygps.analysis.sensitivity_plots import draw_map
+        from torch_muygps.analysis.collinear_plot import draw_map
 
-        return draw_map(self, axes)
+        return draw_map(self.nu, self.lengthscale, self.index.cpu().numpy(), BORDERLINE, COLLINEAR, axes)
 
 
 def map_offsets(offsets: Tensor, of: str, nu: Tensor, lengthscale: Tensor, nugget: Tensor) -> CollinearityMap:

@@ -52,7 +52,7 @@ class Identifiability:
 
     def plot(self) -> Figure:
         """Draw the uncertainties, the influences, and the collinearity map around the model's values."""
-        from torch_muygps.analysis.sensitivity_plots import draw_verdict
+        from torch_muygps.analysis.verdict_plot import draw_verdict
 
         offsets, nu, nugget = self._neighborhood
         steps = torch.linspace(-1, 1, _MAP_SIDE).to(offsets)

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from torch_muygps import __version__
 from torch_muygps.cli import limits
+from torch_muygps.version import __version__
 
 PROGRAM = "torch-muygps"
 DEFAULT_NEIGHBORS = 200

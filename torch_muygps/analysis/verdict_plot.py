@@ -1,40 +1,14 @@
-"""Pictures of collinearity and identifiability."""
+"""The picture of an ``Identifiability``."""
 
 from collections.abc import Mapping
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 
-from torch_muygps.analysis.collinear import BORDERLINE, COLLINEAR, CollinearityMap
+from torch_muygps.analysis.collinear import CollinearityMap
 
-_BANDS = {
-    f"under {BORDERLINE:g}": "#f4f4f4",
-    f"{BORDERLINE:g} to {COLLINEAR:g}": "#f2b36b",
-    f"over {COLLINEAR:g}": "#b2182b",
-    "lost to rounding": "#6b7b8c",
-}
 _LARGEST_FACTOR = 100.0
-
-
-def draw_map(result: CollinearityMap, axes: Axes | None) -> Figure:
-    """Draw ``result`` in bands, and return the figure."""
-    if axes is None:
-        axes = Figure(figsize=(5.5, 4.2), layout="constrained").subplots()
-    index = result.index.cpu().numpy()
-    bands = np.where(np.isnan(index), 3, 1 * (index >= BORDERLINE) + (index > COLLINEAR))
-    colors = ListedColormap(list(_BANDS.values()))
-    axes.pcolormesh(result.lengthscale.tolist(), result.nu.tolist(), bands, cmap=colors, vmin=-0.5, vmax=3.5)
-    shown = list(_BANDS.items())[: 4 if np.isnan(index).any() else 3]
-    handles = [Patch(facecolor=color, edgecolor="0.5", label=label) for label, color in shown]
-    axes.legend(handles=handles, title="collinearity", loc="lower right", fontsize=8, title_fontsize=8)
-    axes.set(xlabel="lengthscale", ylabel="nu")
-    figure = axes.figure.figure
-    assert isinstance(figure, Figure)
-    return figure
 
 
 def draw_verdict(
@@ -65,7 +39,7 @@ def draw_verdict(
         axes.set_yticks(rows, list(all_free))
         axes.invert_yaxis()
 
-    draw_map(around, right)
+    around.plot(right)
     right.set(xscale="log", yscale="log", xlabel="lengthscale, relative to the model's")
     right.set(xlim=around.lengthscale[[0, -1]].tolist(), ylim=around.nu[[0, -1]].tolist())
     ticks = around.nu[:: len(around.nu) // 4].tolist()
