@@ -15,7 +15,7 @@ from torch_muygps.errors import ConvergenceWarning, InputError, JitterWarning, N
 from torch_muygps.training.exact import search
 from torch_muygps.training.exact.diagnostics import roughness
 from torch_muygps.training.exact.rescore import rescore
-from torch_muygps.training.exact.selection import matern_problems
+from torch_muygps.training.exact.selection import matern_likelihoods
 
 pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
 
@@ -87,14 +87,12 @@ def test_rescoring_agrees_with_mpmaths_own_algebra_on_a_nearly_singular_matrix()
 def test_the_gradient_matches_differences(options, lengthscale, profile):
     model = ExactMaternGP(*sample(12), nugget=1e-3, **options)
     model.set_hyperparameters(lengthscale=[lengthscale, 2 * lengthscale], mean=0.5)
-    (problem,), _ = matern_problems(model, EVERYTHING, profile)
-    problem.jitter_boost = 1e8  # Large enough for its own slope to show.
-    values = problem.starts("current")[0][0]
+    (mll,), _ = matern_likelihoods(model, EVERYTHING, profile)
+    mll.jitter_boost = 1e8  # Large enough for its own slope to show.
+    values = mll.starts("current")[0][0]
     steps = 1e-5 * np.diag(values)
-    differences = [
-        problem.evaluate(values + h, None).loss - problem.evaluate(values - h, None).loss for h in steps
-    ]
-    gradient = problem.evaluate(values, None, gradient=True).gradient
+    differences = [mll.evaluate(values + h, None).loss - mll.evaluate(values - h, None).loss for h in steps]
+    gradient = mll.evaluate(values, None, gradient=True).gradient
     np.testing.assert_allclose(gradient * values, np.array(differences) / 2e-5, rtol=1e-4, atol=1e-5)
 
 
@@ -258,7 +256,7 @@ def test_a_failed_or_interrupted_fit_leaves_the_model_as_it_was(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(search.Search, "without_jitter", interrupt)
+    monkeypatch.setattr(search.MLLSearch, "without_jitter", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit(model)
     assert model.hyperparameters() == before

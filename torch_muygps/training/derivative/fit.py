@@ -9,14 +9,11 @@ import torch
 from torch_muygps.checks import check_choice, check_count
 from torch_muygps.derivatives.model import DerivativeGP
 from torch_muygps.derivatives.problem import Problem
-from torch_muygps.errors import (
-    AccuracyWarning,
-    ConvergenceWarning,
-    InputError,
-)
+from torch_muygps.errors import AccuracyWarning, ConvergenceWarning
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.derivative.stages import SEARCHED, StagedFit
+from torch_muygps.training.params import check_params
 from torch_muygps.training.report import FitReport
 
 
@@ -26,12 +23,7 @@ def _free_parameters(params: Iterable[str] | str | None, problem: Problem) -> se
         available.remove("lengthscale")
     if problem.width == 1:
         available.remove("gradient_nugget")
-    if params is None:
-        return set(available)
-    names = list(params) if isinstance(params, Iterable) and not isinstance(params, str) else [params]
-    if not names:
-        raise InputError("params is empty: name at least one hyperparameter to train.")
-    return {check_choice(name, "Each of params", available) for name in names}
+    return set(available if params is None else check_params(params, available))
 
 
 def fit_derivative(

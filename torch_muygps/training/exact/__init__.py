@@ -1,4 +1,4 @@
-"""Maximum likelihood for exact GPs, after Basak et al., with the likelihood's rounding noise cut down."""
+"""Maximum likelihood for exact GPs, after Basak et al., with care for the likelihood's rounding noise."""
 
 from torch_muygps.training.exact.fit import fit_exact
 from torch_muygps.training.exact.report import Diagnostics, ExactFitReport

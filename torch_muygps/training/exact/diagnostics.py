@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from torch_muygps.errors import NumericalError
-from torch_muygps.training.exact.problem import Problem
+from torch_muygps.training.exact.marginal import MarginalLikelihood
 from torch_muygps.training.exact.report import Diagnostics
 
 _STEPS = np.linspace(-1, 1, 13)
-_REACH = 1e-6  # Relative. Over so short a line a parabola fits the true likelihood to 1e-18.
+_REACH = 1e-6  # A relative change so small that a parabola fits the true likelihood to 1e-18.
 
 
 def roughness(samples: np.ndarray) -> np.ndarray:
@@ -21,17 +21,17 @@ def roughness(samples: np.ndarray) -> np.ndarray:
     return np.sqrt(np.square(residuals).sum(0) / (len(samples) - 3))
 
 
-def diagnose(problem: Problem, values: np.ndarray, jitter: float | None) -> Diagnostics:
-    """Measure the conditioning and the noise of ``problem`` at ``values``."""
-    centre = problem.evaluate(values, jitter)
+def diagnose(mll: MarginalLikelihood, values: np.ndarray, jitter: float | None) -> Diagnostics:
+    """Measure the conditioning and the noise of ``mll`` at ``values``."""
+    centre = mll.evaluate(values, jitter)
     try:
-        nearby = problem.along_a_line(values, jitter, _REACH * _STEPS)
+        nearby = mll.along_a_line(values, jitter, _REACH * _STEPS)
         noise = roughness(np.array([(near.loss, near.quadratic, near.log_determinant) for near in nearby]))
     except NumericalError:
         noise = np.full(3, math.inf)
 
     # The smallest eigenvalue may lie below the rounding error of the largest, so it comes from the inverse.
-    largest, inverse = (torch.linalg.eigvalsh(matrix) for matrix in problem.matrices(values, jitter))
+    largest, inverse = (torch.linalg.eigvalsh(matrix) for matrix in mll.matrices(values, jitter))
     norms = (largest.norm(dim=-1) * inverse.norm(dim=-1)).max().item()
     return Diagnostics(
         condition_number=(largest[..., -1] * inverse[..., -1]).max().item(),

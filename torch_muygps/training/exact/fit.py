@@ -7,23 +7,23 @@ from typing import Any
 import torch
 from gpytorch.models import ExactGP
 
-from torch_muygps.checks import check_choice
+from torch_muygps.checks import check_choice, check_count
 from torch_muygps.errors import ConvergenceWarning, InputError, JitterWarning, NumericalError
 from torch_muygps.models.exact import ExactMaternGP
 from torch_muygps.models.hyperparameters import restored_on_error
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
+from torch_muygps.training.exact.convergence import HARMLESS_NOISE, assess_convergence
 from torch_muygps.training.exact.diagnostics import diagnose
-from torch_muygps.training.exact.generic import GenericProblem
-from torch_muygps.training.exact.matern import MaternProblem
-from torch_muygps.training.exact.options import check_options
-from torch_muygps.training.exact.problem import Problem
+from torch_muygps.training.exact.generic import GenericMLL
+from torch_muygps.training.exact.marginal import MarginalLikelihood
+from torch_muygps.training.exact.matern import MaternMLL
+from torch_muygps.training.exact.options import PARAMETERIZATIONS, STARTS, TOLERANCES, Options, check_jitter
 from torch_muygps.training.exact.report import Diagnostics, ExactFitReport
-from torch_muygps.training.exact.search import Outcome, Search
-from torch_muygps.training.exact.selection import CONSTANT_TARGETS, matern_problems
-from torch_muygps.training.exact.verdict import HARMLESS_NOISE, judge
+from torch_muygps.training.exact.search import MLLSearch, Optimum
+from torch_muygps.training.exact.selection import CONSTANT_TARGETS, matern_likelihoods
 
-_PRICE_OF_NOISE = 1.0  # Akaike's price for one more hyperparameter.
+_NUGGET_PENALTY = 1.0  # As in Akaike's criterion, a nugget must gain this much log-likelihood to be kept.
 _JITTER_BOOSTS = (1.0, 1e2, 1e4)
 
 
@@ -77,7 +77,15 @@ def fit_exact(
     fast = preset is not None and bool(check_choice(preset, "preset", ("fast",)))
     stopping = ("loose" if fast else "soft") if stopping is None else stopping
     restarts = (0 if fast else 5) if restarts is None else restarts
-    options = check_options(start, parameterization, stopping, max_iterations, restarts, starts, jitter)
+    options = Options(
+        check_choice(start, "start", STARTS),
+        check_choice(parameterization, "parameterization", PARAMETERIZATIONS),
+        *TOLERANCES[check_choice(stopping, "stopping", TOLERANCES)],
+        check_count(max_iterations, "max_iterations"),
+        check_count(restarts, "restarts", minimum=0),
+        check_count(starts, "starts"),
+        check_jitter(jitter),
+    )
     seed = resolve_seed(seed)
     trace: list[dict[str, Any]] = []
     with torch.inference_mode(False), torch.no_grad(), progress_bar("Fitting", None, progress, "step") as bar:
@@ -86,17 +94,17 @@ def fit_exact(
             trace.append({"loss": loss})
             bar.update()
 
-        problems, remarks = _problems(model, params, profile, priors, rescore)
-        search = Search(options, seed, on_step)
-        outcome, diagnostics = _search_until_quiet(search, problems, measure=not fast)
-        problem, values = outcome.problem, outcome.values
-        final = problem.evaluate(values, outcome.jitter)
-        converged, stopped_by_noise, message = judge(outcome, options, final.jitter, diagnostics)
+        mlls, remarks = _likelihoods(model, params, profile, priors, rescore)
+        search = MLLSearch(options, seed, on_step)
+        optimum, diagnostics = _search_with_enough_jitter(search, mlls, measure=not fast)
+        mll, values = optimum.mll, optimum.values
+        final = mll.evaluate(values, optimum.jitter)
+        converged, stopped_by_noise, message = assess_convergence(optimum, options, final.jitter, diagnostics)
         rescored = None
-        if isinstance(problem, MaternProblem) and (rescore or (rescore is None and not fast)):
-            rescored = problem.rescore(values, outcome.jitter, only_if_quick=not rescore)
+        if isinstance(mll, MaternMLL) and (rescore or (rescore is None and not fast)):
+            rescored = mll.rescore(values, optimum.jitter, only_if_quick=not rescore)
         with restored_on_error(model):
-            hyperparameters = problem.adopt(values, outcome.jitter)
+            hyperparameters = mll.adopt(values, optimum.jitter)
     model.eval()
     report = ExactFitReport(
         method=method,
@@ -110,7 +118,7 @@ def fit_exact(
         stopped_by_noise=stopped_by_noise,
         rescored_loss=rescored,
         diagnostics=diagnostics,
-        at_bounds=outcome.at_bounds,
+        at_bounds=optimum.at_bounds,
         evaluations=search.evaluations,
     )
     if not fast and not report.converged:
@@ -120,39 +128,40 @@ def fit_exact(
     return report
 
 
-def _problems(
+def _likelihoods(
     model: ExactGP, params: Any, profile: bool, priors: bool, rescore: bool | None
-) -> tuple[Sequence[Problem], list[str]]:
+) -> tuple[Sequence[MarginalLikelihood], list[str]]:
     if isinstance(model, ExactMaternGP):
         if priors and any(ExactGP.named_priors(model)):
             raise InputError(
                 "ExactMaternGP is fitted without priors, but this one has some. Pass priors=False."
             )
-        return matern_problems(model, params, profile)
+        return matern_likelihoods(model, params, profile)
     if rescore:
         raise InputError("rescore needs an ExactMaternGP: other models' kernels exist only in torch.")
-    return [GenericProblem(model, params, profile, priors)], []
+    return [GenericMLL(model, params, profile, priors)], []
 
 
-def _search_until_quiet(
-    search: Search, problems: Sequence[Problem], measure: bool
-) -> tuple[Outcome, Diagnostics | None]:
-    """Raise the automatic jitter while the likelihood is noisy, as it is if a kernel loses digits itself."""
+def _search_with_enough_jitter(
+    search: MLLSearch, mlls: Sequence[MarginalLikelihood], measure: bool
+) -> tuple[Optimum, Diagnostics | None]:
+    """Search, and repeat with more automatic jitter while rounding in the kernel keeps the loss noisy."""
     for boost in _JITTER_BOOSTS:
-        for problem in problems:
-            problem.jitter_boost = boost
-        outcome = _best_outcome(search, problems)
-        diagnostics = diagnose(outcome.problem, outcome.values, outcome.jitter) if measure else None
+        for mll in mlls:
+            mll.jitter_boost = boost
+        optimum = _best_optimum(search, mlls)
+        diagnostics = diagnose(optimum.mll, optimum.values, optimum.jitter) if measure else None
         fixed = search.options.jitter is not None
         if fixed or diagnostics is None or diagnostics.likelihood_noise <= HARMLESS_NOISE:
             break
-    return outcome, diagnostics
+    return optimum, diagnostics
 
 
-def _best_outcome(search: Search, problems: Sequence[Problem]) -> Outcome:
-    outcomes = [outcome for problem in problems if (outcome := search.run(problem)) is not None]
-    if not outcomes:
+def _best_optimum(search: MLLSearch, mlls: Sequence[MarginalLikelihood]) -> Optimum:
+    """Search each likelihood, and prefer the noise-free one unless a nugget fits clearly better."""
+    optima = [optimum for mll in mlls if (optimum := search.run(mll)) is not None]
+    if not optima:
         advice = "Check the data's range" if search.options.jitter is None else "Try jitter='auto'"
         raise NumericalError(f"The likelihood cannot be computed at any starting point. {advice}.")
-    simplest, richest = outcomes[0], outcomes[-1]
-    return search.without_jitter(simplest if simplest.loss <= richest.loss + _PRICE_OF_NOISE else richest)
+    simplest, richest = optima[0], optima[-1]
+    return search.without_jitter(simplest if simplest.loss <= richest.loss + _NUGGET_PENALTY else richest)

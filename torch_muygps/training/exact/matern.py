@@ -12,27 +12,28 @@ from torch import Tensor
 from torch_muygps.errors import NumericalError
 from torch_muygps.models.exact import ExactMaternGP
 from torch_muygps.models.exact_covariance import Covariance, Design, Factor
-from torch_muygps.training.exact.problem import (
+from torch_muygps.training.exact.marginal import (
     NU_BOUNDS,
     START_NUGGETS,
-    Evaluation,
-    Problem,
+    MarginalLikelihood,
+    MLLValue,
     Variable,
     lengthscale_variable,
+    perturbed,
     start_lengthscales,
-    stretched,
 )
 from torch_muygps.training.exact.rescore import rescore
 
-_NU_STEP = 1e-3
+_NU_STEP = 1e-3  # The relative step of the central difference that gives the slope in nu.
 _NUGGET_BOUNDS = (1e-40, 1e6)
-_SCALE_RANGE = 1e40
-_CLEAR_NUGGET = 1e-9
+_SCALE_RANGE = 1e40  # The scale is searched within this factor of the targets' variance.
+_SAFE_NUGGET = 1e-9  # A nugget this large keeps a matrix with repeated rows from being singular.
+# The most rows at which 60-digit arithmetic takes a fraction of a second.
 _QUICK_ROWS = 100
 _QUICK_ROWS_WITH_BESSEL = 8
 
 
-class Sample:
+class TrainingRows:
     """The rows of a model's data that enter its likelihood."""
 
     def __init__(self, model: ExactMaternGP, rows: Tensor) -> None:
@@ -40,37 +41,37 @@ class Sample:
         noise = model._known_noise()
         self.noise = None if noise is None else noise[rows]
         self.design = Design(self.points)
-        self.level = self.targets.mean().item()
+        self.average = self.targets.mean().item()
         variance = self.targets.var(correction=0) + (0 if self.noise is None else self.noise.mean())
         self.variance = variance.item() or 1.0
-        # The rotated targets and the rotated constant, to be whitened together.
-        self.sides = torch.stack([self.design.rotate(self.targets - self.level), 0 * self.targets])
-        self.sides[1, 0] = self.design.constant
+        # The centred targets and a vector of ones, in the design's basis, so that one solve serves both.
+        self.right_sides = torch.stack([self.design.rotate(self.targets - self.average), 0 * self.targets])
+        self.right_sides[1, 0] = self.design.constant
 
 
 @dataclass(frozen=True)
 class _Solved:
     factor: Factor
-    residual: Tensor  # Whitened, as is the constant.
-    constant: Tensor
+    residual: Tensor  # The targets less the mean, multiplied by the inverse Cholesky factor.
+    constant: Tensor  # A vector of ones, multiplied likewise.
     mean: float
     scale: float
     jitter: float
 
 
-class MaternProblem(Problem):
+class MaternMLL(MarginalLikelihood):
     """The likelihood in the hyperparameters named in ``trained``, with the rest held at ``current``.
 
     With ``profile`` the mean and the scale are no variables, but follow in closed form. Known noise rules
     that out for the scale.
     """
 
-    trusted_strain = 2.0
+    max_tiny_eigenvalues = 2.0
 
     def __init__(
         self,
         model: ExactMaternGP,
-        sample: Sample,
+        sample: TrainingRows,
         current: dict[str, Any],
         trained: Collection[str],
         profile: bool,
@@ -80,7 +81,7 @@ class MaternProblem(Problem):
         self.offset = self.count * math.log(sample.variance) / 2
         self._points = sample.points.cpu().numpy()
         # The mean is counted from the average target, so that a large offset costs no digits.
-        self.current = current | {"mean": current["mean"] - sample.level}
+        self.current = current | {"mean": current["mean"] - sample.average}
         self._closed = {"mean", "scale"} & set(trained) - ({"scale"} if sample.noise is not None else set())
         self._profiled = self._closed if profile else set()
         variance = sample.variance
@@ -108,6 +109,7 @@ class MaternProblem(Problem):
     def _solve(
         self, named: dict[str, Any], jitter: float | None, closed: Collection[str], slopes: bool = False
     ) -> _Solved:
+        """Factorise the covariance. Those of the mean and scale that are in ``closed`` take their optima."""
         sample, mean, scale = self.sample, named["mean"], named["scale"]
         covariance = Covariance(
             sample.design,
@@ -118,7 +120,7 @@ class MaternProblem(Problem):
         )
         jitter = covariance.jitter * self.jitter_boost if jitter is None else jitter
         factor = Factor(covariance, named["nugget"] + jitter)
-        targets, constant = factor.whiten(sample.sides)
+        targets, constant = factor.whiten(sample.right_sides)
         if "mean" in closed:
             mean = (constant @ targets).item() / (constant @ constant).item()
         residual = targets - mean * constant
@@ -131,20 +133,18 @@ class MaternProblem(Problem):
     def _value(self, solved: _Solved) -> tuple[float, float, float]:
         quadratic = (solved.residual @ solved.residual).item() / solved.scale
         log_determinant = solved.factor.log_determinant + self.count * math.log(solved.scale)
-        return (
-            (quadratic + log_determinant + self.count * math.log(2 * math.pi)) / 2,
-            quadratic,
-            log_determinant,
-        )
+        loss = (quadratic + log_determinant + self.count * math.log(2 * math.pi)) / 2
+        return loss, quadratic, log_determinant
 
-    def evaluate(self, values: np.ndarray, jitter: float | None, gradient: bool = False) -> Evaluation:
+    def evaluate(self, values: np.ndarray, jitter: float | None, gradient: bool = False) -> MLLValue:
         named = self._unpack(values)
         solved = self._solve(named, jitter, self._profiled, gradient and "lengthscale" in self._names)
         loss, quadratic, log_determinant = self._value(solved)
         if not gradient:
-            return Evaluation(loss, quadratic, log_determinant, solved.jitter)
+            return MLLValue(loss, quadratic, log_determinant, solved.jitter)
 
-        # d loss = sum(G * d matrix) / 2. What is profiled is at its optimum, and adds nothing.
+        # d loss = sum(G * dK) / 2, where G = K^-1 - w w' / scale and w = K^-1 r. ``rotated`` is G in the
+        # design's basis. A profiled mean or scale is at its optimum, so its own change adds nothing.
         factor, covariance, design = solved.factor, solved.factor.covariance, self.sample.design
         weights = factor.solve_whitened(solved.residual)
         rotated = torch.addr(factor.inverse, weights, weights, alpha=-1 / solved.scale)
@@ -167,23 +167,23 @@ class MaternProblem(Problem):
                 for step in (_NU_STEP, -_NU_STEP)
             )
             slopes["nu"] = (above - below) / (2 * _NU_STEP * named["nu"])
-        strain = covariance.jitter * factor.inverse.trace().item()
-        return Evaluation(loss, quadratic, log_determinant, solved.jitter, self._pack(slopes), strain)
+        tiny = covariance.jitter * factor.inverse.trace().item()
+        return MLLValue(loss, quadratic, log_determinant, solved.jitter, self._pack(slopes), tiny)
 
-    def along_a_line(self, values: np.ndarray, jitter: float | None, steps: np.ndarray) -> list[Evaluation]:
-        # The lengthscales move even if they are not trained: they are what rounds the matrix anew. The scale
-        # is held, since profiling it would pin the quadratic form to n.
+    def along_a_line(self, values: np.ndarray, jitter: float | None, steps: np.ndarray) -> list[MLLValue]:
+        # The lengthscales move even if they are not trained, since only they change the matrix's rounding
+        # errors. The scale is held, since profiling it would pin the quadratic form to n.
         named = self._unpack(values)
         named["scale"] = self._solve(named, jitter, self._profiled).scale
-        nearby = (named | {"lengthscale": stretched(named["lengthscale"], step)} for step in steps)
+        nearby = (named | {"lengthscale": perturbed(named["lengthscale"], step)} for step in steps)
         solutions = (self._solve(near, jitter, self._profiled - {"scale"}) for near in nearby)
-        return [Evaluation(*self._value(solved), solved.jitter) for solved in solutions]
+        return [MLLValue(*self._value(solved), solved.jitter) for solved in solutions]
 
     def starts(self, kind: str) -> list[list[np.ndarray]]:
         base, lengthscales = self.current, [self.current["lengthscale"]]
         nuggets = START_NUGGETS if "nugget" in self.trained else (base["nugget"],)
         if kind == "current":
-            # A tiny nugget has no gradient to leave by, so the usual ones compete with it.
+            # The loss is flat around a tiny nugget, where a descent would stay, so try the usual ones too.
             nuggets = tuple(dict.fromkeys((base["nugget"], *nuggets)))
         else:
             moments = {"mean": 0.0, "scale": self.sample.variance}
@@ -202,16 +202,17 @@ class MaternProblem(Problem):
     def needs_jitter(self, values: np.ndarray) -> bool:
         # Copies of rows are left out here, but they make the model's own matrix singular.
         copies = self.count < len(self.model.train_targets)
-        return super().needs_jitter(values) or (copies and self._unpack(values)["nugget"] < _CLEAR_NUGGET)
+        return super().needs_jitter(values) or (copies and self._unpack(values)["nugget"] < _SAFE_NUGGET)
 
     def matrices(self, values: np.ndarray, jitter: float | None) -> tuple[Tensor, Tensor]:
         factor = self._solve(self._unpack(values), jitter, self._profiled).factor
         return factor.matrix, factor.inverse
 
     def _result(self, values: np.ndarray, jitter: float | None) -> tuple[dict[str, Any], float]:
+        """Return all the hyperparameters as the model holds them, and the jitter within their nugget."""
         named = self._unpack(values)
         solved = self._solve(named, jitter, self._profiled)
-        mean, nugget = solved.mean + self.sample.level, named["nugget"] + solved.jitter
+        mean, nugget = solved.mean + self.sample.average, named["nugget"] + solved.jitter
         return named | {"mean": mean, "scale": solved.scale, "nugget": nugget}, solved.jitter
 
     def rescore(self, values: np.ndarray, jitter: float | None, only_if_quick: bool) -> float | None:

@@ -42,7 +42,7 @@ def rescore(
         ],
         dtype=object,
     )
-    # The last row holds the residuals, which the factorisation whitens on its way.
+    # Cholesky in fixed point. An extra row holds the residuals, so the same loop also solves for them.
     lower = np.zeros((count + 1, count), dtype=object)
     lower[count] = [fixed((target - mean) / mp.sqrt(scale)) for target in targets.tolist()]
     for j in range(count):

@@ -9,15 +9,15 @@ from itertools import cycle, islice
 import numpy as np
 
 from torch_muygps.errors import NumericalError
+from torch_muygps.training.exact.marginal import MarginalLikelihood, Variable
 from torch_muygps.training.exact.options import TOLERANCES, Options
-from torch_muygps.training.exact.problem import Problem, Variable
 from torch_muygps.training.optimize.restarts import Minimum, best_start, minimize_with_restarts
 
 _SCATTER = math.log(5) / 1.96  # 95% of a multi-start's lengthscales lie within a factor of 5 of the start.
-_NEGLIGIBLE_STRAIN = 1e-4
+_NO_TINY_EIGENVALUES = 1e-4  # Below this, removing the jitter does not move the optimum.
 _WHITE_NOISE_LOSS = (1 + math.log(2 * math.pi)) / 2  # Per standardised observation.
-_CLEAR_GAIN = 2.0
-_SCOUTS = 5
+_CLEAR_GAIN = 2.0  # A fit that beats white noise by less log-likelihood than this may have found no signal.
+_ROUGH_DESCENTS = 5
 _FEW_ROWS = 200
 _LEAST_GAIN = 1e-3  # A later start must win by this much, so that rounding does not pick among equals.
 
@@ -50,32 +50,32 @@ class Coordinates:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Optimum:
     """Where a search ended.
 
     Attributes:
-        problem: What was searched.
+        mll: The likelihood that was searched.
         values: The hyperparameters.
         jitter: The jitter setting that belongs to them.
-        minimum: The optimiser's account, with the loss less ``problem.offset``.
-        steepness: The largest change of the loss per relative change of a hyperparameter that can move.
+        minimum: The optimiser's account, with the loss less ``mll.offset``.
+        max_slope: The largest change of the loss per relative change of a hyperparameter that can move.
         at_bounds: The names of the variables on a bound.
     """
 
-    problem: Problem
+    mll: MarginalLikelihood
     values: np.ndarray
     jitter: float | None
     minimum: Minimum
-    steepness: float
+    max_slope: float
     at_bounds: tuple[str, ...]
 
     @property
     def loss(self) -> float:
         """The negative log-likelihood."""
-        return self.minimum.loss + self.problem.offset
+        return self.minimum.loss + self.mll.offset
 
 
-class Search:
+class MLLSearch:
     """Searches under one set of options. ``on_step`` gets the loss after each iteration."""
 
     def __init__(self, options: Options, seed: int, on_step: Callable[[float], None]) -> None:
@@ -83,82 +83,89 @@ class Search:
         self.random = np.random.default_rng(seed)
         self.evaluations = 0
 
-    def run(self, problem: Problem) -> Outcome | None:
+    def run(self, mll: MarginalLikelihood) -> Optimum | None:
         """Descend from every start, and return the best end, or ``None`` if no start has a likelihood."""
-        options, groups = self.options, problem.starts(self.options.start)
+        options, groups = self.options, mll.starts(self.options.start)
         starts: list[np.ndarray] = []
         for group in groups:
             with suppress(NumericalError):
-                starts.append(self._best_of(problem, group))
-        best = self._best_end(problem, starts, None)
+                starts.append(self._best_start(mll, group))
+        best = self._best_descent(mll, starts, None)
         if best is None:
             return None
 
-        # A restart can leave neither a local optimum, which few points often have, nor the plateau on which
-        # no two points are correlated. Short descents from along the grid can.
-        gain = problem.count * _WHITE_NOISE_LOSS - best.minimum.loss
-        if (
-            options.start == "grid"
-            and options.restarts
-            and (problem.count <= _FEW_ROWS or gain < _CLEAR_GAIN)
-        ):
-            best = self._scout(problem, groups[0][:: math.ceil(len(groups[0]) / _SCOUTS)], best)
+        # Small data sets often have local optima, and very short lengthscales give a plateau on which no two
+        # points are correlated. Restarts escape neither, so also try rough descents from across the grid.
+        gain = mll.count * _WHITE_NOISE_LOSS - best.minimum.loss
+        may_be_stuck = mll.count <= _FEW_ROWS or gain < _CLEAR_GAIN
+        if options.start == "grid" and options.restarts and may_be_stuck:
+            best = self._explore(mll, groups[0][:: math.ceil(len(groups[0]) / _ROUGH_DESCENTS)], best)
 
-        lengths = np.array([variable.is_lengthscale for variable in problem.variables], dtype=bool)
+        lengths = np.array([variable.is_lengthscale for variable in mll.variables], dtype=bool)
         scattered = (
             start * np.exp(_SCATTER * lengths * self.random.standard_normal(len(start)))
             for start in islice(cycle(starts), options.starts - 1)
         )
-        return self._best_end(problem, scattered, best, complete=True)
+        return self._best_descent(mll, scattered, best, complete=True)
 
-    def _scout(self, problem: Problem, starts: list[np.ndarray], best: Outcome) -> Outcome:
+    def _explore(self, mll: MarginalLikelihood, starts: list[np.ndarray], best: Optimum) -> Optimum:
         """Descend loosely from each start, and finish the best of those descents if it beats ``best``."""
         ftol, gtol = TOLERANCES["loose"]
-        scout = Search(replace(self.options, ftol=ftol, gtol=gtol, restarts=0), 0, self.on_step)
-        found = scout._best_end(problem, starts, best, complete=True)
-        self.evaluations += scout.evaluations
+        rough = MLLSearch(replace(self.options, ftol=ftol, gtol=gtol, restarts=0), 0, self.on_step)
+        found = rough._best_descent(mll, starts, best, complete=True)
+        self.evaluations += rough.evaluations
         if found is None or found is best:
             return best
-        return self._best_end(problem, [found.values], best) or best
+        return self._best_descent(mll, [found.values], best) or best
 
-    def _best_end(
-        self, problem: Problem, starts: Iterable[np.ndarray], best: Outcome | None, complete: bool = False
-    ) -> Outcome | None:
+    def _best_descent(
+        self,
+        mll: MarginalLikelihood,
+        starts: Iterable[np.ndarray],
+        best: Optimum | None,
+        complete: bool = False,
+    ) -> Optimum | None:
+        """Descend from each start, after ``_completed`` if asked. Return the best end, ``best`` included."""
         for start in starts:
             with suppress(NumericalError):
-                first = self._completed(problem, start) if complete else start
-                outcome = self._descend(problem, first, self.options.jitter)
-                if best is None or outcome.loss < best.loss - _LEAST_GAIN:
-                    best = outcome
+                first = self._completed(mll, start) if complete else start
+                optimum = self._descend(mll, first, self.options.jitter)
+                if best is None or optimum.loss < best.loss - _LEAST_GAIN:
+                    best = optimum
         return best
 
-    def _completed(self, problem: Problem, values: np.ndarray) -> np.ndarray:
-        lower, upper = np.array([(v.lower, v.upper) for v in problem.variables]).reshape(-1, 2).T
+    def _completed(self, mll: MarginalLikelihood, values: np.ndarray) -> np.ndarray:
+        """Move a start inside the bounds, and profile its mean and scale if its kind calls for that."""
+        lower, upper = np.array([(v.lower, v.upper) for v in mll.variables]).reshape(-1, 2).T
         if self.options.start not in ("moment", "current"):
-            values = problem.profiled(np.clip(values, lower, upper), self.options.jitter)
+            values = mll.profiled(np.clip(values, lower, upper), self.options.jitter)
         return np.clip(values, lower, upper)
 
-    def _best_of(self, problem: Problem, candidates: list[np.ndarray]) -> np.ndarray:
+    def _best_start(self, mll: MarginalLikelihood, candidates: list[np.ndarray]) -> np.ndarray:
         def loss(values: np.ndarray) -> float:
             self.evaluations += 1
-            return problem.evaluate(self._completed(problem, values), self.options.jitter).loss
+            return mll.evaluate(self._completed(mll, values), self.options.jitter).loss
 
-        return self._completed(problem, best_start(loss, candidates))
+        return self._completed(mll, best_start(loss, candidates))
 
     def _descend(
-        self, problem: Problem, start: np.ndarray, jitter: float | None, most_strain: float = math.inf
-    ) -> Outcome:
+        self,
+        mll: MarginalLikelihood,
+        start: np.ndarray,
+        jitter: float | None,
+        max_tiny_eigenvalues: float = math.inf,
+    ) -> Optimum:
         options = self.options
-        coordinates = Coordinates(problem.variables, options.parameterization)
+        coordinates = Coordinates(mll.variables, options.parameterization)
 
         def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
             self.evaluations += 1
             values, slopes = coordinates.decode(x)
-            found = problem.evaluate(values, jitter, gradient=True)
-            if found.strain > most_strain:
+            found = mll.evaluate(values, jitter, gradient=True)
+            if found.tiny_eigenvalues > max_tiny_eigenvalues:
                 raise NumericalError("Rounding errors would decide the likelihood here.")
             # The stopping rule is relative, so the units of the targets must stay out of the loss.
-            return found.loss - problem.offset, slopes * found.gradient
+            return found.loss - mll.offset, slopes * found.gradient
 
         minimum = minimize_with_restarts(
             value_and_gradient,
@@ -168,25 +175,25 @@ class Search:
             max_iterations=options.max_iterations,
             ftol=options.ftol,
             gtol=options.gtol,
-            on_step=lambda _, loss: self.on_step(loss + problem.offset),
+            on_step=lambda _, loss: self.on_step(loss + mll.offset),
         )
         values, slopes = coordinates.decode(minimum.x)
         relative = minimum.gradient * np.where(coordinates.positive, values / slopes, 1.0)
         on_bound = (minimum.x[:, None] == coordinates.bounds).any(1)
-        names = tuple(variable.name for variable, hit in zip(problem.variables, on_bound, strict=True) if hit)
-        return Outcome(problem, values, jitter, minimum, float(np.abs(relative).max(initial=0)), names)
+        names = tuple(variable.name for variable, hit in zip(mll.variables, on_bound, strict=True) if hit)
+        return Optimum(mll, values, jitter, minimum, float(np.abs(relative).max(initial=0)), names)
 
-    def without_jitter(self, outcome: Outcome) -> Outcome:
+    def without_jitter(self, optimum: Optimum) -> Optimum:
         """Take the automatic jitter away and finish the descent, if the likelihood is sound without it."""
-        if outcome.jitter is not None or outcome.problem.needs_jitter(outcome.values):
-            return outcome
-        problem = outcome.problem
+        if optimum.jitter is not None or optimum.mll.needs_jitter(optimum.values):
+            return optimum
+        mll = optimum.mll
         try:
-            bare = problem.evaluate(outcome.values, 0.0, gradient=True)
-            if bare.strain < _NEGLIGIBLE_STRAIN:
-                minimum = replace(outcome.minimum, loss=bare.loss - problem.offset)
-                return replace(outcome, jitter=0.0, minimum=minimum)
-            polished = self._descend(problem, outcome.values, 0.0, problem.trusted_strain)
+            bare = mll.evaluate(optimum.values, 0.0, gradient=True)
+            if bare.tiny_eigenvalues < _NO_TINY_EIGENVALUES:
+                minimum = replace(optimum.minimum, loss=bare.loss - mll.offset)
+                return replace(optimum, jitter=0.0, minimum=minimum)
+            polished = self._descend(mll, optimum.values, 0.0, mll.max_tiny_eigenvalues)
         except NumericalError:
-            return outcome
-        return polished if polished.loss < outcome.loss + problem.trusted_strain else outcome
+            return optimum
+        return polished if polished.loss < optimum.loss + mll.max_tiny_eigenvalues else optimum

@@ -1,4 +1,4 @@
-"""Which likelihoods an ``ExactMaternGP`` has on offer: on which rows, and with or without noise."""
+"""Which likelihoods to compare for an ``ExactMaternGP``: on which rows, and with or without a nugget."""
 
 import math
 from typing import Any
@@ -10,8 +10,8 @@ from torch_muygps.checks import describe_rows
 from torch_muygps.errors import InputError
 from torch_muygps.models.exact import ExactMaternGP
 from torch_muygps.models.hyperparameters import slots
-from torch_muygps.training.exact.matern import MaternProblem, Sample
-from torch_muygps.training.exact.options import check_params
+from torch_muygps.training.exact.matern import MaternMLL, TrainingRows
+from torch_muygps.training.params import check_params
 
 CONSTANT_TARGETS = (
     "train_Y is constant, so only the mean was fitted: the variances say nothing about the data."
@@ -29,9 +29,7 @@ def _trained_names(model: ExactMaternGP, params: Any) -> set[str]:
     return names
 
 
-def matern_problems(
-    model: ExactMaternGP, params: Any, profile: bool
-) -> tuple[list[MaternProblem], list[str]]:
+def matern_likelihoods(model: ExactMaternGP, params: Any, profile: bool) -> tuple[list[MaternMLL], list[str]]:
     """Return the likelihoods to compare, the simpler first, and remarks on the data."""
     trained, remarks = _trained_names(model, params), []
     if model.train_targets.min() == model.train_targets.max() and model._known_noise() is None:
@@ -43,6 +41,7 @@ def matern_problems(
 
     points, targets = (data.cpu().numpy() for data in model._data())
     noise = model._known_noise()
+    # Among the rows without noise, find for each the first row at the same point.
     exact = np.arange(len(points)) if noise is None else np.flatnonzero(noise.cpu().numpy() == 0)
     if "nugget" not in trained and current["nugget"] > 0:
         exact = exact[:0]
@@ -60,11 +59,9 @@ def matern_problems(
     rows = np.flatnonzero((earlier == np.arange(len(points))) | disagree.any())
     if copies := len(points) - len(rows):
         remarks.append(f"The likelihood leaves out {copies} row(s) that copy others exactly.")
-    sample = Sample(model, torch.as_tensor(rows, device=model.train_targets.device))
+    sample = TrainingRows(model, torch.as_tensor(rows, device=model.train_targets.device))
 
-    problems = [MaternProblem(model, sample, current, trained, profile)]
+    mlls = [MaternMLL(model, sample, current, trained, profile)]
     if "nugget" in trained and model.may_interpolate and not disagree.any():
-        problems.insert(
-            0, MaternProblem(model, sample, current | {"nugget": 0.0}, trained - {"nugget"}, profile)
-        )
-    return problems, remarks
+        mlls.insert(0, MaternMLL(model, sample, current | {"nugget": 0.0}, trained - {"nugget"}, profile))
+    return mlls, remarks

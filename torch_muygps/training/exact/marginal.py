@@ -1,4 +1,4 @@
-"""What the search needs to know of a model's likelihood."""
+"""The marginal likelihood of an exact GP, as the search sees it."""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,9 +15,10 @@ LONGEST = 1e6
 NU_BOUNDS = (0.05, 30.0)
 START_NUGGETS = (1e-6, 1e-3, 0.03, 1.0)
 
+# Starting lengthscales, as multiples of the data's diameter.
 _GRID = np.geomspace(1 / 50, 2, 5)
 _FINER_GRID = _GRID[0] * np.logspace(-6, -0.5, 12)
-_SPACINGS_RESOLVED = 2.0
+_SPACINGS_RESOLVED = 2.0  # The finer grid goes down to this many distances between nearest neighbours.
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class MLLValue:
     """The likelihood at one point.
 
     Attributes:
@@ -51,8 +52,8 @@ class Evaluation:
         log_determinant: ``log det K``.
         jitter: The jitter in ``K``, as a share of the signal variance.
         gradient: The gradient of the loss, if asked for.
-        strain: The automatic jitter times the trace of ``K^-1``, known only with the gradient. It counts
-            the eigenvalues that are as small as that jitter.
+        tiny_eigenvalues: Roughly how many eigenvalues of ``K`` are small enough for rounding to disturb:
+            the automatic jitter times the trace of ``K^-1``. It is computed only with the gradient.
     """
 
     loss: float
@@ -60,11 +61,11 @@ class Evaluation:
     log_determinant: float
     jitter: float
     gradient: np.ndarray | None = None
-    strain: float = math.nan
+    tiny_eigenvalues: float = math.nan
 
 
-class Problem(ABC):
-    """A likelihood as a function of a vector of ``variables``, in the data's units.
+class MarginalLikelihood(ABC):
+    """A marginal log-likelihood (MLL) as a function of a vector of ``variables``, in the data's units.
 
     ``jitter`` is a share of the signal variance, or ``None`` for the automatic amount.
 
@@ -72,26 +73,26 @@ class Problem(ABC):
         variables: What the vector holds.
         count: The number of observations.
         offset: The part of the loss that comes from the units of the targets.
-        trusted_strain: The most ``Evaluation.strain`` at which to work without jitter.
+        max_tiny_eigenvalues: The most tiny eigenvalues at which the loss is trusted without jitter.
         jitter_boost: A factor on the automatic jitter.
     """
 
     variables: list[Variable]
     count: int
     offset: float
-    trusted_strain: float
+    max_tiny_eigenvalues: float
     jitter_boost = 1.0
 
     def needs_jitter(self, values: np.ndarray) -> bool:
         """Whether the model needs the automatic jitter even if this likelihood is sound without it."""
         return self.jitter_boost > 1
 
-    def along_a_line(self, values: np.ndarray, jitter: float | None, steps: np.ndarray) -> list[Evaluation]:
-        """Evaluate at relative ``steps`` along a fixed line through ``values``."""
-        return [self.evaluate(stretched(values, step), jitter) for step in steps]
+    def along_a_line(self, values: np.ndarray, jitter: float | None, steps: np.ndarray) -> list[MLLValue]:
+        """Evaluate at relative ``steps`` along a fixed line through ``values``, to measure the noise."""
+        return [self.evaluate(perturbed(values, step), jitter) for step in steps]
 
     @abstractmethod
-    def evaluate(self, values: np.ndarray, jitter: float | None, gradient: bool = False) -> Evaluation:
+    def evaluate(self, values: np.ndarray, jitter: float | None, gradient: bool = False) -> MLLValue:
         """Return the likelihood, or raise ``NumericalError``."""
 
     @abstractmethod
@@ -111,7 +112,7 @@ class Problem(ABC):
         """Write the result into the model, and return its hyperparameters."""
 
 
-def stretched(values: np.ndarray, step: float) -> np.ndarray:
+def perturbed(values: np.ndarray, step: float) -> np.ndarray:
     """Grow ``values`` by up to the share ``step``, at unequal rates so that their ratios change too."""
     return values * (1 + step * np.linspace(1, 0.5, len(values)))
 

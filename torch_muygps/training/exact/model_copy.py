@@ -1,8 +1,12 @@
-"""A float64 copy of a user's model, whose parameters are their values and not raw forms of them."""
+"""A float64 copy of a user's model, for the search to work on.
+
+The copy's constraints are removed, so each Parameter holds the value itself and not GPyTorch's raw form of
+it. The search then chooses its own scale, and takes the constraints as bounds.
+"""
 
 import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +21,12 @@ from torch import Tensor
 
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.models.hyperparameters import Slot
-from torch_muygps.training.exact.options import check_params
-from torch_muygps.training.exact.problem import NU_BOUNDS, Variable, lengthscale_variable
+from torch_muygps.training.exact.marginal import NU_BOUNDS, Variable, lengthscale_variable
+from torch_muygps.training.params import check_params
 
 _ROLES = {"raw_outputscale": "scale", "raw_constant": "mean", "raw_nugget": "nugget"}
-_RANGE = 1e30
-_INSIDE = 1e-6  # A raw parameter is infinite on its bound.
+_RANGE = 1e30  # A positive parameter is searched within this factor of its natural size.
+_INSIDE = 1e-6  # The relative margin kept from a constraint's bound, where the raw form is infinite.
 
 
 def _enforced(slot: Slot) -> bool:
@@ -44,10 +48,15 @@ def named_values(model: ExactGP) -> dict[str, Any]:
 
 
 @dataclass(eq=False)
-class Part:
-    """One trained Parameter: its value in the copy, and its place in the model.
+class TrainedParameter:
+    """One Parameter that the fit moves.
 
-    ``columns`` are the inputs that a lengthscale divides, ``n x k``.
+    Attributes:
+        role: What it does, such as ``"lengthscale"``, ``"scale"``, ``"noise"`` or ``"mean"``.
+        raw: The Parameter in the copy.
+        original: Its place in the user's model.
+        columns: For a lengthscale, the ``n x k`` inputs that it divides.
+        variables: The bounds and unit of each of its entries.
     """
 
     role: str
@@ -68,8 +77,8 @@ class Part:
             raise NumericalError(f"The fitted {self.role} does not fit in {self.original.raw.dtype}.")
 
 
-class Twin:
-    """The copy, and the ``parts`` of it that ``params`` names: by default all that require gradients."""
+class ModelCopy:
+    """The copy, and the Parameters that ``params`` names as ``trained``: by default all with gradients."""
 
     def __init__(self, model: ExactGP, params: Any) -> None:
         self.model = copy.deepcopy(model).train().double()
@@ -90,16 +99,16 @@ class Twin:
 
         seen = self._kernel_inputs()
         self.model.requires_grad_(False)
-        self.parts = []
+        self.trained = []
         for name in chosen:
             slot, role = copies[name], roles[name]
             columns = seen.get(slot.module) if role == "lengthscale" else None
-            part = Part(role, slot.raw.requires_grad_(), originals[name], columns)
+            parameter = TrainedParameter(role, slot.raw.requires_grad_(), originals[name], columns)
             if _enforced(slot):
                 slot.raw.data = slot.get()
                 setattr(slot.module, f"{slot.raw_name}_constraint", GreaterThan(-math.inf, transform=None))
-            part.variables = self._describe(name, part)
-            self.parts.append(part)
+            parameter.variables = self._describe(name, parameter)
+            self.trained.append(parameter)
         self._constant = self._find_constant()
 
     def _kernel_inputs(self) -> dict[Any, np.ndarray]:
@@ -116,50 +125,51 @@ class Twin:
         kernels = [module for module in self.model.modules() if isinstance(module, Kernel)]
         for kernel in kernels:
             kernel.forward = recording(kernel, kernel.forward)
-        with settings.debug(False):
-            self.residual_and_covariance()
+        self.residual_and_covariance()
         for kernel in kernels:
             del kernel.forward
         # A periodic kernel's lengthscale is no length along the input axis.
         return {kernel: columns for kernel, columns in seen.items() if not hasattr(kernel, "period_length")}
 
-    def _describe(self, name: str, part: Part) -> list[Variable]:
-        constraint, count = part.original.constraint, part.raw.numel()
+    def _describe(self, name: str, parameter: TrainedParameter) -> list[Variable]:
+        """Give each entry the usual range for its role, narrowed to the model's own constraint."""
+        constraint, count = parameter.original.constraint, parameter.raw.numel()
         lows, highs = [-math.inf] * count, [math.inf] * count
         if constraint is not None:
             limits = (constraint.lower_bound, constraint.upper_bound)
-            lows, highs = (limit.double().expand_as(part.raw).flatten().tolist() for limit in limits)
+            lows, highs = (limit.double().expand_as(parameter.raw).flatten().tolist() for limit in limits)
         units = {"scale": self.variance, "noise": self.variance, "mean": math.sqrt(self.variance)}
         variables = []
         for index, (low, high) in enumerate(zip(lows, highs, strict=True)):
-            label, unit = name if count == 1 else f"{name}[{index}]", units.get(part.role, 1.0)
-            wide = Variable(label, unit / _RANGE, unit * _RANGE, unit=unit)
+            label, unit = name if count == 1 else f"{name}[{index}]", units.get(parameter.role, 1.0)
+            usual = Variable(label, unit / _RANGE, unit * _RANGE, unit=unit)
             if low < 0:
-                wide = Variable(label, -math.inf, math.inf, positive=False, unit=unit)
-            elif part.role == "nu":
-                wide = Variable(label, *NU_BOUNDS)
-            elif part.columns is not None:
-                axes = part.raw.shape[-1]
-                wide = lengthscale_variable(
-                    label, part.columns if axes == 1 else part.columns[:, [index % axes]]
+                usual = Variable(label, -math.inf, math.inf, positive=False, unit=unit)
+            elif parameter.role == "nu":
+                usual = Variable(label, *NU_BOUNDS)
+            elif parameter.columns is not None:
+                axes = parameter.raw.shape[-1]
+                usual = lengthscale_variable(
+                    label, parameter.columns if axes == 1 else parameter.columns[:, [index % axes]]
                 )
             if math.isfinite(low):
                 low += _INSIDE * min(abs(low) if low >= 0 else math.inf, high - low, max(abs(low), 1))
             if math.isfinite(high):
                 high -= _INSIDE * min(max(abs(high), 1), high - low)
-            low, high = np.clip([wide.lower, wide.upper], low, high).tolist()
-            variables.append(Variable(label, low, high, wide.positive, wide.unit, wide.is_lengthscale))
+            low, high = np.clip([usual.lower, usual.upper], low, high).tolist()
+            variables.append(replace(usual, lower=low, upper=high))
         return variables
 
     def residual_and_covariance(self) -> tuple[Tensor, Tensor]:
         """Return the targets less the prior mean, ``... x n``, and their covariance, ``... x n x n``."""
         inputs = self.model.train_inputs
         try:
-            marginal = self.model.likelihood(self.model(*inputs), *inputs)
-            residual = self.targets - marginal.mean
-            if isinstance(marginal, MultitaskMultivariateNormal):
-                residual = (residual if marginal._interleaved else residual.mT).flatten(-2)
-            return residual, marginal.lazy_covariance_matrix.to_dense()
+            with settings.debug(False):
+                marginal = self.model.likelihood(self.model(*inputs), *inputs)
+                residual = self.targets - marginal.mean
+                if isinstance(marginal, MultitaskMultivariateNormal):
+                    residual = (residual if marginal._interleaved else residual.mT).flatten(-2)
+                return residual, marginal.lazy_covariance_matrix.to_dense()
         except (NanError, NotPSDError) as error:
             raise NumericalError(f"The model's covariance cannot be computed: {error}") from error
 
@@ -174,48 +184,44 @@ class Twin:
                 terms.append(prior.log_prob(value).sum())
         return sum(terms, 0.0)
 
-    def _find_constant(self) -> Part | None:
+    def _find_constant(self) -> TrainedParameter | None:
         """Find the unbounded Parameter, one number per batch, that shifts the prior mean and no more."""
-        for part in self.parts:
-            if part.role == "mean" and all(
-                v.lower == -math.inf and v.upper == math.inf for v in part.variables
-            ):
-                start, step = part.raw.detach().clone(), math.sqrt(self.variance)
-                with settings.debug(False):
-                    before = self.residual_and_covariance()[0]
-                    part.assign(start + step)
-                    after = self.residual_and_covariance()[0]
-                part.assign(start)
-                if (
-                    start.numel() == before.shape[:-1].numel()
-                    and ((before - after) / step - 1).abs().max() < 1e-3
-                ):
-                    return part
+        for parameter in self.trained:
+            unbounded = all(v.lower == -math.inf and v.upper == math.inf for v in parameter.variables)
+            if parameter.role == "mean" and unbounded:
+                start, step = parameter.raw.detach().clone(), math.sqrt(self.variance)
+                before = self.residual_and_covariance()[0]
+                parameter.assign(start + step)
+                after = self.residual_and_covariance()[0]
+                parameter.assign(start)
+                one_per_batch = start.numel() == before.shape[:-1].numel()
+                if one_per_batch and ((before - after) / step - 1).abs().max() < 1e-3:
+                    return parameter
         return None
 
-    def free_constant(self, priors: bool) -> Part | None:
+    def free_constant(self, priors: bool) -> TrainedParameter | None:
         """Return the constant mean, if generalised least squares gives its optimum."""
         has_prior = self._constant is not None and priors and self._constant.original.module._priors
         return None if has_prior else self._constant
 
-    def scalable(self, parts: list[Part]) -> bool:
-        """Whether ``parts`` can scale the signal."""
-        return any(part.role == "scale" for part in parts)
+    def rescale(self, parameters: list[TrainedParameter], factor: Tensor) -> None:
+        """Multiply the signal and noise variances by ``factor``, one per batch, if a scale is trained."""
+        if not any(parameter.role == "scale" for parameter in parameters):
+            return
+        for parameter in parameters:
+            if parameter.role in ("scale", "noise"):
+                matches = factor.numel() == parameter.raw.numel()
+                parameter.assign(
+                    parameter.raw.detach() * (factor.view_as(parameter.raw) if matches else factor.mean())
+                )
 
-    def rescale(self, parts: list[Part], factor: Tensor) -> None:
-        """Multiply the signal and noise variances by ``factor``, one per batch."""
-        for part in parts:
-            if part.role in ("scale", "noise"):
-                matches = factor.numel() == part.raw.numel()
-                part.assign(part.raw.detach() * (factor.view_as(part.raw) if matches else factor.mean()))
-
-    def set_moments(self, parts: list[Part], nugget: float) -> None:
+    def set_moments(self, parameters: list[TrainedParameter], nugget: float) -> None:
         """Set means and variances from the moments of the targets."""
-        for part in parts:
-            per_batch = self.targets.ndim > 1 and self.targets.shape[:-1].numel() == part.raw.numel()
+        for parameter in parameters:
+            per_batch = self.targets.ndim > 1 and self.targets.shape[:-1].numel() == parameter.raw.numel()
             targets = self.targets if per_batch else self.targets.flatten()
             variance = targets.var(-1, correction=0)
             variance = variance.where(variance > 0, self.variance)
             moments = {"mean": targets.mean(-1), "scale": variance, "noise": nugget * variance}
-            if part.role in moments:
-                part.assign(moments[part.role])
+            if parameter.role in moments:
+                parameter.assign(moments[parameter.role])
