@@ -8,7 +8,7 @@ from torch_muygps import DerivativeGP, fit, scores
 from torch_muygps.derivatives.likelihood import Likelihood
 from torch_muygps.errors import ConvergenceWarning, InputError, NumericalError
 from torch_muygps.training.derivative import stages
-from torch_muygps.training.optimize.trust_region import Evaluation, minimize_noisy
+from torch_muygps.training.optimize.trust_region import NoisyLoss, minimize_noisy
 
 pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
 
@@ -146,7 +146,7 @@ def test_trust_region_stops_at_a_bound_and_reports_an_obstacle():
     def evaluate(point, wall=np.inf):
         if point[0] > wall:
             raise NumericalError("A wall.")
-        return Evaluation(point, np.full(2, ((point - 3) ** 2).sum()), 2 * (point - 3), np.eye(2), 1e-9, None)
+        return NoisyLoss(point, np.full(2, ((point - 3) ** 2).sum()), 2 * (point - 3), np.eye(2), 1e-9, None)
 
     arguments = evaluate(np.zeros(2)), np.array([[-9, -9], [9, 2.0]]), np.ones(2), 50
     best, converged, _ = minimize_noisy(evaluate, *arguments)

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torch_muygps.checks import require_memory
-from torch_muygps.derivatives.data import Hyperparameters, Scaling
-from torch_muygps.derivatives.problem import Problem
+from torch_muygps.derivatives.data import GPParameters, Scaling
+from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.variance import RESOLVED, latent_variance
 from torch_muygps.errors import AccuracyWarning, ConvergenceWarning
 
-_DENSE_LIMIT = 6000
+_DENSE_LIMIT = 6000  # The most observations to factorise by Cholesky.
 _TOLERANCE = 1e-7
-_FAR = 1e12  # In widths of the data. Anything farther is as far, and its square cannot overflow.
+_FAR = 1e12  # Queries are clamped to this many widths of the data, so that their squares cannot overflow.
 
 
 class Conditioned:
@@ -21,19 +21,19 @@ class Conditioned:
 
     Attributes:
         noise: The noise variance of a value.
-        shortfall: Why the approximation is too coarse, if it is.
+        accuracy_warning: Why the approximation is too coarse, if it is.
     """
 
-    def __init__(self, problem: Problem, scaling: Scaling, given: Hyperparameters) -> None:
-        self.scaling, self.given, self.kernel = scaling, given, problem.settings.kernel
+    def __init__(self, data: ScaledData, scaling: Scaling, given: GPParameters) -> None:
+        self.scaling, self.given, self.kernel = scaling, given, data.settings.kernel
         self.noise = given.scale * given.nugget
         scaled = scaling.inward(given)
         # The variance bound sharpens with the preconditioner's rank, so a small problem gets all it can use.
-        self.solver = problem.solver(scaled, _DENSE_LIMIT, solves=max(10, 10**7 // problem.count))
-        weights = self.solver.solve(problem.targets(scaled.mean)[:, :1], _TOLERANCE)
+        self.solver = data.solver(scaled, _DENSE_LIMIT, solves=max(10, 10**7 // data.count))
+        weights = self.solver.solve(data.targets(scaled.mean)[:, :1], _TOLERANCE)
         self._failure = self.solver.failure
         self._predictor = self.solver.covariance.predictor(weights)
-        self.shortfall = self.solver.covariance.shortfall(problem.relative_noise(scaled))
+        self.accuracy_warning = self.solver.covariance.accuracy_warning(data.relative_noise(scaled))
 
     def _scaled(self, queries: Tensor) -> Tensor:
         self.solver.failure = None
@@ -81,6 +81,7 @@ class Conditioned:
         queries = self._scaled(queries)
         covariance = self.solver.covariance.prior(queries) - self.solver.explained(queries)
         _warn_of(self.solver.failure)
+        # Rounding can leave a variance at or below zero.
         lift = (RESOLVED - covariance.detach().diagonal(dim1=-2, dim2=-1)).clamp_min(0)
         return ((covariance + covariance.mT) / 2 + torch.diag_embed(lift)) * self.given.scale
 

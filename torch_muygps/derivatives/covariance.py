@@ -68,7 +68,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def block(self, index: Tensor) -> Tensor:
-        """Return the covariance among the rows that ``index`` names, at a cost that is free of ``N``."""
+        """Return the covariance among the rows that ``index`` names, at a cost independent of ``N``."""
 
     def weighted_sum(self, columns: Callable[[Tensor], Tensor], index: Tensor, weights: Tensor) -> Tensor:
         """Return ``sum(weights * columns(index))``, a few columns at a time."""
@@ -100,7 +100,7 @@ class Covariance(ABC):
 
         return at
 
-    def shortfall(self, nugget: float) -> str | None:
+    def accuracy_warning(self, nugget: float) -> str | None:
         """Say why the approximation is too coarse for this noise-to-signal ratio, if it is."""
         return None
 

@@ -78,7 +78,7 @@ def check_inside(points: Tensor, box: Tensor, name: str) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Hyperparameters:
+class GPParameters:
     """The covariance is ``scale * (correlation + diag(nugget, gradient_nugget))``. All are tensors."""
 
     lengthscale: Tensor
@@ -86,6 +86,10 @@ class Hyperparameters:
     nugget: Tensor
     gradient_nugget: Tensor
     mean: Tensor
+
+    def nuggets(self) -> Tensor:
+        """Return the ``d + 1`` noise-to-signal ratios: the value's, then each partial derivative's."""
+        return torch.cat([self.nugget[None], self.gradient_nugget])
 
 
 @dataclass(frozen=True)
@@ -99,6 +103,7 @@ class Scaling:
 
     @classmethod
     def of(cls, box: Tensor, values: Tensor, gradients: Tensor | None) -> "Scaling":
+        """Map ``box`` to the unit cube about 0, and the values and gradients to sizes of order one."""
         extent, offset = box[1] - box[0], values.mean()
         sizes = [(values - offset).abs().max()]
         if gradients is not None:
@@ -114,7 +119,8 @@ class Scaling:
         columns = [values - self.offset] + ([] if gradients is None else [gradients * self.extent])
         return torch.column_stack(columns) / self.spread
 
-    def inward(self, given: Hyperparameters) -> Hyperparameters:
+    def inward(self, given: GPParameters) -> GPParameters:
+        """Convert from the data's units to the model's."""
         return replace(
             given,
             lengthscale=given.lengthscale / self.extent,
@@ -123,7 +129,8 @@ class Scaling:
             mean=(given.mean - self.offset) / self.spread,
         )
 
-    def outward(self, scaled: Hyperparameters) -> Hyperparameters:
+    def outward(self, scaled: GPParameters) -> GPParameters:
+        """Convert from the model's units to the data's."""
         return replace(
             scaled,
             lengthscale=scaled.lengthscale * self.extent,

@@ -153,6 +153,7 @@ class KroneckerCovariance(GridCovariance):
         return separable_among(self.kernels, queries, component)
 
     def _derivative(self, axis: int) -> "KroneckerCovariance":
+        """Return this matrix's derivative in one log-lengthscale, which changes only that axis's factor."""
         derivative = copy.copy(self)
         derivative.kernels = list(self.kernels)
         derivative.kernels[axis] = AxisKernel(self.axes[axis], self.lengthscale[axis], tangent=True)
@@ -165,8 +166,8 @@ class KroneckerCovariance(GridCovariance):
         derivatives = map(self._derivative, range(len(self.axes)))
         return torch.stack([self.weighted_sum(each.columns, index, weights) for each in derivatives])
 
-    def shortfall(self, nugget: float) -> str | None:
-        return self.lattice.shortfall(self.lengthscale)
+    def accuracy_warning(self, nugget: float) -> str | None:
+        return self.lattice.accuracy_warning(self.lengthscale)
 
 
 class SplineCovariance(GridCovariance):

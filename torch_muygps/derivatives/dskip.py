@@ -13,20 +13,14 @@ import torch
 from torch import Tensor
 
 from torch_muygps.checks import require_memory
-from torch_muygps.derivatives.covariance import (
-    Covariance,
-    Predictor,
-    chunk_length,
-    product_of,
-    product_rule,
-)
+from torch_muygps.derivatives.covariance import Covariance, Predictor, chunk_length, product_of, product_rule
 from torch_muygps.derivatives.grid import Axis, AxisKernel, Lattice, separable_among
 from torch_muygps.derivatives.lanczos import dominant_directions
 
 DEFAULT_RANK = 500
 _ROUNDING = 1e-14  # Eigenvalues below this share of the largest are noise.
-_PAIRS_PER_RANK = 4
-_TOLERABLE_LOSS = 1e-6
+_PAIRS_PER_RANK = 4  # A merge weighs this many products of columns for each column that it may keep.
+_TOLERABLE_LOSS = 1e-6  # Dropping this share of the variance draws no warning, however small the noise.
 
 
 @dataclass(frozen=True)
@@ -49,6 +43,7 @@ class Merge:
 def _find_merge(left: Tensor, right: Tensor, tolerance: float, rank: int) -> Merge:
     """Choose a merge that loses about ``tolerance`` of each row's variance."""
     a, b = left.square(), right.square()
+    # The variance that each pair of columns carries. The lightest pairs go before Lanczos sees the rest.
     mass = a.sum(1).T @ b[:, 0] + a[:, 0].T @ b[:, 1:].sum(1)
     allowance = tolerance * float(mass.sum())
     ordered, order = mass.flatten().sort()
@@ -76,7 +71,7 @@ def _hadamard_coefficients(left: Tensor, right: Tensor, vectors: Tensor) -> Tens
 
 
 def _hadamard_sum(left: Tensor, right: Tensor, coefficients: Tensor) -> Tensor:
-    """Evaluate such weights at the roots' points, as ``n x width x t``."""
+    """Sum the products of two roots' columns with ``t x r1 x r2`` weights, giving ``n x width x t``."""
     results = []
     for weights in coefficients:
         parts = [left @ (right[:, 0] @ weights.T)[..., None]]
@@ -146,6 +141,7 @@ class HadamardCovariance(Covariance):
         self.cost = 10 * self.roots[0].shape[2] * (self.roots[1].shape[2] / self.width + 4)
 
     def _basis(self, kernel: AxisKernel) -> Tensor:
+        """Return the leading eigenvectors of one axis's node covariance, scaled to unit variance."""
         values, vectors = torch.linalg.eigh(kernel.matrix.detach())
         count = min(self.rank, int((values > _ROUNDING * values[-1]).sum()))
         return (vectors * values.abs().rsqrt()).flip(1)[:, :count]
@@ -254,10 +250,10 @@ class HadamardCovariance(Covariance):
         whole = product_of([kernel.variances() for kernel in self.kernels]).flatten()
         return float((1 - self.diagonal() / whole).detach().mean())
 
-    def shortfall(self, nugget: float) -> str | None:
+    def accuracy_warning(self, nugget: float) -> str | None:
         lost = self.lost_variance()
         if lost <= max(nugget, _TOLERABLE_LOSS):
-            return self.lattice.shortfall(self.lengthscale)
+            return self.lattice.accuracy_warning(self.lengthscale)
         return (
             f"D-SKIP of rank {self.rank} drops {lost:.2g} of the kernel's variance at this lengthscale. "
             "Raise rank, reduce the dimension with active_subspace, or use the exact method."

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_muygps.derivatives.covariance import Covariance, Predictor, chunk_length
 from torch_muygps.derivatives.profiles import correlation, gaussian, with_derivatives
 
-_FEW_DIMENSIONS = 8
+_FEW_DIMENSIONS = 8  # Up to here a product with gradients is fastest as one large matrix product.
 
 
 def exact_columns(
@@ -18,7 +18,7 @@ def exact_columns(
     """
     dim = len(lengthscale)
     gap = (points.unsqueeze(-1) - queries.mT.unsqueeze(-3)) / lengthscale[:, None]  # ... x n x d x q
-    value, slope, bend = with_derivatives(kernel, gap.square().sum(-2, keepdim=True), dim)
+    value, slope, curvature = with_derivatives(kernel, gap.square().sum(-2, keepdim=True), dim)
     gap = gap / lengthscale[:, None]
     is_value = component == 0
     chosen = (torch.arange(1, dim + 1, device=points.device)[:, None] == component).to(gap)
@@ -26,12 +26,14 @@ def exact_columns(
     top = torch.where(is_value, value, -slope * along)
     if width == 1:
         return top
-    rest = torch.where(is_value, slope, -bend * along) * gap - slope * (chosen / lengthscale[:, None] ** 2)
+    rest = torch.where(is_value, slope, -curvature * along) * gap - slope * (
+        chosen / lengthscale[:, None] ** 2
+    )
     return torch.cat([top, rest], -2)
 
 
 class ExactCovariance(Covariance):
-    """No approximation. A product with the squared exponential needs only its ``n x n`` values, in strips."""
+    """No approximation. A squared-exponential product needs only the ``n x n`` values, in row blocks."""
 
     def __init__(self, kernel: str, points: Tensor, lengthscale: Tensor, gradients: bool) -> None:
         super().__init__(points, lengthscale, gradients)
@@ -107,36 +109,35 @@ class ExactCovariance(Covariance):
             return result.flatten(0, 1)
 
         once = times(vectors, transpose=True)
-        plain, middle, last = self.matmul(torch.cat([vectors, once, times(once, transpose=True)], 1)).chunk(
-            3, 1
-        )
+        twice = times(once, transpose=True)
+        plain, middle, last = self.matmul(torch.cat([vectors, once, twice], 1)).chunk(3, 1)
         return times(times(plain) - 2 * middle) + last
 
     def contract(self, index: Tensor, weights: Tensor) -> Tensor:
         def derivatives(part: Tensor, weight: Tensor) -> Tensor:
             with torch.enable_grad():
                 lengthscale = self.lengthscale.clone().requires_grad_()
-                total = (
-                    ExactCovariance(self.kernel, self.points, lengthscale, self.width > 1).columns(part)
-                    * weight
-                ).sum()
+                covariance = ExactCovariance(self.kernel, self.points, lengthscale, self.width > 1)
+                total = (covariance.columns(part) * weight).sum()
                 return torch.autograd.grad(total, lengthscale)[0] * self.lengthscale
 
         step = chunk_length(8 * self.points.numel())
         return torch.stack(list(map(derivatives, index.split(step), weights.split(step, 1)))).sum(0)
 
 
-def _strips(points: Tensor) -> list[Tensor]:
+def _row_blocks(points: Tensor) -> list[Tensor]:
     return list(points.split(max(64, chunk_length(4 * len(points)))))
 
 
-def _gaussian_between(strip: Tensor, points: Tensor) -> Tensor:
-    squared = torch.addmm(points.square().sum(1), strip, points.T, alpha=-2)
-    return gaussian(squared + strip.square().sum(1, keepdim=True))
+def _gaussian_between(rows: Tensor, points: Tensor) -> Tensor:
+    squared = torch.addmm(points.square().sum(1), rows, points.T, alpha=-2)
+    return gaussian(squared + rows.square().sum(1, keepdim=True))
 
 
 def _values_product(points: Tensor, vectors: Tensor) -> Tensor:
-    return torch.cat([_gaussian_between(strip, points) @ vectors[:, 0] for strip in _strips(points)])[:, None]
+    return torch.cat([_gaussian_between(rows, points) @ vectors[:, 0] for rows in _row_blocks(points)])[
+        :, None
+    ]
 
 
 def _gradients_product(points: Tensor, vectors: Tensor) -> Tensor:
@@ -152,16 +153,16 @@ def _gradients_product(points: Tensor, vectors: Tensor) -> Tensor:
     if dim <= _FEW_DIMENSIONS:
         outer = (coefficients[:, :, None] * padded[:, None, :, None]).flatten(1)
     results = []
-    for strip in _strips(padded):
-        values = _gaussian_between(strip[:, 1:], points)
+    for rows in _row_blocks(padded):
+        values = _gaussian_between(rows[:, 1:], points)
         if dim <= _FEW_DIMENSIONS:
-            moments = (strip[:, None] @ (values @ outer).unflatten(1, (dim + 1, -1))).view(
-                len(strip), dim + 1, -1
+            moments = (rows[:, None] @ (values @ outer).unflatten(1, (dim + 1, -1))).view(
+                len(rows), dim + 1, -1
             )
         else:  # O(d) for each pair of points in place of O(d^2), but one vector at a time.
-            moments = torch.stack([(values * (strip @ one.T)) @ padded for one in coefficients.unbind(2)], 2)
-        own = (values @ vectors[:, 1:].flatten(1)).view(len(strip), dim, -1)
+            moments = torch.stack([(values * (rows @ one.T)) @ padded for one in coefficients.unbind(2)], 2)
+        own = (values @ vectors[:, 1:].flatten(1)).view(len(rows), dim, -1)
         results.append(
-            torch.cat([moments[:, :1], own + moments[:, 1:] - strip[:, 1:, None] * moments[:, :1]], 1)
+            torch.cat([moments[:, :1], own + moments[:, 1:] - rows[:, 1:, None] * moments[:, :1]], 1)
         )
     return torch.cat(results)

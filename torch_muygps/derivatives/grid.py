@@ -35,7 +35,7 @@ class Lattice:
         cells = (torch.stack(points.detach().aminmax(dim=0)) / self.spacing.detach()).floor()
         return [int(min(length, 1e18)) + STENCIL for length in (cells[1] - cells[0]).tolist()]
 
-    def shortfall(self, lengthscale: Tensor) -> str | None:
+    def accuracy_warning(self, lengthscale: Tensor) -> str | None:
         """Say so if the lattice is too coarse for the lengthscale."""
         resolution, axis = (lengthscale / self.spacing).detach().min(0)
         if resolution >= _COARSEST[self.scheme] * (1 - 1e-9):
@@ -172,9 +172,8 @@ class AxisKernel:
         return (weights @ block * weights).sum(2, keepdim=True)
 
 
-Stencils = Sequence[
-    tuple[Tensor, Tensor]
-]  # For each axis, ``... x q`` first nodes and ``... x q x 6`` weights.
+# For each axis, ``... x q`` first nodes and ``... x q x 6`` weights.
+Stencils = Sequence[tuple[Tensor, Tensor]]
 
 
 def stencils_at(axes: Sequence[Axis], queries: Tensor, component: Tensor | None = None) -> Stencils:

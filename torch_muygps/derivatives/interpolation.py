@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from torch_muygps.derivatives.covariance import chunk_length
 SCHEMES = ("bspline", "convolution")
 STENCIL = 6
 _FILTER_REACH = 50  # The prefilter's taps fall by 0.43 a node, so they end below rounding.
-_FARTHEST = 2.0**52
+_FARTHEST = 2.0**52  # Beyond this many cells, float64 cannot place a point within one.
 
 # Each scheme's weight on [0, 1], [1, 2] and [2, 3], as a polynomial in the distance to the node.
 _RAMPS = [Polynomial([end, -1]) ** 5 / 120 for end in (3, 2, 1)]
@@ -37,7 +38,7 @@ def _coefficients(scheme: str) -> np.ndarray:
         distance = Polynomial([2 - node, 1] if behind else [node - 2, -1])
         weight = _PIECES[scheme][2 - node if behind else node - 3](distance)
         table[:, 0, node], table[:-1, 1, node] = weight.coef, weight.deriv().coef
-    # Rounding must not give a constant a slope: gradients divide it by the spacing.
+    # Keep the weights' sum constant and the slopes' zero, or a fine spacing would magnify their rounding.
     table[1:, 0, 2] -= table[1:, 0].sum(1)
     table[:, 1, 2] -= table[:, 1].sum(1)
     return table
@@ -61,6 +62,7 @@ def stencil(coordinates: Tensor, spacing: Tensor, scheme: str) -> tuple[Tensor, 
 
 @cache
 def _taps() -> list[float]:
+    """Return the filter that undoes two convolutions with the quintic B-spline's values at the nodes."""
     angle = np.linspace(0, np.pi, 257)
     sampled_spline = (66 + 52 * np.cos(angle) + 2 * np.cos(2 * angle)) / 120
     return np.fft.irfft(sampled_spline**-2.0)[np.abs(np.arange(-_FILTER_REACH, _FILTER_REACH + 1))].tolist()
@@ -110,15 +112,13 @@ class _SparseProduct(torch.autograd.Function):
     """A sparse product whose backward pass uses a transpose that is already laid out by rows."""
 
     @staticmethod
-    def forward(
-        ctx: torch.autograd.function.FunctionCtx, matrix: Tensor, transpose: Tensor, dense: Tensor
-    ) -> Tensor:
-        ctx.pair = transpose, matrix  # type: ignore[attr-defined]
+    def forward(ctx: Any, matrix: Tensor, transpose: Tensor, dense: Tensor) -> Tensor:
+        ctx.pair = transpose, matrix
         return matrix @ dense.contiguous()
 
     @staticmethod
-    def backward(ctx: torch.autograd.function.FunctionCtx, gradient: Tensor) -> tuple[None, None, Tensor]:
-        return None, None, _SparseProduct.apply(*ctx.pair, gradient)  # type: ignore[attr-defined]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor]:
+        return None, None, _SparseProduct.apply(*ctx.pair, gradient)
 
 
 def _compressed_rows(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:

@@ -93,8 +93,8 @@ class _InterpolatedKernel(Kernel):
         source = Source(self._build, points, lengthscale)
         if self.grid_bounds is None and (self.grid_size or not self.has_lengthscale):
             self.grid_bounds = self._box(points)
-        if shortfall := source.fixed.shortfall(_ACCURACY):
-            warnings.warn(shortfall, AccuracyWarning, stacklevel=2)
+        if warning := source.fixed.accuracy_warning(_ACCURACY):
+            warnings.warn(warning, AccuracyWarning, stacklevel=2)
         index = torch.arange(len(points) * width, device=points.device)
         operator = CovarianceOperator(
             points, lengthscale, index[: len(x1) * width], index[-len(x2) * width :], source

@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_muygps.derivatives.data import Hyperparameters
-from torch_muygps.derivatives.problem import Problem
+from torch_muygps.derivatives.data import GPParameters
+from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.solvers import CholeskySolver
 from torch_muygps.errors import NumericalError
 
-DENSE_LIMIT = 2000
-_SOLVES = 40
+DENSE_LIMIT = 2000  # The most observations to factorise by Cholesky at each step of a fit.
+_SOLVES = 40  # About how many systems one evaluation solves, which sets the preconditioner's rank.
 _SMALLEST_SCALE = 1e-20  # Constant data would send the scale to zero.
 
 
@@ -27,23 +27,23 @@ class Likelihood:
         NumericalError: If a solve fails.
     """
 
-    def __init__(self, problem: Problem, given: Hyperparameters, free: set[str], seed: int) -> None:
-        self.problem, self.free = problem, free
-        self.solver = solver = problem.solver(given, DENSE_LIMIT, _SOLVES)
-        targets = problem.targets(given.mean)[:, : 1 + ("mean" in free)]
-        solved = solver.solve(targets, 1e-7 if solver.is_sharp else 1e-4)
+    def __init__(self, data: ScaledData, given: GPParameters, free: set[str], seed: int) -> None:
+        self.data, self.free = data, free
+        self.solver = solver = data.solver(given, DENSE_LIMIT, _SOLVES)
+        targets = data.targets(given.mean)[:, : 1 + ("mean" in free)]
+        solved = solver.solve(targets, 1e-7 if solver.is_nearly_exact else 1e-4)
         residual, weights = targets[:, 0], solved[:, 0]
         if "mean" in free:
             shift = targets[:, 1] @ weights / (targets[:, 1] @ solved[:, 1])
             residual, weights = residual - shift * targets[:, 1], weights - shift * solved[:, 1]
             given = replace(given, mean=given.mean + shift)
-        self.weights, self.misfit = weights, (residual @ weights).clamp_min(_SMALLEST_SCALE)
+        self.weights, self.quadratic = weights, (residual @ weights).clamp_min(_SMALLEST_SCALE)
         if "scale" in free:
-            given = replace(given, scale=self.misfit / problem.count)
+            given = replace(given, scale=self.quadratic / data.count)
         self.hyperparameters = given
         if not solver.failure:
-            normalizer = problem.count * (2 * math.pi * given.scale).log()
-            self.samples = (self.misfit / given.scale + normalizer + solver.log_determinants(seed)) / 2
+            normalizer = data.count * (2 * math.pi * given.scale).log()
+            self.samples = (self.quadratic / given.scale + normalizer + solver.log_determinants(seed)) / 2
         if solver.failure or not self.samples.isfinite().all():
             raise NumericalError(solver.failure or "The likelihood is not finite.")
 
@@ -53,25 +53,25 @@ class Likelihood:
         Both are in the logarithms of ``d`` lengthscales, the nugget and ``d`` gradient nuggets. The
         information is ``(dK a)' K^-1 (dK a) / 2`` with ``a = K^-1 y``: one solve for each parameter.
         """
-        problem, solver, scale = self.problem, self.solver, self.hyperparameters.scale
-        by_noise, by_lengthscale, moved = solver.traces(self.weights, "lengthscale" in self.free)
-        components = torch.eye(problem.width, problem.dim + 1).to(moved).repeat(len(problem.points), 1)
+        data, solver, scale = self.data, self.solver, self.hyperparameters.scale
+        by_noise, by_lengthscale, tangents = solver.traces(self.weights, "lengthscale" in self.free)
+        components = torch.eye(data.width, data.dim + 1).to(tangents).repeat(len(data.points), 1)
         errors = solver.noise.nan_to_num(posinf=0.0) * self.weights
-        moved = torch.cat([moved, errors[:, None] * components], 1)
-        pull = self.weights @ moved
-        gradient = (torch.cat([by_lengthscale, by_noise @ components]) - pull / scale) / 2
-        information = moved.T @ solver.solve(moved, 1e-4 if solver.is_sharp else 1e-2)
+        tangents = torch.cat([tangents, errors[:, None] * components], 1)
+        quadratic_slopes = self.weights @ tangents
+        gradient = (torch.cat([by_lengthscale, by_noise @ components]) - quadratic_slopes / scale) / 2
+        information = tangents.T @ solver.solve(tangents, 1e-4 if solver.is_nearly_exact else 1e-2)
         if "scale" in self.free:
-            information = information - pull.outer(pull) / self.misfit
+            information = information - quadratic_slopes.outer(quadratic_slopes) / self.quadratic
         return gradient, (information + information.T) / (4 * scale)
 
 
-def leave_one_out_error(problem: Problem, given: Hyperparameters) -> float:
+def leave_one_out_error(data: ScaledData, given: GPParameters) -> float:
     """Return the RMSE of the values, each predicted without its own point's value or gradient. Dense."""
-    solver = CholeskySolver(problem.covariance(given), problem.noise(given))
-    count, width = problem.observations.shape
-    inverse = solver.solve(torch.eye(count * width).to(problem.points), 0.0)
-    weights = (inverse @ problem.targets(given.mean)[:, 0]).view(count, width)
+    solver = CholeskySolver(data.covariance(given), data.noise(given))
+    count, width = data.observations.shape
+    inverse = solver.solve(torch.eye(count * width).to(data.points), 0.0)
+    weights = (inverse @ data.targets(given.mean)[:, 0]).view(count, width)
     blocks = inverse.reshape(count, width, count, width).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-    errors = torch.linalg.solve_ex(blocks + problem.observations.isnan().diag_embed(), weights).result
+    errors = torch.linalg.solve_ex(blocks + data.observations.isnan().diag_embed(), weights).result
     return float(errors[:, 0].square().mean().sqrt())

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_muygps import checks
 from torch_muygps.derivatives.conditioned import Conditioned
 from torch_muygps.derivatives.data import (
-    Hyperparameters,
+    GPParameters,
     Scaling,
     as_bounds,
     as_gradients,
@@ -28,15 +28,16 @@ from torch_muygps.derivatives.data import (
 from torch_muygps.derivatives.dskip import DEFAULT_RANK
 from torch_muygps.derivatives.grid import check_grid_size
 from torch_muygps.derivatives.interpolation import SCHEMES
-from torch_muygps.derivatives.problem import METHODS, Problem, Settings, choose_method
+from torch_muygps.derivatives.problem import METHODS, Settings, choose_method
 from torch_muygps.derivatives.profiles import KERNELS, SPLINE_MARGIN
+from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.variance import ESTIMATORS
 from torch_muygps.errors import AccuracyWarning, InputError
 from torch_muygps.models.normals import UnflooredNormal
 from torch_muygps.prediction import Prediction
 from torch_muygps.seeding import resolve_seed
 
-_NAMES = tuple(field.name for field in fields(Hyperparameters))
+_NAMES = tuple(field.name for field in fields(GPParameters))
 
 
 @dataclass(frozen=True)
@@ -154,13 +155,13 @@ class DerivativeGP(gpytorch.Module, Model):
     def batch_shape(self) -> torch.Size:
         return torch.Size()
 
-    def scaled_problem(self) -> tuple[Problem, Scaling]:
+    def scaled_problem(self) -> tuple[ScaledData, Scaling]:
         """Return the data in the model's own units, with the map to them. For the training routine."""
         values = self.train_Y.double().flatten()
         gradients = None if self.train_dY is None or self.train_dY.isnan().all() else self.train_dY.double()
         scaling = Scaling.of(self.grid_bounds.double(), values, gradients)
         points = scaling.points(self._inside(self.train_X, "train_X"))
-        return Problem(points, scaling.observations(values, gradients), self._settings), scaling
+        return ScaledData(points, scaling.observations(values, gradients), self._settings), scaling
 
     def _inside(self, points: Tensor, name: str) -> Tensor:
         return (
@@ -169,10 +170,10 @@ class DerivativeGP(gpytorch.Module, Model):
             else points
         )
 
-    def current(self) -> Hyperparameters:
+    def current(self) -> GPParameters:
         """Return the hyperparameters as float64 tensors in the data's units. For the training routine."""
         raw = {name: getattr(self, f"raw_{name}").detach().double() for name in _NAMES}
-        return Hyperparameters(
+        return GPParameters(
             **{name: value.clone() if name == "mean" else value.exp() for name, value in raw.items()}
         )
 
@@ -204,8 +205,8 @@ class DerivativeGP(gpytorch.Module, Model):
             with torch.inference_mode(False), torch.no_grad():
                 self._conditioned = key, Conditioned(*self.scaled_problem(), self.current())
         conditioned = self._conditioned[1]
-        if conditioned.shortfall:
-            warnings.warn(conditioned.shortfall, AccuracyWarning, stacklevel=3)
+        if conditioned.accuracy_warning:
+            warnings.warn(conditioned.accuracy_warning, AccuracyWarning, stacklevel=3)
         return conditioned
 
     def _queries(self, X: Any) -> tuple[Tensor, torch.dtype]:

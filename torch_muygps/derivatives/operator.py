@@ -25,6 +25,7 @@ class Source:
         self.fixed = build(points.detach(), lengthscale.detach(), None)
 
     def __call__(self, points: Tensor, lengthscale: Tensor) -> Covariance:
+        """Return the stored covariance, or build it again on the tape if autograd needs it."""
         if torch.is_grad_enabled() and (points.requires_grad or lengthscale.requires_grad):
             return self.build(points, lengthscale, self.fixed)
         return self.fixed
@@ -37,25 +38,20 @@ class CovarianceOperator(LinearOperator):
         self, points: Tensor, lengthscale: Tensor, rows: Tensor, columns: Tensor, source: Source
     ) -> None:
         super().__init__(points, lengthscale, rows, columns, source=source)
-        self.points, self.lengthscale, self.rows, self.columns, self.source = (
-            points,
-            lengthscale,
-            rows,
-            columns,
-            source,
-        )
+        self.points, self.lengthscale, self.source = points, lengthscale, source
+        self.rows, self.columns = rows, columns
 
     def _covariance(self) -> Covariance:
         return self.source(self.points, self.lengthscale)
 
-    def _part(self, rows: Tensor, columns: Tensor) -> "CovarianceOperator":
+    def _submatrix(self, rows: Tensor, columns: Tensor) -> "CovarianceOperator":
         return CovarianceOperator(self.points, self.lengthscale, rows, columns, self.source)
 
     def _size(self) -> torch.Size:
         return torch.Size([len(self.rows), len(self.columns)])
 
     def _transpose_nonbatch(self) -> LinearOperator:
-        return self._part(self.columns, self.rows)
+        return self._submatrix(self.columns, self.rows)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         covariance = self._covariance()
@@ -74,7 +70,7 @@ class CovarianceOperator(LinearOperator):
         return self._get_indices(index, index)
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        return self._part(self.rows[row_index], self.columns[col_index])
+        return self._submatrix(self.rows[row_index], self.columns[col_index])
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         one, other = torch.broadcast_tensors(self.rows[row_index], self.columns[col_index])
@@ -85,9 +81,8 @@ class CovarianceOperator(LinearOperator):
         entries, step = self.points.new_zeros(one.shape), chunk_length(covariance.size)
         for start in range(0, len(needed), step):
             here = (position >= start) & (position < start + step)
-            entries[here] = covariance.columns(needed[start : start + step])[
-                one[here], position[here] - start
-            ].to(entries)
+            columns = covariance.columns(needed[start : start + step])
+            entries[here] = columns[one[here], position[here] - start].to(entries)
         return entries
 
     def to_dense(self) -> Tensor:

@@ -12,13 +12,13 @@ from torch_muygps.derivatives.covariance import Covariance
 
 _POOL = 96  # Candidate pivots examined at once.
 _SMALLEST_PIVOT = 0.02  # As a share of the largest remaining variance: smaller ones magnify rounding.
-_ROUNDING = 2e-14
-_COMPLETE_TRACE = 1.0
+_ROUNDING = 2e-14  # A remaining variance below this share of the original is rounding error.
+_COMPLETE_TRACE = 1.0  # Stop when the variance left out, in total, is that of one observation's noise.
 _POLISHED_TRACE = 1e-4  # While pivots cost next to nothing, more of them sharpen the variance bound.
 _NEGLIGIBLE_WORK = 2e8
 _MAX_RANK = 2500
 _MAX_NUMBERS = 2**27
-_PATIENCE = 400  # Predicted iterations beyond which stopping early is not an option.
+_MOST_ITERATIONS = 400  # Keep adding pivots, whatever they cost, while CG would need more than this.
 
 
 @dataclass(frozen=True)
@@ -60,15 +60,15 @@ class Preconditioner:
 
 
 def _choose_pivots(
-    covariance: Covariance, weights: Tensor, rows: Tensor, left: Tensor, noise: Tensor
+    covariance: Covariance, weights: Tensor, rows: Tensor, remaining: Tensor, draws: Tensor
 ) -> Tensor:
     """Pivot within a pool drawn in proportion to the remaining variance, so that it is spread out."""
-    keys = left / noise
-    keys[left.argmax()] = math.inf
-    pool = keys.topk(min(_POOL, int((left > 0).sum()))).indices
+    keys = remaining / draws
+    keys[remaining.argmax()] = math.inf
+    pool = keys.topk(min(_POOL, int((remaining > 0).sum()))).indices
     known = rows[:, pool]
     block = covariance.block(pool) * weights[pool] * weights[pool, None] - known.T @ known
-    _, order, count, _ = dpstrf(block.cpu().numpy(), tol=_SMALLEST_PIVOT * float(left.max()), lower=True)
+    _, order, count, _ = dpstrf(block.cpu().numpy(), tol=_SMALLEST_PIVOT * float(remaining.max()), lower=True)
     return pool[torch.from_numpy(order[: max(1, count)] - 1).long().to(pool.device)]
 
 
@@ -90,31 +90,32 @@ def pivoted_cholesky(
         f"A preconditioner of rank {limit} for {size:,} observations",
         "Lower preconditioner_rank.",
     )
-    left = covariance.diagonal() * weights.square()
-    floor = _ROUNDING * left
-    rows, pivots = left.new_empty(limit, size), weights.new_zeros(0, dtype=torch.long)
+    remaining = covariance.diagonal() * weights.square()
+    floor = _ROUNDING * remaining
+    rows, pivots = remaining.new_empty(limit, size), weights.new_zeros(0, dtype=torch.long)
     generator = torch.Generator().manual_seed(0)
-    remainder = float(left.sum())
-    stops: list[tuple[float, int, float]] = []  # Work still to do on stopping here, the rank, the remainder.
+    remainder = float(remaining.sum())
+    # For each rank at which to stop: the estimated cost of the QR and the solves, the rank, the remainder.
+    stops: list[tuple[float, int, float]] = []
     while (done := len(pivots)) < limit:
         if remainder <= (_POLISHED_TRACE if size * done**2 < _NEGLIGIBLE_WORK else _COMPLETE_TRACE):
             break
-        noise = torch.empty(size, dtype=left.dtype).exponential_(generator=generator).to(left.device)
-        chosen = _choose_pivots(covariance, weights, rows[:done], left, noise)[: limit - done]
+        draws = torch.empty(size, dtype=rows.dtype).exponential_(generator=generator).to(rows.device)
+        chosen = _choose_pivots(covariance, weights, rows[:done], remaining, draws)[: limit - done]
         new = covariance.columns(chosen).T * weights * weights[chosen, None]
         new.addmm_(rows[:done, chosen].T, rows[:done], alpha=-1)
         factor, failed = torch.linalg.cholesky_ex(new[:, chosen])
         count = int(failed) - 1 if failed else len(chosen)
         new = torch.linalg.solve_triangular(factor[:count, :count].T, new[:count].T, upper=True, left=False).T
         rows[done : done + count], pivots = new, torch.cat([pivots, chosen[:count]])
-        left -= new.square().sum(0)
-        left[chosen[: count + 1]] = 0
-        left[left <= floor] = 0
-        done, remainder = len(pivots), float(left.sum())
+        remaining -= new.square().sum(0)
+        remaining[chosen[: count + 1]] = 0
+        remaining[remaining <= floor] = 0
+        done, remainder = len(pivots), float(remaining.sum())
         iterations = 3 * math.sqrt(1 + remainder / max(1, done))
-        if rank is None and iterations < _PATIENCE and remainder > _COMPLETE_TRACE:
+        if rank is None and iterations < _MOST_ITERATIONS and remainder > _COMPLETE_TRACE:
             stops.append((5 * done**2 + iterations * solves * (covariance.cost + 12 * done), done, remainder))
-            if 7 * done**2 > 2 * min(stops)[0]:
+            if 7 * done**2 > 2 * min(stops)[0]:  # The pivots alone now cost far more: return to the best.
                 _, done, remainder = min(stops)
                 pivots = pivots[:done]
                 break

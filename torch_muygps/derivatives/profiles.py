@@ -30,7 +30,7 @@ def spline_radius(diameter: float, dim: int) -> float:
 
 
 def _spline_depth(dim: int) -> float:
-    # The same average needs a larger constant term beyond a few dimensions.
+    """Return the factor on the spline's varying part, which keeps it positive definite for large d."""
     return min(1.0, 2 / (dim**3 * _mean_cubed_cosine(dim) ** 2))
 
 

@@ -61,7 +61,7 @@ class Solver(ABC):
 
     @property
     @abstractmethod
-    def is_sharp(self) -> bool:
+    def is_nearly_exact(self) -> bool:
         """Whether the traces and :meth:`projected` are as good as exact."""
 
     @abstractmethod
@@ -79,42 +79,42 @@ class CholeskySolver(Solver):
 
     def __init__(self, covariance: Covariance, noise: Tensor) -> None:
         super().__init__(covariance, noise)
-        self.seen = noise.isfinite().nonzero()[:, 0]
+        self.observed = noise.isfinite().nonzero()[:, 0]
         require_memory(
-            40.0 * len(self.seen) * covariance.size,
-            f"A dense covariance of {len(self.seen):,} observations",
+            40.0 * len(self.observed) * covariance.size,
+            f"A dense covariance of {len(self.observed):,} observations",
             'Use method="dski" in up to three dimensions, or kernel="rbf".',
         )
-        matrix = covariance.columns(self.seen)
-        matrix = matrix if len(self.seen) == covariance.size else matrix[self.seen]
-        matrix.diagonal().add_(noise[self.seen])
+        matrix = covariance.columns(self.observed)
+        matrix = matrix if len(self.observed) == covariance.size else matrix[self.observed]
+        matrix.diagonal().add_(noise[self.observed])
         self.factor, failed = torch.linalg.cholesky_ex(matrix)
         if failed:
             raise NumericalError("The covariance is singular to rounding. Raise nugget and gradient_nugget.")
 
     def _expand(self, rows: Tensor) -> Tensor:
-        return rows.new_zeros(self.covariance.size, *rows.shape[1:]).index_copy_(0, self.seen, rows)
+        return rows.new_zeros(self.covariance.size, *rows.shape[1:]).index_copy_(0, self.observed, rows)
 
     def solve(self, targets: Tensor, tolerance: float) -> Tensor:
-        return self._expand(torch.cholesky_solve(targets[self.seen], self.factor))
+        return self._expand(torch.cholesky_solve(targets[self.observed], self.factor))
 
     def log_determinants(self, seed: int) -> Tensor:
         return (2 * self.factor.diagonal().log().sum()).expand(PROBES)
 
     def traces(self, weights: Tensor, lengthscales: bool) -> tuple[Tensor, Tensor, Tensor]:
         inverse, dim = torch.cholesky_inverse(self.factor), len(self.covariance.lengthscale)
-        by_noise = self._expand(inverse.diagonal() * self.noise[self.seen])
+        by_noise = self._expand(inverse.diagonal() * self.noise[self.observed])
         if not lengthscales:
             return by_noise, weights.new_zeros(dim), weights.new_zeros(len(weights), dim)
-        moved = torch.cat([self.covariance.tangent(axis, weights[:, None]) for axis in range(dim)], 1)
-        return by_noise, self.covariance.contract(self.seen, self._expand(inverse)), moved
+        tangents = torch.cat([self.covariance.tangent(axis, weights[:, None]) for axis in range(dim)], 1)
+        return by_noise, self.covariance.contract(self.observed, self._expand(inverse)), tangents
 
     @property
-    def is_sharp(self) -> bool:
+    def is_nearly_exact(self) -> bool:
         return True
 
     def projected(self, queries: Tensor) -> Tensor:
-        return _lower_solve(self.factor, self.covariance.cross_values(queries)[self.seen]).T
+        return _lower_solve(self.factor, self.covariance.cross_values(queries)[self.observed]).T
 
     def explained(self, queries: Tensor) -> Tensor:
         return self._gram(queries)
@@ -160,28 +160,32 @@ class IterativeSolver(Solver):
     def log_determinants(self, seed: int) -> Tensor:
         """``log |M|`` exactly, plus stochastic Lanczos quadrature for ``log |M^-1 A|``."""
         generator, factors = torch.Generator().manual_seed(seed), self.preconditioner
-        size, seen = self.covariance.size, self.noise.isfinite()
+        size, observed = self.covariance.size, self.noise.isfinite()
         signs = (2 * torch.randint(2, (size + factors.rank, PROBES), generator=generator) - 1).to(self.noise)
-        self._probes = signs[:size] * seen[:, None] + factors.basis @ (factors.triangle @ signs[size:])
-        solution = self.run(self._probes, 1e-6 if self.is_sharp else 1e-3)
+        self._probes = signs[:size] * observed[:, None] + factors.basis @ (factors.triangle @ signs[size:])
+        solution = self.run(self._probes, 1e-6 if self.is_nearly_exact else 1e-3)
         self._solved = solution.vectors
-        known = factors.log_determinant() + self.noise[seen].log().sum()
+        known = factors.log_determinant() + self.noise[observed].log().sum()
         return known + self.noise.new_tensor([solution.log_quadrature(column) for column in range(PROBES)])
 
     def traces(self, weights: Tensor, lengthscales: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The preconditioner's share is exact, and only the rest is estimated from the probes."""
+        """The traces of the preconditioner are exact, and the probes estimate only what it leaves out."""
         factors, dim = self.preconditioner, len(self.covariance.lengthscale)
-        smoothed = factors.solve(self._probes)
-        by_noise = 1 - factors.basis.norm(dim=1).square() + ((self._solved - smoothed) * smoothed).mean(1)
+        preconditioned = factors.solve(self._probes)
+        by_noise = (
+            1
+            - factors.basis.norm(dim=1).square()
+            + ((self._solved - preconditioned) * preconditioned).mean(1)
+        )
         by_noise = by_noise * self.noise.isfinite()
         if not lengthscales:
             return by_noise, weights.new_zeros(dim), weights.new_zeros(len(weights), dim)
-        vectors = torch.column_stack([weights, self.whitening * smoothed])
-        moved = torch.stack([self.covariance.tangent(axis, vectors) for axis in range(dim)], 2)
-        estimate = torch.einsum("nt,ntd->d", self.whitening * self._solved, moved[:, 1:]) / PROBES
-        return by_noise, estimate + self._control_variate(smoothed), moved[:, 0]
+        vectors = torch.column_stack([weights, self.whitening * preconditioned])
+        tangents = torch.stack([self.covariance.tangent(axis, vectors) for axis in range(dim)], 2)
+        estimate = torch.einsum("nt,ntd->d", self.whitening * self._solved, tangents[:, 1:]) / PROBES
+        return by_noise, estimate + self._control_variate(preconditioned), tangents[:, 0]
 
-    def _control_variate(self, smoothed: Tensor) -> Tensor | float:
+    def _control_variate(self, preconditioned: Tensor) -> Tensor | float:
         """Return ``tr(M^-1 dM)`` less the probes' estimate of it, with the pivots held fixed.
 
         ``dM = C U' + U C' - U C[pivots] U'``, where ``C`` is the derivative of the pivots' columns and
@@ -190,16 +194,16 @@ class IterativeSolver(Solver):
         factors = self.preconditioner
         if not factors.rank:
             return 0.0
-        inverse = _lower_solve(factors.pivot_factor, torch.eye(factors.rank).to(smoothed))
+        inverse = _lower_solve(factors.pivot_factor, torch.eye(factors.rank).to(preconditioned))
         mixed = _lower_solve(factors.triangle.T, inverse)
         reduced = mixed.T @ (factors.basis.T @ self._probes)
-        weights = (factors.basis @ mixed).addmm_(smoothed, reduced.T, beta=2, alpha=-2 / PROBES)
+        weights = (factors.basis @ mixed).addmm_(preconditioned, reduced.T, beta=2, alpha=-2 / PROBES)
         weights[factors.pivots] -= inverse.T @ inverse - mixed.T @ mixed - reduced @ reduced.T / PROBES
         weights.mul_(self.whitening).mul_(self.whitening[factors.pivots].T)
         return self.covariance.contract(factors.pivots, weights)
 
     @property
-    def is_sharp(self) -> bool:
+    def is_nearly_exact(self) -> bool:
         return self.preconditioner.complete
 
     @cached_property
@@ -221,7 +225,7 @@ class IterativeSolver(Solver):
         return self._projector(queries, False)[:, 0]
 
     def explained(self, queries: Tensor) -> Tensor:
-        return self._gram(queries) if self.is_sharp else self.solved(queries)
+        return self._gram(queries) if self.is_nearly_exact else self.solved(queries)
 
     def solved(self, queries: Tensor) -> Tensor:
         """Return :meth:`explained` by one solve for each query.

@@ -1,4 +1,4 @@
-"""Four ways to the predictive variance of a unit-scale model."""
+"""Four estimators of the predictive variance, for a model of unit scale."""
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ def latent_variance(
     prior = torch.cat([covariance.prior(part[:, None]).flatten() for part in parts])
     if not isinstance(solver, IterativeSolver) or estimator == "bound":
         variance = prior - torch.cat([solver.projected(part).square().sum(1) for part in parts])
-        if not solver.is_sharp:
+        if not solver.is_nearly_exact:
             variance = variance.minimum(_local_variance(solver, kernel, queries))
         return variance.clamp_min(RESOLVED)
     parts = queries.split(max(8, chunk_length(covariance.size)))

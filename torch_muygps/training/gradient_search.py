@@ -19,8 +19,6 @@ from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.derivative import fit_derivative
 
-__all__ = ["SearchResult", "minimize_with_gradients"]
-
 _CANDIDATES = 500
 _LEAPS = (0.03, 0.3)  # The range of the exploring steps' sizes, in widths of the box.
 _SHORTEST_STEP = 1e-5
@@ -64,7 +62,7 @@ class SearchResult:
 
 
 def _surrogate(X: Tensor, Y: Tensor, dY: Tensor, seed: int) -> DerivativeGP:
-    """Model projected data, whose unit of length is the step. What the projection loses counts as noise."""
+    """Fit a GP to projected data, with lengths in steps. What the projection loses counts as noise."""
     spread = torch.stack([Y.std(correction=0), dY.square().nanmean().nan_to_num(0.0).sqrt()]).max()
     spread = spread.where(spread > 0, 1.0)
     box = X.new_tensor([[-_REACH], [_REACH]]).expand(2, X.shape[1])
@@ -119,7 +117,8 @@ class _Proposer:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MuyGPWarning)  # The surrogate only ranks guesses.
             model = _surrogate(offsets[near] @ basis, Y[near], size * dY[near] @ basis, self.seed)
-            # The best value itself is out of a noisy model's reach, and would make every step explore.
+            # Improve on the model's mean at the best point. A noisy model hardly expects to beat the best
+            # observed value, so that threshold would make every step explore.
             incumbent = model.predict_mean(torch.zeros_like(steps[:1]))
             with torch.no_grad():
                 improvement = LogExpectedImprovement(model, incumbent, maximize=False)

@@ -8,7 +8,7 @@ import torch
 
 from torch_muygps.checks import check_choice, check_count
 from torch_muygps.derivatives.model import DerivativeGP
-from torch_muygps.derivatives.problem import Problem
+from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.errors import AccuracyWarning, ConvergenceWarning
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
@@ -17,11 +17,11 @@ from torch_muygps.training.params import check_params
 from torch_muygps.training.report import FitReport
 
 
-def _free_parameters(params: Iterable[str] | str | None, problem: Problem) -> set[str]:
+def _free_parameters(params: Iterable[str] | str | None, data: ScaledData) -> set[str]:
     available = [*SEARCHED, "scale", "mean"]
-    if problem.settings.kernel == "spline":
+    if data.settings.kernel == "spline":
         available.remove("lengthscale")
-    if problem.width == 1:
+    if data.width == 1:
         available.remove("gradient_nugget")
     return set(available if params is None else check_params(params, available))
 
@@ -56,32 +56,33 @@ def fit_derivative(
     check_choice(method, "method", ("likelihood",))
     check_count(max_steps, "max_steps")
     seed = resolve_seed(seed)
-    problem, scaling = model.scaled_problem()
-    free, current = _free_parameters(params, problem), scaling.inward(model.current())
-    units = torch.cat([scaling.spread[None], scaling.spread / scaling.extent])[: problem.width].log()
+    data, scaling = model.scaled_problem()
+    free, current = _free_parameters(params, data), scaling.inward(model.current())
+    units = torch.cat([scaling.spread[None], scaling.spread / scaling.extent])[: data.width].log()
     trace: list[dict[str, Any]] = []
 
-    def change_of_units(subset: Problem) -> float:
+    def change_of_units(subset: ScaledData) -> float:
+        """Return the log-Jacobian that takes a loss from the model's units to the data's."""
         return float((subset.observations.isfinite() * units).sum())
 
     with progress_bar("Fitting", None, progress, "step") as bar, torch.inference_mode(False), torch.no_grad():
 
-        def record(subset: Problem, entry: dict) -> None:
+        def record(subset: ScaledData, entry: dict) -> None:
             trace.append(entry | {"loss": entry["loss"] + change_of_units(subset)})
             bar.update()
 
-        stages = StagedFit(problem, current, free, seed, record)
+        stages = StagedFit(data, current, free, seed, record)
         if free.isdisjoint(SEARCHED):
             starts = [current]
         else:
             starts = [stages.dither(current)] if warm_start else stages.starts()
-        best, converged, message = stages.search(stages.problem, starts, max_steps)
+        best, converged, message = stages.search(stages.data, starts, max_steps)
 
-    fitted, shortfall = best.details
-    if shortfall:
-        warnings.warn(shortfall, AccuracyWarning, stacklevel=3)
+    fitted, warning = best.details
+    if warning:
+        warnings.warn(warning, AccuracyWarning, stacklevel=3)
     if not converged:
         warnings.warn(f"The fit did not converge. {message}", ConvergenceWarning, stacklevel=3)
     model.set_hyperparameters(**{name: getattr(scaling.outward(fitted), name) for name in free})
-    loss = best.loss + change_of_units(problem)
+    loss = best.loss + change_of_units(data)
     return FitReport(method, converged, message, loss, model.hyperparameters(), trace, seed=seed)

@@ -17,7 +17,7 @@ from torch_muygps.errors import NumericalError
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 Limits = Sequence[tuple[float | None, float | None]] | np.ndarray | None
 
-SOFT_FTOL = 1e7 * float(np.finfo(float).eps)
+SOFT_FTOL = 1e7 * float(np.finfo(float).eps)  # SciPy's default.
 
 _MESSAGES = {
     "gradient": "The gradient is within tolerance.",
@@ -80,7 +80,7 @@ def best_start(objective: Callable[[np.ndarray], float], candidates: Iterable[np
     return best
 
 
-class _Search:
+class _Descent:
     """Runs of L-BFGS-B that share a record of the best point."""
 
     def __init__(self, function: ValueAndGradient, start: np.ndarray, bounds: Limits) -> None:
@@ -110,20 +110,22 @@ class _Search:
     def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if np.array_equal(x, self.x):
             return self.loss, self.gradient
-        # Infinity would end the run. A rising parabola makes the line search step back instead.
+        # Where the loss fails, infinity would end the run. Report the value and slope of a parabola that
+        # rises from the best point instead, so that the line search steps back.
         return self._try(x) or (self.loss + abs(self.gradient @ (x - self.x)), -3 * self.gradient)
 
     def free_gradient(self) -> np.ndarray:
+        """Return the gradient, with zeros where a bound blocks the descent."""
         blocked = np.where(self.gradient > 0, self.x <= self.lower, self.x >= self.upper)
         return np.where(blocked, 0.0, self.gradient)
 
     def run(self, max_iterations: int, ftol: float, gtol: float, on_step: Callable[[], None]) -> str:
-        steepness = float(np.linalg.norm(self.free_gradient()))
-        if steepness <= gtol:
+        slope_norm = float(np.linalg.norm(self.free_gradient()))
+        if slope_norm <= gtol:
             return "gradient"
-        # Inside a box the first step is the whole gradient, which can leap to a flat corner. This change
-        # of units keeps it below 1. A power of two loses no digits.
-        unit = 2.0 ** -math.ceil(math.log2(max(steepness, 1.0)) / 2)
+        # With bounds, L-BFGS-B's first step is the whole gradient, which can leap to a flat corner. This
+        # change of units keeps the step below 1. The unit is a power of two, so it loses no digits.
+        unit = 2.0 ** -math.ceil(math.log2(max(slope_norm, 1.0)) / 2)
 
         def scaled(u: np.ndarray) -> tuple[float, np.ndarray]:
             loss, gradient = self._evaluate(u * unit)
@@ -173,22 +175,22 @@ def minimize_with_restarts(
     Raises:
         NumericalError: If the loss or its gradient is not finite at ``start``.
     """
-    search = _Search(value_and_gradient, np.array(start, dtype=float), bounds)
+    descent = _Descent(value_and_gradient, np.array(start, dtype=float), bounds)
 
     def step() -> None:
         if on_step is not None:
-            on_step(search.x.copy(), search.loss)
+            on_step(descent.x.copy(), descent.loss)
 
-    stop, runs = search.run(max_iterations, ftol, gtol, step), 1
+    stop, runs = descent.run(max_iterations, ftol, gtol, step), 1
     while runs <= restarts and stop != "gradient":
-        before = search.loss
-        latest, runs = search.run(max_iterations, ftol, gtol, step), runs + 1
-        stalled = before - search.loss <= ftol * max(abs(before), 1.0)
+        before = descent.loss
+        latest, runs = descent.run(max_iterations, ftol, gtol, step), runs + 1
+        stalled = before - descent.loss <= ftol * max(abs(before), 1.0)
         # A restart that cannot move confirms a stopping rule that was already met.
         if not (stalled and stop == "loss"):
             stop = latest
         if stalled:
             break
     return Minimum(
-        search.x, search.loss, search.free_gradient(), stop, search.evaluations, search.failures, runs
+        descent.x, descent.loss, descent.free_gradient(), stop, descent.evaluations, descent.failures, runs
     )

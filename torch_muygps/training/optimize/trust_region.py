@@ -5,7 +5,7 @@ A line search, as in L-BFGS, fails on such a loss, and would need several times 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -16,7 +16,7 @@ _MOST_FAILURES = 3
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class NoisyLoss:
     """The loss at a point.
 
     Attributes:
@@ -39,12 +39,18 @@ class Evaluation:
         return float(self.samples.mean())
 
 
-Outcome = tuple[Evaluation, bool, str]
+class NoisyMinimum(NamedTuple):
+    """The best evaluation, whether the search converged, and why it stopped."""
+
+    best: NoisyLoss
+    converged: bool
+    message: str
 
 
 def _best_step(
     gradient: np.ndarray, curvature: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
+    """Minimise the damped quadratic model within a box, by writing it as bounded least squares."""
     values, vectors = np.linalg.eigh(curvature)
     roots = np.sqrt(np.maximum(values, 0) + 1e-2)
     return lsq_linear(
@@ -65,36 +71,31 @@ def _match_secant(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -
 
 
 def minimize_noisy(
-    evaluate: Callable[[np.ndarray], Evaluation],
-    start: Evaluation,
+    evaluate: Callable[[np.ndarray], NoisyLoss],
+    start: NoisyLoss,
     bounds: np.ndarray,
-    reach: np.ndarray,
+    longest_step: np.ndarray,
     max_steps: int,
-) -> Outcome:
-    """Minimise within ``2 x p`` bounds, by steps no longer than ``reach`` in each coordinate.
+) -> NoisyMinimum:
+    """Minimise within ``2 x p`` bounds, by steps no longer than ``longest_step`` in each coordinate.
 
     ``evaluate`` may raise ``NumericalError`` or ``MemoryLimitError``, and the step is then shortened.
-
-    Returns:
-        The best evaluation, whether the search converged, and why it stopped.
     """
     best, curvature, radius = start, start.curvature, 1.0
     failures, obstacle = 0, None
     for taken in range(max_steps + 1):
-        lower, upper = np.clip(bounds - best.point, -radius * reach, radius * reach)
+        lower, upper = np.clip(bounds - best.point, -radius * longest_step, radius * longest_step)
         step = _best_step(best.gradient, curvature, np.minimum(lower, -1e-12), np.maximum(upper, 1e-12))
-        promised = -(best.gradient @ step + step @ curvature @ step / 2)
-        if obstacle and (failures >= _MOST_FAILURES or promised < best.tolerance):
-            return (
-                best,
-                False,
-                f"The likelihood improves towards settings that cannot be computed. {obstacle}",
-            )
-        if promised < best.tolerance:
-            return best, True, f"No step would improve the log-likelihood by {best.tolerance:.2g}."
+        predicted_gain = -(best.gradient @ step + step @ curvature @ step / 2)
+        if obstacle and (failures >= _MOST_FAILURES or predicted_gain < best.tolerance):
+            message = f"The likelihood improves towards settings that cannot be computed. {obstacle}"
+            return NoisyMinimum(best, False, message)
+        if predicted_gain < best.tolerance:
+            message = f"No step would improve the log-likelihood by {best.tolerance:.2g}."
+            return NoisyMinimum(best, True, message)
         if taken == max_steps:
             break
-        length = float(np.abs(step / reach).max())
+        length = float(np.abs(step / longest_step).max())
         try:
             trial = evaluate(best.point + step)
         except (NumericalError, MemoryLimitError) as error:
@@ -103,13 +104,14 @@ def minimize_noisy(
         gains = best.samples - trial.samples
         gain, obstacle = gains.mean(), None
         if abs(gain) < 3 * gains.std(ddof=1) / np.sqrt(len(gains)):
-            gain = -(best.gradient + trial.gradient) @ step / 2  # The gradients are the less noisy witness.
+            # The change is lost in sampling error, so integrate the gradients, which are less noisy.
+            gain = -(best.gradient + trial.gradient) @ step / 2
         change = trial.gradient - best.gradient
         if gain > 0:
             best = trial
         curvature = _match_secant(best.curvature, step, change)
-        if gain < 0.25 * promised:
+        if gain < 0.25 * predicted_gain:
             radius = length / (2 if gain > 0 else 3)
-        elif gain > 0.6 * promised:
+        elif gain > 0.6 * predicted_gain:
             radius = min(1.0, max(radius, 2 * length))
-    return best, False, f"The limit of {max_steps} steps was reached. Raise max_steps."
+    return NoisyMinimum(best, False, f"The limit of {max_steps} steps was reached. Raise max_steps.")
