@@ -27,8 +27,9 @@ PAPER_RANGES = {"nu": (0.01, 2.5), "lengthscale": (0.01, 5.0), "nugget": (0.001,
 
 _NAMES = ("nu", "lengthscale", "nugget")
 _MAP_SIDE = 50
+# Rounding error is measured by scaling the design by 1 + nudge, and seeing how the sensitivities change.
 _NUDGE = 1e-9
-_WIDER_NUDGES = (2e-3, -2e-3)  # These also move the error of the kernel's table, which is smooth.
+_WIDER_NUDGES = (2e-3, -2e-3)  # The error of the kernel's table is smooth, so only a wider change shows it.
 _MOST_NOISE = 0.1  # As a share of the least singular value, so about the index's relative error.
 
 
@@ -45,7 +46,7 @@ def log_sensitivities(function: Callable[[Tensor], Tensor], count: int, device: 
     with torch.inference_mode(False), torch.enable_grad():
         logs = torch.zeros(count, dtype=torch.float64, device=device, requires_grad=True)
         output = function(logs.exp())
-        # Two reverse passes give a whole column of the Jacobian, where one gives only a row.
+        # One reverse pass gives a row of the Jacobian. Differentiating it in ``probe`` gives a whole column.
         probe = torch.zeros_like(output, requires_grad=True)
         (pulled,) = torch.autograd.grad(output, logs, probe, create_graph=True)
         return torch.stack([torch.autograd.grad(entry, probe, retain_graph=True)[0] for entry in pulled], -1)
@@ -192,7 +193,7 @@ class CollinearityMap:
 
 
 def map_offsets(offsets: Tensor, of: str, nu: Tensor, lengthscale: Tensor, nugget: Tensor) -> CollinearityMap:
-    """``collinearity_map`` on checked arguments."""
+    """Compute ``collinearity_map`` from the design's offsets, with arguments that are already checked."""
     rows = [_checked_index(offsets, of, (value, lengthscale, nugget), _NAMES[:2]) for value in nu]
     return CollinearityMap(nu, lengthscale, torch.stack(rows))
 

@@ -12,7 +12,7 @@ from torch_muygps.analysis.weights import as_hyperparameter, design_offsets, sol
 from torch_muygps.checks import check_choice
 from torch_muygps.errors import InputError
 
-_NU_LEVELS = 512  # Each distinct nu costs a table. Rounding to so many moves an index by under 0.001.
+_NU_LEVELS = 512  # Each distinct nu needs a kernel table, so nu is rounded. An index moves under 0.001.
 
 
 def sensitivity(

@@ -105,7 +105,10 @@ def sobol_indices(
 
 
 def _pick_and_freeze(count: int, power: int, seed: int) -> np.ndarray:
-    """Return ``(count + 2) x replicates x 2**power x count``: A, B, then A with each column from B."""
+    """Draw two independent samples A and B, and for each factor a copy of A with that column from B.
+
+    The result is ``(count + 2) x replicates x 2**power x count``.
+    """
     streams = np.random.default_rng(seed).spawn(_REPLICATES)
     draws = np.stack([qmc.Sobol(2 * count, seed=stream).random_base2(power) for stream in streams])
     a, b = draws[..., :count], draws[..., count:]

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TOLERANCES = {"scale": 4.0, "nu": 2.0, "lengthscale": 2.0, "nugget": 4.0}
-"""A hyperparameter is pinned down if known within this factor. For a variance it is 2 in the deviation."""
+"""A hyperparameter is pinned down if known within this factor. Variances get the square of 2."""
 
 _MAP_SIDE = 21
 _LARGEST_MAPPED_NU = 10.0
@@ -64,7 +64,7 @@ class Identifiability:
 def identifiability(model: Any) -> Identifiability:
     """Say which of ``scale``, ``nu``, ``lengthscale`` and ``nugget`` a fitted model's data identify.
 
-    The judge is the leave-one-out likelihood's expected curvature at the model's hyperparameters. One at a
+    It uses the leave-one-out likelihood's expected curvature at the model's hyperparameters. One at a
     time, a hyperparameter is fixed while it is too uncertain or the collinearity index exceeds 20. The
     lengthscales of all axes count as one, and the nugget is judged by the noise variance that it implies.
 
@@ -82,7 +82,7 @@ def identifiability(model: Any) -> Identifiability:
     remaining, index = _uncertainties(kept), _index(kept)
     shifts = dict(zip(NAMES, (math.log(2) * influence).tolist(), strict=True))
     if local.noise_is_relative:
-        shifts["scale"] = 0.0  # At a fixed nugget, which is what a user would change.
+        shifts["scale"] = 0.0  # At a fixed nugget the scale does not move the predictive mean.
 
     values = {**local.hyperparameters(), "nugget": local.nugget().mean().item()}
     # A classifier has no scale of its own: its calibration takes that part.
@@ -126,7 +126,7 @@ def _index(columns: dict[str, Tensor]) -> float:
 
 
 def _directions(columns: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-    """Unit directions among the normalised columns (weakest last), and the same as standard errors."""
+    """Return the normalised columns' right singular vectors, weakest last, and their standard errors."""
     matrix = torch.stack(list(columns.values()), 1)
     norms = matrix.norm(dim=0).clamp_min(1e-100)
     _, strengths, directions = torch.linalg.svd(matrix / norms, full_matrices=False)
@@ -139,7 +139,7 @@ def _uncertainties(columns: dict[str, Tensor]) -> dict[str, float]:
 
 
 def _next_to_fix(columns: dict[str, Tensor]) -> tuple[str, str] | None:
-    """The worst offender and why, if there is one. The scale is never fixed: the error bars need it."""
+    """Return the hyperparameter to fix next, if any, and why. Never the scale: the error bars need it."""
     names = list(columns)
     candidates = [name for name in names if name != "scale"]
     if not candidates:
@@ -158,10 +158,8 @@ def _next_to_fix(columns: dict[str, Tensor]) -> tuple[str, str] | None:
         return None
     if index <= COLLINEAR:
         factor = _uncertainties(columns)[worst]
-        return (
-            worst,
-            f"the data leave it open by a factor of {f'{factor:.3g}' if factor < 1e3 else 'over 1,000'}",
-        )
+        size = f"{factor:.3g}" if factor < 1e3 else "over 1,000"
+        return worst, f"the data leave it open by a factor of {size}"
     loadings = {name: abs(x) for name, x in zip(names, directions[-1].tolist(), strict=True) if name != worst}
     partners = " and ".join(name for name, x in loadings.items() if x >= max(loadings.values()) / 3)
     return worst, f"{partners} can undo a change in it (collinearity index {index:,.0f})"

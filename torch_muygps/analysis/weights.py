@@ -17,22 +17,20 @@ from torch_muygps.kriging.engines import warn_of_jitter
 
 _CHUNK_ENTRIES = 2**19
 _BYTES_PER_ENTRY = 96
-_SOUND_PIVOT = 2e-11  # Against mpmath, the weights err by about 2e-14 over the least squared pivot.
+_SOUND_PIVOT = 2e-11  # The weights err by about 2e-14 divided by the least squared Cholesky pivot.
 
 
-class Solution(NamedTuple):
+class DesignSolution(NamedTuple):
     """Kriging at unit scale, for hyperparameters that broadcast to the shape ``...``.
 
     Attributes:
         weights: ``... x n``.
-        correlation: Between the query and each point, ``... x n``.
         variance: The latent variance, ``...``.
         jitter: What was added to the diagonal, ``...``.
         pivot: The smallest squared Cholesky pivot, ``...``.
     """
 
     weights: Tensor
-    correlation: Tensor
     variance: Tensor
     jitter: Tensor
     pivot: Tensor
@@ -87,11 +85,11 @@ def bordered_distances(offsets: Tensor) -> Tensor:
 
 
 def split_bordered(correlations: Tensor) -> Blocks:
-    """The blocks in ``q x (n + 1) x (n + 1)`` correlations of ``bordered_distances``."""
+    """Split ``q x (n + 1) x (n + 1)`` correlations, laid out as ``bordered_distances``, into blocks."""
     return Blocks(correlations[:, :-1, :-1], correlations[:, -1, :-1], correlations[:, -1, -1])
 
 
-def solve_design(offsets: Tensor, nu: Tensor, lengthscale: Tensor, nugget: Tensor) -> Solution:
+def solve_design(offsets: Tensor, nu: Tensor, lengthscale: Tensor, nugget: Tensor) -> DesignSolution:
     """Krige the origin from ``n x d`` offsets, at every combination that the hyperparameters broadcast to."""
     shape, count = _common_shape(nu=nu, lengthscale=lengthscale, nugget=nugget), len(offsets)
     step = max(1, _CHUNK_ENTRIES // count**2)
@@ -109,14 +107,14 @@ def solve_design(offsets: Tensor, nu: Tensor, lengthscale: Tensor, nugget: Tenso
             blocks = split_bordered(matern(squared / lengthscale[rows, None].square(), smoothness)[:, pairs])
             factors = factorize(blocks, nugget[rows, None])
             pivot = factors.cholesky.detach().diagonal(dim1=1, dim2=2).square().amin(1)
-            parts.append((factors.weights(), blocks.cross, factors.variance, factors.jitter, pivot))
+            parts.append((factors.weights(), factors.variance, factors.jitter, pivot))
         order.append(members)
     places = torch.cat(order).argsort()
     columns = (torch.cat(column)[places] for column in zip(*parts, strict=True))
-    return Solution(*(column.reshape(shape + column.shape[1:]) for column in columns))
+    return DesignSolution(*(column.reshape(shape + column.shape[1:]) for column in columns))
 
 
-def solve_and_check(offsets: Tensor, nu: Any, lengthscale: Any, nugget: Any) -> Solution:
+def solve_and_check(offsets: Tensor, nu: Any, lengthscale: Any, nugget: Any) -> DesignSolution:
     """``solve_design`` for a user's hyperparameters, with a warning where rounding spoils the answer."""
     given = {"nu": nu, "lengthscale": lengthscale, "nugget": nugget}
     solution = solve_design(offsets, *(as_hyperparameter(value, name) for name, value in given.items()))

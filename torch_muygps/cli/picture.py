@@ -18,7 +18,7 @@ _PANEL_AREA = 60_000  # In square points.
 _GAP_COLOUR = "0.92"
 
 
-class _Lattice(NamedTuple):
+class _PixelGrid(NamedTuple):
     """Evenly spaced pixel centres. Each field has an entry for each of two axes."""
 
     start: np.ndarray
@@ -79,8 +79,8 @@ def _draw_maps(
 ) -> None:
     sites, points = roles.unwrapped(data.sites[:, :2], points)
     everywhere = np.concatenate([sites, points])
-    shared = _find_lattice(everywhere)
-    data_lattice, point_lattice = shared or _find_lattice(sites), shared or _find_lattice(points)
+    shared = _find_pixel_grid(everywhere)
+    data_lattice, point_lattice = shared or _find_pixel_grid(sites), shared or _find_pixel_grid(points)
     size = float(np.clip(_PANEL_AREA / min(len(everywhere), _MOST_MARKERS), 1, 40))
     data_size = float(np.clip(_PANEL_AREA / min(len(sites), _MOST_MARKERS), 1, 40)) if point_lattice else size
     values = ScalarMappable(
@@ -95,12 +95,13 @@ def _draw_maps(
     low, high = everywhere.min(0), everywhere.max(0)
     margin = shared.step / 2 if shared else np.where(high > low, 0.02 * (high - low), 1)
     low, high = low - margin, high + margin
-    stretch = 1 / math.cos(math.radians(np.clip((low[1] + high[1]) / 2, -80, 80))) if roles.lonlat else 1.0
+    # A degree of longitude shrinks with the cosine of the latitude.
+    aspect = 1 / math.cos(math.radians(np.clip((low[1] + high[1]) / 2, -80, 80))) if roles.lonlat else 1.0
     # Inputs in unlike units, or a thin strip, would leave nothing to see at true scale.
-    to_scale = 1 / 3 < stretch * (high[1] - low[1]) / (high[0] - low[0]) < 3
+    to_scale = 1 / 3 < aspect * (high[1] - low[1]) / (high[0] - low[0]) < 3
     for axes, colours in zip(panels, (values, values, spread), strict=True):
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), ylabel=names[2], facecolor=_GAP_COLOUR)
-        axes.set_aspect(stretch if to_scale else "auto")
+        axes.set_aspect(aspect if to_scale else "auto")
         axes.locator_params(nbins=5)
         axes.figure.colorbar(colours, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=names[0])
 
@@ -109,7 +110,7 @@ def _thinned(count: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(count)[:_MOST_MARKERS])
 
 
-def _find_lattice(sites: np.ndarray) -> _Lattice | None:
+def _find_pixel_grid(sites: np.ndarray) -> _PixelGrid | None:
     """Return the grid that ``n x 2`` sites lie on, if they cover enough of one to be drawn as pixels."""
     axes = []
     for coordinates in sites.T:
@@ -123,7 +124,7 @@ def _find_lattice(sites: np.ndarray) -> _Lattice | None:
             return None
         axes.append((distinct[0], step, places[-1] + 1))
     start, steps, shape = np.array(axes).T
-    return _Lattice(start, steps, shape.astype(int)) if shape.prod() <= 5 * len(sites) else None
+    return _PixelGrid(start, steps, shape.astype(int)) if shape.prod() <= 5 * len(sites) else None
 
 
 def _draw_layer(
@@ -131,7 +132,7 @@ def _draw_layer(
     sites: np.ndarray,
     values: np.ndarray,
     colours: ScalarMappable,
-    lattice: _Lattice | None,
+    lattice: _PixelGrid | None,
     size: float,
 ) -> None:
     if lattice is None:

@@ -131,7 +131,8 @@ as_vectors = instruction(types.CPointer(LANES), (types.CPointer(types.float64),)
 """Scratch memory as vectors. Aligning it skips up to three scalars."""
 
 
-_for_any_type: Callable[[Any], Any] = intrinsic  # Its own annotations count the first, hidden argument.
+# Numba's annotations would make callers pass the typing context, which Numba itself supplies.
+_for_any_type: Callable[[Any], Any] = intrinsic
 
 
 @_for_any_type
@@ -147,6 +148,5 @@ def address(_: Any, array: Any) -> Any:
 @_for_any_type
 def advance(_: Any, pointer: Any, count: Any) -> Any:
     """Point ``count`` entries further on."""
-    return pointer(pointer, types.intp), lambda context, builder, _, values: builder.gep(
-        values[0], values[1:]
-    )
+    signature = pointer(pointer, types.intp)
+    return signature, lambda context, builder, _, values: builder.gep(values[0], values[1:])

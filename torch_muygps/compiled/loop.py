@@ -25,7 +25,7 @@ def subroutine(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Mark a subroutine that must melt into its caller."""
+    """Mark a subroutine that must be inlined into its caller."""
     return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
 
 
@@ -43,7 +43,8 @@ class Loop:
     """A function of fixed argument types that Python calls, and that releases the interpreter lock."""
 
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        # Numba notices changes to the function's own file only. The name covers all else that it is made of.
+        # Numba's cache notices changes only to the function's own file. A digest of all else that the
+        # machine code depends on goes into the name, so that a stale entry is never found.
         function.__qualname__ += "_" + _fingerprint(function.__module__)
         self._function, self._arguments = function, arguments
 

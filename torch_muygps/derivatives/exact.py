@@ -135,9 +135,8 @@ def _gaussian_between(rows: Tensor, points: Tensor) -> Tensor:
 
 
 def _values_product(points: Tensor, vectors: Tensor) -> Tensor:
-    return torch.cat([_gaussian_between(rows, points) @ vectors[:, 0] for rows in _row_blocks(points)])[
-        :, None
-    ]
+    products = [_gaussian_between(rows, points) @ vectors[:, 0] for rows in _row_blocks(points)]
+    return torch.cat(products)[:, None]
 
 
 def _gradients_product(points: Tensor, vectors: Tensor) -> Tensor:

@@ -172,12 +172,8 @@ class IterativeSolver(Solver):
         """The traces of the preconditioner are exact, and the probes estimate only what it leaves out."""
         factors, dim = self.preconditioner, len(self.covariance.lengthscale)
         preconditioned = factors.solve(self._probes)
-        by_noise = (
-            1
-            - factors.basis.norm(dim=1).square()
-            + ((self._solved - preconditioned) * preconditioned).mean(1)
-        )
-        by_noise = by_noise * self.noise.isfinite()
+        correction = ((self._solved - preconditioned) * preconditioned).mean(1)
+        by_noise = (1 - factors.basis.norm(dim=1).square() + correction) * self.noise.isfinite()
         if not lengthscales:
             return by_noise, weights.new_zeros(dim), weights.new_zeros(len(weights), dim)
         vectors = torch.column_stack([weights, self.whitening * preconditioned])

@@ -19,6 +19,7 @@ from torch_muygps.kernels.table import (
 
 _ENTRIES_IN_CACHE = 2**16
 _POLYNOMIAL_FACTORS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0)}
+CLOSED_FORMS = (*_POLYNOMIAL_FACTORS, math.inf)
 
 
 def matern(squared_distance: Tensor, nu: Tensor | float) -> Tensor:
@@ -39,9 +40,9 @@ def matern(squared_distance: Tensor, nu: Tensor | float) -> Tensor:
     if not smoothness > 0:
         raise InputError(f"nu must be positive, not {smoothness}.")
     s = squared_distance.double()
-    # A closed form would hide nu from autograd.
-    correlation = None if nu.requires_grad and torch.is_grad_enabled() else _closed_form(s, smoothness)
-    if correlation is None:
+    if (known := closed_form_nu(nu)) is not None:
+        correlation = _closed_form(s, known)
+    else:
         correlation = _Tabulated.apply(s, nu, 0, 0)
         if s.numel() and not s.detach().amin() >= SMALLEST:
             tiny = s < SMALLEST
@@ -52,23 +53,30 @@ def matern(squared_distance: Tensor, nu: Tensor | float) -> Tensor:
 def below_table(s: Tensor, nu: Tensor) -> Tensor:
     """The correlation at squared distances too small for the table: two terms of its series."""
     if nu >= CUSP_NU:
-        return 1 - s * (0.5 / (1 - 1 / nu.detach()) if nu > 1 else 0)  # Only autograd can see this slope.
+        # The value rounds to 1, but the second term gives autograd the right slope.
+        return 1 - s * (0.5 / (1 - 1 / nu.detach()) if nu > 1 else 0)
     apart = s > 0
     log_drop = torch.lgamma(1 - nu) - torch.lgamma(1 + nu) + nu * ((nu / 2).log() + s.where(apart, 1).log())
     return 1 - apart * log_drop.exp()
 
 
-def _closed_form(s: Tensor, nu: float) -> Tensor | None:
+def closed_form_nu(nu: Tensor) -> float | None:
+    """Return the smoothness with a closed form that ``nu`` equals, unless autograd needs to see ``nu``."""
+    if nu.requires_grad and torch.is_grad_enabled():
+        return None
+    # A kernel stores the logarithm of nu, so the value may be off in its last digit.
+    value = nu.item()
+    return next((known for known in CLOSED_FORMS if math.isclose(value, known, rel_tol=1e-15)), None)
+
+
+def _closed_form(s: Tensor, nu: float) -> Tensor:
     if math.isinf(nu):
         return torch.exp(-s / 2)
-    for half_integer, factors in _POLYNOMIAL_FACTORS.items():
-        if math.isclose(nu, half_integer, rel_tol=1e-15):  # nu comes back from its logarithm.
-            z = (2 * half_integer * s.clamp(1e-200, 1e200)).sqrt()
-            polynomial: Tensor | float = factors[0]
-            for factor in factors[1:]:
-                polynomial = polynomial * z + factor
-            return polynomial * torch.exp(-z)
-    return None
+    z = (2 * nu * s.clamp(1e-200, 1e200)).sqrt()
+    polynomial: Tensor | float = _POLYNOMIAL_FACTORS[nu][0]
+    for factor in _POLYNOMIAL_FACTORS[nu][1:]:
+        polynomial = polynomial * z + factor
+    return polynomial * torch.exp(-z)
 
 
 class _Tabulated(torch.autograd.Function):
@@ -94,6 +102,7 @@ class _Tabulated(torch.autograd.Function):
 
 
 def _look_up(s: Tensor, nu: float, s_order: int, nu_order: int) -> Tensor:
+    """Evaluate the table by Horner's rule. ``kernels.table`` explains how the bits give the cell."""
     table = matern_table(nu, nu_order)
     columns = torch.from_numpy(table.coefficients).to(s.device).T
     highest, *lower = (columns[p] * math.perm(p, s_order) for p in range(5, s_order - 1, -1))

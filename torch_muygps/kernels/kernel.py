@@ -66,7 +66,7 @@ class MaternKernel(Kernel):
             self.raw_shear = Parameter(torch.zeros(ard_num_dims * (ard_num_dims - 1) // 2))
 
     def _get_nu(self) -> Tensor:
-        infinite = self.raw_nu == torch.inf  # Its gradient is zero, not infinity times zero.
+        infinite = self.raw_nu == torch.inf  # Masked, or its gradient would be infinity times zero: NaN.
         return self.raw_nu_constraint.transform(self.raw_nu.where(~infinite, 0)).where(~infinite, torch.inf)
 
     def _set_nu(self, value: Tensor | float) -> None:
@@ -120,7 +120,7 @@ class MaternKernel(Kernel):
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
         """Return correlations between ``... x n x d`` and ``... x m x d`` points."""
-        origin = x1[..., :1, :].detach() if x1.shape[-2] else 0.0  # Large offsets would cost digits.
+        origin = x1[..., :1, :].detach() if x1.shape[-2] else 0.0  # Centring saves the digits of far points.
         z1, z2 = ((x.double() - origin) / self.lengthscale.double() for x in (x1, x2))
         if self.rotate:
             z1, z2 = (apply_metric(z, self._shear_matrix()) for z in (z1, z2))

@@ -10,20 +10,14 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_muygps._quiet_keops import compiling_quietly, keops_unavailable
 from torch_muygps.errors import BackendUnavailableError
+from torch_muygps.kernels.correlation import closed_form_nu
 from torch_muygps.kernels.mixture import gaussian_mixture
 
-_CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
 # KeOps compiles once for each length of a vector, so lengths are rounded up.
 _TERMS_STEP = 64
 _WIDTHS = (1, 8, 64)
 _ENTRIES_WORTH_COMPILING = {"cpu": 1e9, "cuda": 1e7}
 _CPU_TILE, _GPU_TILE = 512, 8192
-
-
-def _closed_form_of(nu: Tensor) -> float | None:
-    if nu.requires_grad and torch.is_grad_enabled():  # A closed form would hide nu from autograd.
-        return None
-    return next((known for known in _CLOSED_FORMS if math.isclose(nu.item(), known, rel_tol=1e-15)), None)
 
 
 def lazy_matern(x1: Tensor, x2: Tensor, nu: Tensor) -> Any:
@@ -36,7 +30,7 @@ def lazy_matern(x1: Tensor, x2: Tensor, nu: Tensor) -> Any:
     from pykeops.torch import LazyTensor
 
     squared = LazyTensor(x1.contiguous()[:, None]).sqdist(LazyTensor(x2.contiguous()[None]))
-    known = _closed_form_of(nu)
+    known = closed_form_nu(nu)
     if known == math.inf:
         return (-squared / 2).exp()
     if known is not None:
@@ -75,7 +69,7 @@ def keops_is_faster(entries: float, nu: Tensor, device: torch.device) -> bool:
     if entries < _ENTRIES_WORTH_COMPILING.get(device.type, math.inf) or keops_unavailable():
         return False
     if device.type == "cpu":
-        return _closed_form_of(nu) is not None
+        return closed_form_nu(nu) is not None
     from pykeops.config import gpu_available
 
     return bool(gpu_available)

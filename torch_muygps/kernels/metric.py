@@ -12,7 +12,7 @@ def apply_metric(points: Tensor, metric: Tensor) -> Tensor:
         return points * metric
     if points.ndim == 2 and len(points) > _ROWS_IN_CACHE and points.device.type == "cpu":
         return torch.cat([apply_metric(part, metric) for part in points.split(_ROWS_IN_CACHE)])
-    # A matrix product would round a row according to its place in the batch.
+    # Summed by hand: a matrix product's rounding would depend on a row's place in the batch.
     axes = points.reshape(-1, len(metric)).T.contiguous()  # Torch vectorises along the last dimension only.
     mapped = axes[0] * metric[0, :, None]
     for axis in range(1, len(metric)):

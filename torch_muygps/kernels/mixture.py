@@ -35,6 +35,7 @@ def gaussian_mixture(nu: float, nu_order: int = 0) -> tuple[np.ndarray, np.ndarr
     weights = np.exp(nu * exponent)
     if nu < 1:
         weights *= step * math.exp(nu * math.log(nu) - nu - math.lgamma(nu))
+        # The score is the derivative of a log-weight in nu, and score_slope is its second derivative.
         score, score_slope = exponent + math.log(nu) - digamma(nu), 1 / nu - polygamma(1, nu)
     else:  # The nodes span the whole density, and normalising by their sum avoids cancellation.
         weights /= weights.sum()

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_muygps.kernels.correlation import matern
+from torch_muygps.kernels.correlation import CLOSED_FORMS, matern
 
 _TERMS = 32
 _POWERS = np.arange(_TERMS)
@@ -59,7 +59,7 @@ class Correlation:
     @property
     def needs_bessel(self) -> bool:
         """Whether the correlation has no short closed form."""
-        return self.family == "matern" and self.nu not in (0.5, 1.5, 2.5, math.inf)
+        return self.family == "matern" and self.nu not in CLOSED_FORMS
 
     @property
     def reach(self) -> float:
@@ -68,7 +68,7 @@ class Correlation:
 
     @property
     def curvature(self) -> float:
-        """The factor of ``-s`` that is split off. Zero for rough kernels."""
+        """The coefficient of ``-s`` in the series. It is zero for rough kernels, whose remainder keeps it."""
         if self.family == "rq":
             return self.nu
         return 0.5 / (1 - 1 / self.nu) if self.nu >= _SMOOTH_NU else 0.0

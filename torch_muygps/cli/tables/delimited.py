@@ -21,7 +21,7 @@ from torch_muygps.progress import progress_bar
 _DELIMITERS = ",;\t|"
 _BATCH_CELLS = 2**16
 _HEAD_CHARACTERS = 2**22
-_LONGEST_CELL = 2**30  # The csv module's own limit is less than a polygon in a GIS export.
+_LONGEST_CELL = 2**30  # The csv module's own limit is too small for a polygon in a GIS export.
 
 
 def read_delimited(
@@ -44,7 +44,7 @@ def read_delimited(
             table = _read_rows(source, stream, delimiter, header, bar.update)
     finally:
         csv.field_size_limit(usual_limit)
-    # Without the mark, Excel would take our UTF-8 for the code page that it saved in.
+    # The output is UTF-8. Without a byte order mark, Excel would read it in the code page that it saved in.
     marked = encoding != "utf-8" and not content.decode(encoding).isascii()
     table.style = TextStyle(delimiter, byte_order_mark=marked)
     return table

@@ -80,7 +80,7 @@ def _guess_code_page(source: str, content: bytes, wanted: Sequence[str]) -> str:
     pages = [page for page in _CODE_PAGES if _decodes(sample, page)]
     heads = {page: folded(content[:_SAMPLE_BYTES].decode(page, "replace")) for page in pages}
     pages = [page for page in pages if all(folded(name) in heads[page] for name in wanted)] or pages
-    # Western text has an accent here and there; other scripts read as Western give long runs of them.
+    # Western text has a non-ASCII byte here and there, while other scripts have long runs of them.
     western = pages[0] == "cp1252" and not re.search(b"[\x80-\xff]{4}", sample)
     best = None if western else from_bytes(sample, cp_isolation=pages).best()
     guesses = [best.encoding, *pages] if best else pages

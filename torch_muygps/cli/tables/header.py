@@ -18,7 +18,7 @@ class Header(NamedTuple):
 
     @property
     def merit(self) -> tuple[int, int]:
-        """More is better."""
+        """A key that ranks candidate headers: the wanted names found, then the cells that are not blank."""
         return self.found, sum(bool(name.strip()) for name in self.names)
 
 

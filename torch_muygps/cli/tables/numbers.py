@@ -50,9 +50,11 @@ class _Cells:
     readable: dict[str, np.ndarray]
 
     def proves(self, mark: str) -> np.ndarray:
+        """Which cells are numbers with this decimal mark, and not with the other."""
         return self.readable[mark] & ~self.readable[_OTHER_MARK[mark]]
 
     def show(self, chosen: np.ndarray) -> tuple[int, str]:
+        """Return the row and the quoted text of the first ``chosen`` cell, for a message."""
         first = int(chosen.argmax())
         return int(self.rows[first]), quoted(self.text[first].as_py())
 
@@ -84,7 +86,7 @@ def _refuse_cells(table: Table, index: int, rows: np.ndarray, cause: str) -> Non
 
 
 def _decimal_mark(table: Table, index: int, cells: _Cells, table_marks: set[str]) -> str:
-    """Settle a column's mark. Only cells such as 1,234 and 1.234 can be read with either."""
+    """Work out a column's decimal mark, or raise if a cell such as 1,234 leaves it in doubt."""
     own = [mark for mark in _OTHER_MARK if cells.proves(mark).any()]
     if len(own) == 2:
         (row, point), (other_row, comma) = cells.show(cells.proves(".")), cells.show(cells.proves(","))

@@ -1,6 +1,7 @@
 """The likelihood of any GPyTorch ``ExactGP``, through the model's own ``forward``."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -58,9 +59,7 @@ class GenericMLL(MarginalLikelihood):
         self._current = self._read()
 
     def _read(self) -> np.ndarray:
-        return np.hstack(
-            [[], *(parameter.raw.detach().flatten().cpu().numpy() for parameter in self._searched)]
-        )
+        return _as_vector(parameter.raw for parameter in self._searched)
 
     def _write(self, values: np.ndarray) -> None:
         first = 0
@@ -110,9 +109,7 @@ class GenericMLL(MarginalLikelihood):
         slopes = (
             torch.autograd.grad(loss, raws, materialize_grads=True) if raws and loss.requires_grad else raws
         )
-        flat = np.hstack(
-            [[], *(slope.detach().flatten().cpu().numpy() * loss.requires_grad for slope in slopes)]
-        )
+        flat = _as_vector(slopes) * loss.requires_grad  # Zero if nothing searched affects the loss.
         inverse = torch.cholesky_inverse(lower.detach()).diagonal(dim1=-2, dim2=-1)
         return MLLValue(*found, flat, self._jitter * (inverse * variance.detach()).sum(-1).max().item())
 
@@ -165,6 +162,10 @@ class GenericMLL(MarginalLikelihood):
             _add_noise(self.model.likelihood, added)
         self.model.train()  # Drops the caches of earlier predictions.
         return named_values(self.model)
+
+
+def _as_vector(tensors: Iterable[Tensor]) -> np.ndarray:
+    return np.hstack([[], *(tensor.detach().flatten().cpu().numpy() for tensor in tensors)])
 
 
 def _add_noise(likelihood: Any, added: Tensor) -> None:
