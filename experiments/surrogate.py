@@ -76,7 +76,7 @@ def summary(name: str, regrets: list[float]) -> dict[str, Any]:
 @torch.no_grad()
 def jump_sizes(model: LocalMuyGP, count: int) -> tuple[Tensor, Tensor]:
     """Bisect random segments down to a change of neighbours. Return the jumps in the latent mean and SD."""
-    index = model.neighbor_index()
+    index = model.process().index()
 
     def neighbors(points: Tensor) -> Tensor:
         return index.query(points, model.nn_count)[1].sort().values

@@ -5,19 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import grimp
+
 import torch_muygps
 import torch_muygps.analysis
 
 ROOT = Path(__file__).resolve().parent.parent
-LAYERS = [
-    {"compiled"},
-    {"kernels", "neighbors"},
-    {"kriging"},
-    {"models", "derivatives"},
-    {"training"},
-    {"analysis", "lightning", "sklearn", "distributed"},
-    {"cli"},
-]
 USE = """
 import os, numpy as np
 before = dict(os.environ)
@@ -61,13 +54,16 @@ def test_the_wheel_is_whole_and_works_silently_outside_the_checkout(tmp_path):
     assert run.stdout.strip() == str(target / "torch_muygps" / "__init__.py"), run.stderr
 
 
-def test_modules_import_only_from_their_own_layer_and_those_below():
-    rank = {name: number for number, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "torch_muygps").glob("*/**/*.py"):
-        own = path.relative_to(ROOT).parts[1]
-        for node in ast.parse(path.read_text()).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_muygps."):
-                assert rank.get(node.module.split(".")[1], -1) <= rank[own], f"{path} imports {node.module}"
+def test_no_module_imports_a_package_that_contains_it():
+    """A package's ``__init__`` re-exports its members, so that is a circle, but import-linter allows it."""
+    graph = grimp.build_graph("torch_muygps", cache_dir=None)
+    upward = [
+        (module, imported)
+        for module in graph.modules
+        for imported in graph.find_modules_directly_imported_by(module)
+        if module.startswith(f"{imported}.")
+    ]
+    assert len(graph.modules) > 100 and upward == []
 
 
 def test_every_public_name_is_in_the_reference():

@@ -117,6 +117,14 @@ def check_level(value: Any, name: str = "level") -> float:
     return level
 
 
+def check_levels(value: Any) -> list[float]:
+    """Return one or more coverage levels as a list."""
+    levels = [check_level(level, "levels") for level in np.atleast_1d(value).tolist()]
+    if not levels:
+        raise InputError("levels is empty: give at least one, such as [0.95].")
+    return levels
+
+
 def require_memory(size: float, request: str, advice: str) -> None:
     """Refuse ``request`` if it needs more than the host's available memory. ``size`` is in bytes."""
     if size < 2**26:  # Not worth a system call.

@@ -42,7 +42,7 @@ def _moments(prediction: Any) -> dict[str, np.ndarray]:
 
 def training_batch(data: SimpleNamespace) -> np.ndarray:
     """The rows that the plain fit draws from its seed, so that the peer can train on the same."""
-    from torch_muygps.training.batches import sample_rows
+    from torch_muygps.training.holdout.batches import sample_rows
 
     count = len(data.train_y)
     return sample_rows(count, min(count, BATCH_SIZE), np.random.default_rng([SEED, 1]), "cpu").numpy()
@@ -110,10 +110,11 @@ def on_given_neighbors(
     import torch
 
     model, queries = _model(data, hyperparameters, "fused"), torch.tensor(data.test_x)
-    distances, ours = model.neighbor_index().query(queries, theirs.shape[1])
+    distances, ours = model.process().index().query(queries, theirs.shape[1])
     with torch.no_grad():
-        fields, engine = model.fields(model.observations()), model.choose_engine(*theirs.shape)
-        kriged = model.krige(fields, queries, torch.tensor(theirs), engine)
+        process = model.process()
+        fields, engine = process.fields(process.observations()), process.engine(*theirs.shape)
+        kriged = process.krige(fields, queries, torch.tensor(theirs), engine)
     reach = np.linalg.norm(data.train_x[theirs[:, -1]] - data.test_x, axis=1)
     return {
         "mean": hyperparameters["mean"] + kriged.mean[:, 0].numpy(),
@@ -136,10 +137,10 @@ def engine_rates(
     rows = [{"work": f"float64 matrix product, {side:,} square", "GFLOP/s": ceiling / 1e9, "share": 1.0}]
     model = _model(data, hyperparameters)
     with torch.no_grad():
-        (field,) = model.fields(model.observations())
+        (field,) = model.process().fields(model.process().observations())
         for k in (50, 100, 200):
             queries = torch.tensor(data.test_x[: len(data.test_x) * 50**2 // k**2])
-            near = model.neighbor_index().query(queries, k)[1]
+            near = model.process().index().query(queries, k)[1]
             seconds = timed(lambda z=queries, near=near: krige_fused(field, z, near), repeats).seconds
             rate = len(queries) * (k**3 / 3 + 2 * k**2) / seconds
             rows.append({"work": f"fused engine, k = {k}", "GFLOP/s": rate / 1e9, "share": rate / ceiling})

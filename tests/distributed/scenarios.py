@@ -75,14 +75,14 @@ def small():
 @contextmanager
 def counting_queries():
     """The numbers of queries that this rank kriges for a fit."""
-    counts, forward = [], engine.Piece.forward
+    counts, forward = [], engine.EngineWorker.forward
 
     def counted(piece, order):
         result = forward(piece, order)
         counts.append(0 if result is None else len(result.mean))
         return result
 
-    with mock.patch.object(engine.Piece, "forward", counted):
+    with mock.patch.object(engine.EngineWorker, "forward", counted):
         yield counts
 
 
@@ -241,7 +241,7 @@ def different_calls_are_an_error_on_all():
 @contextmanager
 def at_the_third_step(action):
     """Do ``action`` on the last rank, in the middle of a fit."""
-    calls, backward = [], engine.Piece.backward
+    calls, backward = [], engine.EngineWorker.backward
 
     def interrupted(*arguments):
         calls.append(None)
@@ -249,7 +249,7 @@ def at_the_third_step(action):
             action()
         return backward(*arguments)
 
-    with mock.patch.object(engine.Piece, "backward", interrupted):
+    with mock.patch.object(engine.EngineWorker, "backward", interrupted):
         yield
 
 

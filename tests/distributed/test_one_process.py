@@ -21,7 +21,7 @@ def test_merged_candidates_are_the_nearest_with_ties_to_the_lower_row(seed, cuts
     X = (4 * points(40, 2, seed=seed)).floor()
     metric, own = X.new_ones(2), torch.arange(40) if leave_out else None
     shards = [
-        OwnIndex(LocalMuyGP(X[first:last], X[first:last, 0], neighbors="torch"), X[:1], first)
+        OwnIndex(LocalMuyGP(X[first:last], X[first:last, 0]).training_data, "torch", X[:1], first)
         for first, last in pairwise([0, *sorted(cuts), 40])
     ]
     distances, rows = merge([shard.candidates(metric, X - X[0], k + leave_out) for shard in shards], k, own)

@@ -12,10 +12,10 @@ from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 
 from torch_muygps import LocalMuyGPClassifier, fit, load, save
+from torch_muygps.core.classifier.labels import balanced_rows
+from torch_muygps.core.classifier.link import fit_link, gather_evidence
+from torch_muygps.core.classifier.projection import principal_axes, project
 from torch_muygps.errors import ConvergenceWarning, InputError
-from torch_muygps.models.classifier_labels import balanced_rows
-from torch_muygps.models.classifier_link import fit_link, gather_evidence
-from torch_muygps.models.classifier_projection import principal_axes, project
 
 CENTRES = np.array([[0.0, 0.0], [2.0, 0.0], [0.5, 2.0]])
 

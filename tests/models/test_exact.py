@@ -164,7 +164,7 @@ def test_copies_predict_and_refit_alike(options):
         ({"nugget": True}, "nugget must be"),
         ({"nugget": -1.0}, "nugget must"),
         ({"train_Yvar": -1.0}, "train_Yvar is a variance"),
-        ({"train_Yvar": np.ones(3)}, "train_Yvar must be a number or"),
+        ({"train_Yvar": np.ones(3)}, "train_Yvar must have one row per point"),
         ({"train_Y": 1e200 * np.arange(20)}, "train_Y spans"),
         ({"train_Y": np.ones((20, 2))}, "one output"),
         ({"train_Y": np.full(20, np.nan)}, "train_Y has NaN"),

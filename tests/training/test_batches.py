@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 
 from torch_muygps import LocalMuyGP
 from torch_muygps.kriging.problem import EMPTY
-from torch_muygps.training.batches import Batch, leave_one_out_batch, mixed_batch
-from torch_muygps.training.gaps import gap_matched_batch
+from torch_muygps.training.holdout import HoldOutDesign
+from torch_muygps.training.holdout.batches import Batch, leave_one_out_batch, mixed_batch
 
 
 def model_at(x, **options):
@@ -16,12 +16,13 @@ def model_at(x, **options):
 
 
 def matched(model, queries, size=500):
-    batch = gap_matched_batch(model, size, np.random.default_rng(0), model.embed(torch.as_tensor(queries)))
+    design = HoldOutDesign(queries=model.training_data.embed(torch.as_tensor(queries)))
+    batch = design.batch(model.process(), size, np.random.default_rng(0))
     return Batch(*(part[:size] for part in batch))  # The plain points come last.
 
 
 def distances(model, batch):
-    offsets = model.sites(batch.neighbors) - model.sites(batch.rows)[:, None]
+    offsets = model.training_data.sites(batch.neighbors) - model.training_data.sites(batch.rows)[:, None]
     return offsets.norm(dim=-1).where(batch.neighbors != EMPTY, torch.inf).sort(1).values.numpy()
 
 
@@ -59,13 +60,13 @@ def test_a_polar_gap_is_matched_on_the_sphere():
 def test_queries_among_the_data_give_plain_leave_one_out(dim):
     x, queries = np.random.default_rng(0).random((2, 2000, dim))
     model = model_at(x)
-    expected = leave_one_out_batch(model, 500, np.random.default_rng(0))
+    expected = leave_one_out_batch(model.process(), 500, np.random.default_rng(0))
     assert torch.equal(matched(model, queries).neighbors, expected.neighbors)
 
 
 def test_the_mixed_batch_reaches_into_gaps_and_keeps_some_close_points():
     model = model_at(np.indices((80, 80)).reshape(2, -1).T)
-    nearest = distances(model, mixed_batch(model, 1000, np.random.default_rng(0)))[:, 0]
+    nearest = distances(model, mixed_batch(model.process(), 1000, np.random.default_rng(0)))[:, 0]
     assert np.mean(nearest == 1) > 0.15
     assert np.mean(nearest > 3) > 0.15
 
@@ -79,7 +80,7 @@ def test_the_mixed_batch_reaches_into_gaps_and_keeps_some_close_points():
 def test_no_point_sees_itself_or_a_neighbour_twice(count, dim, away, repeats):
     rng = np.random.default_rng(count)
     model = model_at(rng.random((count, dim)).repeat(repeats, 0))
-    for batch in (matched(model, rng.random((9, dim)) + away, 60), mixed_batch(model, 60, rng)):
+    for batch in (matched(model, rng.random((9, dim)) + away, 60), mixed_batch(model.process(), 60, rng)):
         for row, neighbors in zip(batch.rows.tolist(), batch.neighbors.tolist(), strict=True):
             seen = [row, *(neighbor for neighbor in neighbors if neighbor != EMPTY)]
             assert len(set(seen)) == len(seen)

@@ -1,4 +1,5 @@
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -68,6 +69,15 @@ def test_a_users_model_reaches_our_models_optimum_in_awkward_units(options):
     assert report.hyperparameters["covar_module.outputscale"] == model.covar_module.outputscale.item()
 
 
+@pytest.fixture
+def may_stop_in_noise():
+    """Rounding decides where such a search ends, so on some processors the slope there is over the limit."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numerical noise of .* stopped the optimiser")
+        yield
+
+
+@pytest.mark.usefixtures("may_stop_in_noise")
 def test_a_users_model_comes_close_to_the_branin_optimum(data_file):
     table = torch.tensor(np.loadtxt(data_file("mle/branin_uniform.csv"), delimiter=",", skiprows=1))
     X, y = table[:50, 1:3], table[:50, 3]
@@ -117,6 +127,7 @@ def test_constraints_frozen_parameters_and_params_are_respected():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.usefixtures("may_stop_in_noise")
 def test_jitter_stays_in_the_model_so_that_it_can_predict(dtype):
     X = torch.linspace(0, 1, 30, dtype=dtype)[:, None]
     likelihood = likelihoods.GaussianLikelihood(noise_constraint=GreaterThan(0.0))

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from tests import dense
 from torch_muygps import LocalMuyGP, fit, scores
 from torch_muygps.errors import ConvergenceWarning, ExtrapolationWarning, InputError
-from torch_muygps.training import acquisition, objective
+from torch_muygps.training.local import acquisition, objective
 
 TRUTH = {"nu": 0.9, "lengthscale": 0.15, "nugget": 0.02}
 pytestmark = pytest.mark.filterwarnings("ignore::torch_muygps.errors.ExtrapolationWarning")
@@ -227,7 +227,7 @@ def test_an_interrupted_fit_leaves_the_model_as_it_was(field, monkeypatch):
 
     model = LocalMuyGP(*field[:2], nn_count=10, anisotropy="none")
     before = model.hyperparameters()
-    monkeypatch.setattr(objective.Trace, "add", interrupt)
+    monkeypatch.setattr(objective.FitTask, "record", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit(model)
     assert model.hyperparameters() == before

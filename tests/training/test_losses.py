@@ -4,10 +4,10 @@ import torch
 from scipy.optimize import minimize_scalar
 
 from torch_muygps import LocalMuyGP
-from torch_muygps.training.batches import leave_one_out_batch
-from torch_muygps.training.losses import LOSSES
-from torch_muygps.training.objective import Objective, Problem
-from torch_muygps.training.space import trained_names
+from torch_muygps.training.holdout.batches import leave_one_out_batch
+from torch_muygps.training.local.losses import LOSSES
+from torch_muygps.training.local.objective import FitTask, Objective
+from torch_muygps.training.local.space import trained_names
 
 
 @pytest.mark.parametrize("name", ["lool", "looph"])
@@ -27,8 +27,17 @@ def test_gradients_match_finite_differences(name, known_noise, engine):
     rng = np.random.default_rng(0)
     x, noise = rng.random((60, 2)), rng.random(60) / 10 if known_noise else None
     model = LocalMuyGP(x, np.sin(6 * x), noise, nn_count=8, anisotropy="full", engine=engine)
-    problem = Problem(model, trained_names(model, None), LOSSES[name], rng, regularized=True)
-    objective, point = Objective(problem, leave_one_out_batch(model, 40, rng)), problem.space.read() + 0.1
+    task = FitTask(
+        model.process(),
+        trained_names(model.hyper, None),
+        LOSSES[name],
+        leave_one_out_batch,
+        40,
+        lambda _: rng,
+        True,
+        None,
+    )
+    objective, point = Objective(task), task.space.read() + 0.1
     numeric = [
         (objective.value(point + h) - objective.value(point - h)) / 2e-5 for h in 1e-5 * np.eye(len(point))
     ]

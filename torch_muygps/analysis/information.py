@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torch_muygps.analysis.collinear import log_sensitivities
 from torch_muygps.analysis.weights import bordered_distances, split_bordered
+from torch_muygps.core.geometry import is_plain_matern
+from torch_muygps.core.noise import known_noise
 from torch_muygps.errors import InputError
 from torch_muygps.kernels import matern
 from torch_muygps.kernels.metric import apply_metric
@@ -15,9 +17,7 @@ from torch_muygps.kriging.batched import factorize
 from torch_muygps.kriging.problem import MaternField
 from torch_muygps.models.classifier import LocalMuyGPClassifier
 from torch_muygps.models.exact import ExactMaternGP
-from torch_muygps.models.geometry import is_plain_matern
 from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.models.noise import known_noise
 
 NAMES = ("scale", "nu", "lengthscale", "nugget")
 NOISE_FLOOR = 1e-10
@@ -64,12 +64,13 @@ def as_local_model(model: Any) -> LocalMuyGP:
 @torch.no_grad()
 def leave_one_out_information(model: LocalMuyGP) -> Information:
     """The expected curvature of the leave-one-out likelihood, from a fixed sample of the training points."""
-    sites = model.sites()
+    process = model.process()
+    sites = process.data.sites()
     size = max(_FEWEST_POINTS, min(_MOST_POINTS, _MOST_ENTRIES // min(model.nn_count, len(sites)) ** 2))
     rows = torch.randperm(len(sites), generator=torch.Generator().manual_seed(0))[:size].to(sites.device)
-    distances, neighbors = model.neighbor_index().query(sites[rows], model.nn_count, exclude=rows)
+    distances, neighbors = process.rule.select(process.index(), sites[rows], rows)
     roots, shifts = [], []
-    for field in model.fields(model.observations()):
+    for field in process.fields(process.observations()):
         assert isinstance(field, MaternField)
         of_mean, of_variance = _scores(field, rows, neighbors)
         # Each pair of neighbours is counted from both ends, which doubles the curvature but not the evidence.

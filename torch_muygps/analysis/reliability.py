@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torch_muygps.analysis.scoring import errors_and_deviations
+from torch_muygps.analysis.scoring import checked_truth, is_covered
 from torch_muygps.checks import as_targets, check_count, check_level
 from torch_muygps.errors import InputError
-from torch_muygps.prediction import Prediction, z_score
+from torch_muygps.prediction import Prediction, as_columns
 
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 _CUT_QUANTILES_BASE = 0.5  # Each band of distance holds half of what is left, so the far tail shows.
@@ -105,18 +105,14 @@ def calibration(
         bands: The most bands of distance. The first holds the nearest half of the points, the next half
             of the rest, and so on.
     """
-    error, deviation = (
-        column.reshape(len(column), -1).numpy()
-        for column in errors_and_deviations(y, prediction.mean, prediction.variance)
-    )
+    truth = checked_truth(y, prediction)
     by_level = [
-        {
-            "level": check_level(each, "levels"),
-            "coverage": float(np.mean(np.abs(error) <= z_score(each) * deviation)),
-        }
-        for each in levels
+        {"level": each, "coverage": is_covered(truth, prediction, each).double().mean().item()}
+        for each in (check_level(given, "levels") for given in levels)
     ]
-    covered, by_distance = np.abs(error) <= z_score(level) * deviation, []
+    covered, by_distance = is_covered(truth, prediction, check_level(level)).cpu().numpy(), []
+    error = (truth - as_columns(prediction.mean)).detach().cpu().numpy()
+    deviation = as_columns(prediction.stddev).detach().cpu().numpy()
     if distance is not None:
         distances = as_targets(distance, "distance", rows=len(error)).detach().cpu().numpy().ravel()
         if len(distances) != len(error) or (distances < 0).any():

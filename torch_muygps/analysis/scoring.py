@@ -1,55 +1,64 @@
-"""Scores of Gaussian predictions (Gneiting and Raftery, 2007)."""
+"""Scores of predictions (Gneiting and Raftery, 2007)."""
 
-import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_muygps.checks import as_tensor, check_finite, check_non_negative
+from torch_muygps.checks import as_tensor, check_finite, check_level, check_non_negative
 from torch_muygps.errors import InputError
-from torch_muygps.prediction import z_score
+from torch_muygps.prediction import Prediction, as_columns
 
 
-def errors_and_deviations(y: Any, mean: Any, variance: Any) -> tuple[Tensor, Tensor]:
-    """Check the arguments, and return ``y - mean`` and the standard deviation, in float64 on the CPU."""
-    columns = {}
-    for name, value in (("y", y), ("mean", mean), ("variance", variance)):
-        values = check_finite(as_tensor(value, name).detach().cpu().double(), name)
-        columns[name] = values.squeeze(1) if values.ndim == 2 else values
-        if columns[name].shape != columns["y"].shape:
-            raise InputError(
-                f"{name} has shape {tuple(values.shape)}, but y has shape {tuple(columns['y'].shape)}."
-            )
-    if columns["y"].numel() == 0:
+def checked_truth(y: Any, prediction: Prediction) -> Tensor:
+    """Check that ``prediction`` can be scored against ``y``, and return ``y`` as ``q x m`` in float64."""
+    truth = check_finite(as_tensor(y, "y").detach(), "y")
+    for name in ("mean", "variance"):
+        values = check_finite(getattr(prediction, name), name)
+        if as_columns(values).shape != as_columns(truth).shape:
+            raise InputError(f"{name} has shape {tuple(values.shape)}, but y has shape {tuple(truth.shape)}.")
+    if truth.numel() == 0:
         raise InputError("y is empty: there is nothing to score.")
-    return columns["y"] - columns["mean"], check_non_negative(columns["variance"], "variance").sqrt()
+    check_non_negative(prediction.variance, "variance")
+    return as_columns(truth).to(prediction.mean.device)
 
 
-def scores(y: Any, mean: Any, variance: Any, level: float = 0.95) -> dict[str, float]:
-    """Score Gaussian predictions against the truth, averaged over points and outputs.
+def is_covered(truth: Tensor, prediction: Prediction, level: float) -> Tensor:
+    """Whether each of ``q x m`` true values lies in its central interval."""
+    lower, upper = prediction.distribution.interval(level)
+    return (lower <= truth) & (truth <= upper)
+
+
+def scores(y: Any, mean: Any, variance: Any = None, level: float = 0.95) -> dict[str, float]:
+    """Score predictions against the truth, averaged over points and outputs.
+
+    Call it as ``scores(y, prediction)``. ``scores(y, mean, variance)`` scores normal distributions.
 
     Args:
         y: The true values, ``q`` or ``q x m``.
-        mean: The predicted means, of the same shape.
-        variance: The predicted variances of an observation, of the same shape.
+        mean: What ``predict`` returned; or the predicted means, in the shape of ``y``.
+        variance: With means, the predicted variances of an observation, in the same shape.
         level: The level of the interval behind ``"interval"`` and ``"coverage"``.
 
     Returns:
         ``"mae"``, ``"rmse"``, ``"crps"`` and ``"interval"`` in the units of ``y`` (lower is better), and
         ``"coverage"``, the share of ``y`` inside the interval.
     """
-    error, deviation = errors_and_deviations(y, mean, variance)
-    miss = error.abs()
-    z = torch.where(miss > 0, miss / deviation, 0.0)
-    density = torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)
-    crps = miss * torch.erf(z / math.sqrt(2)) + deviation * (2 * density - 1 / math.sqrt(math.pi))
-    half_width = z_score(level) * deviation
-    interval = 2 * half_width + 2 / (1 - level) * (miss - half_width).clamp_min(0)
+    prediction = mean
+    if not isinstance(prediction, Prediction):
+        mean, variance = (
+            as_tensor(mean, "mean").detach().cpu(),
+            as_tensor(variance, "variance").detach().cpu(),
+        )
+        prediction = Prediction(mean, variance, variance)
+    elif variance is not None:
+        raise InputError("variance cannot go with a Prediction, which has its own. Give a level as level=.")
+    truth, level = checked_truth(y, prediction), check_level(level)
+    lower, upper = prediction.distribution.interval(level)
+    error, outside = truth - as_columns(prediction.mean), (truth - truth.clamp(lower, upper)).abs()
     return {
-        "mae": miss.mean().item(),
-        "rmse": miss.square().mean().sqrt().item(),
-        "crps": crps.mean().item(),
-        "interval": interval.mean().item(),
-        "coverage": (miss <= half_width).double().mean().item(),
+        "mae": error.abs().mean().item(),
+        "rmse": error.square().mean().sqrt().item(),
+        "crps": prediction.distribution.crps(truth).mean().item(),
+        "interval": (upper - lower + 2 / (1 - level) * outside).mean().item(),
+        "coverage": (outside == 0).double().mean().item(),
     }

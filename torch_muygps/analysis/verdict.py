@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_muygps.analysis.collinear import BORDERLINE, COLLINEAR, collinearity_index, map_offsets
 from torch_muygps.analysis.information import NAMES, NOISE_FLOOR, as_local_model, leave_one_out_information
+from torch_muygps.distributions import StandardNormal
 from torch_muygps.models.classifier import LocalMuyGPClassifier
-from torch_muygps.prediction import z_score
-from torch_muygps.training.space import TREND_NAMES
+from torch_muygps.training.local.space import TREND_NAMES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,10 +81,10 @@ def identifiability(model: Any) -> Identifiability:
     kept = _free_columns(columns, free)
     remaining, index = _uncertainties(kept), _index(kept)
     shifts = dict(zip(NAMES, (math.log(2) * influence).tolist(), strict=True))
-    if local.noise_is_relative:
+    if local.hyper.noise_is_relative:
         shifts["scale"] = 0.0  # At a fixed nugget the scale does not move the predictive mean.
 
-    values = {**local.hyperparameters(), "nugget": local.nugget().mean().item()}
+    values = {**local.hyperparameters(), "nugget": local.hyper.nugget().mean().item()}
     # A classifier has no scale of its own: its calibration takes that part.
     shown = [name for name in NAMES if name != "scale" or not isinstance(model, LocalMuyGPClassifier)]
     identified, fix = ([name for name in shown if (name in free) == wanted] for wanted in (True, False))
@@ -135,7 +135,7 @@ def _directions(columns: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
 
 def _uncertainties(columns: dict[str, Tensor]) -> dict[str, float]:
     errors = _directions(columns)[1].norm(dim=0)
-    return dict(zip(columns, (z_score(0.95) * errors).exp().tolist(), strict=True))
+    return dict(zip(columns, (StandardNormal().half_width(0.95) * errors).exp().tolist(), strict=True))
 
 
 def _next_to_fix(columns: dict[str, Tensor]) -> tuple[str, str] | None:
@@ -144,7 +144,7 @@ def _next_to_fix(columns: dict[str, Tensor]) -> tuple[str, str] | None:
     candidates = [name for name in names if name != "scale"]
     if not candidates:
         return None
-    allowed = {name: math.log(TOLERANCES[name]) / z_score(0.95) for name in names}
+    allowed = {name: math.log(TOLERANCES[name]) / StandardNormal().half_width(0.95) for name in names}
     weakest = min(candidates, key=lambda name: columns[name].norm().item() * allowed[name])
     if columns[weakest].norm() * allowed[weakest] < 1:
         return weakest, "near this value it has too little effect on predictions"

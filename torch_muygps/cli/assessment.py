@@ -8,9 +8,8 @@ import numpy as np
 from torch_muygps.analysis.reliability import Calibration, calibration
 from torch_muygps.analysis.scoring import scores
 from torch_muygps.cli.grid import regular_grid
-from torch_muygps.cli.holdout import hide_like_gaps
 from torch_muygps.cli.messages import counted, report_progress, warn
-from torch_muygps.cli.modelling import Fitted
+from torch_muygps.cli.modelling import Fitted, rows_to_hide
 from torch_muygps.cli.picture import draw_picture
 from torch_muygps.cli.sample import Sample
 from torch_muygps.files import replacing
@@ -26,7 +25,7 @@ def assess(fitted: Fitted, test: Sample, origin: str, options: Namespace, stdout
     if len(test) < _FEWEST_TO_TRUST:
         warn(f"Scores at only {counted(len(test), 'point')} are largely chance.")
     prediction = fitted.predict(test, options)
-    score = scores(test.values, prediction.mean, prediction.variance, options.level)
+    score = scores(test.values, prediction, level=options.level)
     distance = fitted.model.distance_to_data(test.sites)
     check = calibration(test.values, prediction, distance=distance, level=options.level)
     caption, level = f"{counted(len(test), 'point')} {origin}", f"{100 * options.level:g}%"
@@ -47,8 +46,7 @@ def assess(fitted: Fitted, test: Sample, origin: str, options: Namespace, stdout
 
 def plot_with_own_check(fitted: Fitted, points: Sample, prediction: Prediction, options: Namespace) -> None:
     """Draw predictions whose truth is unknown. The calibration curve comes from hiding some of the data."""
-    known, gaps = fitted.roles.unwrapped(fitted.data.sites, points.sites)
-    hidden, origin = hide_like_gaps(known, gaps, options.seed)
+    hidden, origin = rows_to_hide(fitted.data, points.sites, fitted.roles, options.seed)
     test = _at_most(_CHECKED_POINTS, fitted.data[hidden], options.seed)
     caption = f"{counted(len(test), 'point')} {origin}"
     report_progress(options, f"Checking the error bars on rows {origin}")

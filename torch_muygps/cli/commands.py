@@ -154,14 +154,10 @@ def _fit_for_true_gaps(options: Namespace) -> tuple[Fitted, Sample, str]:
 def _fit_without_some_rows(options: Namespace) -> tuple[Fitted, Sample, str]:
     roles = Roles.from_options(options)
     _, sample, _ = read_sample(options.table, roles, options)
-    from torch_muygps.cli.holdout import hide_at_random, hide_like_gaps
+    from torch_muygps.cli.modelling import rows_to_hide
 
     known = sample[sample.is_known]
-    if options.holdout:
-        hidden, origin = hide_at_random(len(known), options.holdout, options.seed), "hidden at random"
-    else:
-        sites, gaps = roles.unwrapped(known.sites, sample.sites[sample.is_gap])
-        hidden, origin = hide_like_gaps(sites, gaps, options.seed)
+    hidden, origin = rows_to_hide(known, sample.sites[sample.is_gap], roles, options.seed, options.holdout)
     return _fit(known[~hidden], known.sites[hidden], roles, options), known[hidden], origin
 
 

@@ -5,16 +5,18 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from torch_muygps.cli.messages import counted, report_progress
 from torch_muygps.cli.options import DEFAULT_NEIGHBORS
 from torch_muygps.cli.sample import Roles, Sample
+from torch_muygps.core.noise import known_noise
 from torch_muygps.errors import InputError
 from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.models.noise import known_noise
 from torch_muygps.models.saving import load_with_metadata, save
 from torch_muygps.prediction import Prediction
 from torch_muygps.training.dispatch import fit
+from torch_muygps.training.holdout import HoldOutDesign
 
 _TRAINING_NEIGHBORS = 50
 
@@ -73,6 +75,14 @@ def fit_model(data: Sample, gaps: np.ndarray, roles: Roles, options: Namespace) 
     report_progress(options, f"Fitting {counted(len(data), 'row')}{purpose}")
     fit(model, predict_at=gaps if len(gaps) else None, seed=options.seed, progress=options.progress)
     return Fitted(model, data, roles, neighbors)
+
+
+def rows_to_hide(
+    data: Sample, gaps: np.ndarray, roles: Roles, seed: int, share: float | None = None
+) -> tuple[np.ndarray, str]:
+    """A mask of the rows to test on, like the ``gaps`` or a random ``share``, and words for which."""
+    sites, gaps = roles.unwrapped(data.sites, gaps)
+    return HoldOutDesign(queries=None if share else torch.from_numpy(gaps)).hide(sites, seed, share)
 
 
 def load_model(options: Namespace) -> Fitted:

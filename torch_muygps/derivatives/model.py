@@ -6,15 +6,15 @@ from typing import Any
 
 import gpytorch
 import torch
-from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
-from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_linear_operator
 from torch import Tensor
 
 from torch_muygps import checks
+from torch_muygps.core.common import OneOutputPosterior, as_one_output, as_queries
+from torch_muygps.core.normals import UnflooredNormal
 from torch_muygps.derivatives.conditioned import Conditioned
 from torch_muygps.derivatives.data import (
     GPParameters,
@@ -33,7 +33,6 @@ from torch_muygps.derivatives.profiles import KERNELS, SPLINE_MARGIN
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.variance import ESTIMATORS
 from torch_muygps.errors import AccuracyWarning, InputError
-from torch_muygps.models.normals import UnflooredNormal
 from torch_muygps.prediction import Prediction
 from torch_muygps.seeding import resolve_seed
 
@@ -47,7 +46,7 @@ class GradientPrediction(Prediction):
     gradient: Tensor
 
 
-class DerivativeGP(gpytorch.Module, Model):
+class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
     """A Gaussian process for values and gradients, and a one-output BoTorch model.
 
     Nothing needs standardising. All arithmetic is in float64, and results have the type of the inputs.
@@ -90,11 +89,7 @@ class DerivativeGP(gpytorch.Module, Model):
     ) -> None:
         super().__init__()
         X = checks.as_points(train_X, "train_X").detach().clone()
-        Y = checks.as_targets(train_Y, "train_Y", rows=len(X)).detach().to(X.device, copy=True)
-        if Y.numel() != len(X):
-            raise InputError(
-                f"train_Y must have one column, not {Y.shape[1]}: build one model for each output."
-            )
+        Y = as_one_output(train_Y, X).clone()
         dY = (
             None
             if train_dY is None
@@ -210,9 +205,7 @@ class DerivativeGP(gpytorch.Module, Model):
         return conditioned
 
     def _queries(self, X: Any) -> tuple[Tensor, torch.dtype]:
-        queries = checks.as_points(X, "X", dim=self.train_X.shape[1], allow_empty=True).to(
-            self.train_X.device
-        )
+        queries = as_queries(X, "X", self.train_X)
         return self._inside(queries, "X"), torch.promote_types(queries.dtype, self.train_Y.dtype)
 
     def predict_mean(self, X: Any) -> Tensor:
@@ -252,32 +245,16 @@ class DerivativeGP(gpytorch.Module, Model):
         """Return the joint posterior of the noise-free values at ``... x q x d`` points, with autograd."""
         return self._joint(X, False)
 
-    def _joint(self, X: Tensor, noise: bool | Tensor) -> MultivariateNormal:
+    def _joint(self, X: Any, noise: bool | Tensor) -> MultivariateNormal:
         X = checks.as_tensor(X, "X")
         X = X[:, None] if X.ndim == 1 else X
         queries, dtype = self._queries(X.flatten(0, -2))
         conditioned = self._condition()
         mean = conditioned.mean(queries, gradients=False).reshape(X.shape[:-1])
         covariance = conditioned.covariance(queries.reshape(X.shape))
-        added = noise.squeeze(-1) if isinstance(noise, Tensor) else noise * conditioned.noise
+        added = noise if isinstance(noise, Tensor) else noise * conditioned.noise
         covariance = covariance + torch.diag_embed(added.expand_as(mean))
         return UnflooredNormal(mean.to(dtype), to_linear_operator(covariance.to(dtype)))
-
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-    ) -> Posterior:
-        """Return BoTorch's posterior of the values at ``... x q x d`` points.
-
-        ``observation_noise`` is ``True`` for the model's own noise, or ``... x q x 1`` variances.
-        """
-        if output_indices is not None and list(output_indices) != [0]:
-            raise InputError(f"output_indices must be [0] for a model with one output, not {output_indices}.")
-        posterior = GPyTorchPosterior(self._joint(X, observation_noise))
-        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
     def to_record(self) -> dict[str, Any]:
         """Return the data, the options and the hyperparameters, for ``save``."""

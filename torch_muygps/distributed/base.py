@@ -1,67 +1,56 @@
 """What the two distributed models share: calls that all ranks make together."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache, partial
-from typing import Any, Self
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_muygps.core.geometry import MetricIndex
+from torch_muygps.core.hyperparameters import restored_on_error
+from torch_muygps.core.local.data import TrainingData
+from torch_muygps.core.local.predict import ChunkSolver, Predictor
+from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.distributed.agreement import outline, require_same, require_same_state
-from torch_muygps.distributed.crew import Crew
-from torch_muygps.distributed.engine import Piece, Splitter, concatenate
+from torch_muygps.distributed.engine import EngineWorker, SplitEngine, concatenate
 from torch_muygps.distributed.ranks import Ranks
-from torch_muygps.distributed.search import AskedIndex, OwnIndex
+from torch_muygps.distributed.search import OwnIndex, RemoteIndex
+from torch_muygps.distributed.workers import Workers
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.engines import Engine
 from torch_muygps.kriging.problem import Kriged
-from torch_muygps.models.geometry import MetricIndex
-from torch_muygps.models.hyperparameters import restored_on_error
 from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.models.local_prediction import ChunkSolver, predict
+from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.prediction import Prediction
-from torch_muygps.training.dispatch import fit
+from torch_muygps.training.dispatch import TrainsItself, routine_for
 from torch_muygps.training.report import FitReport
 
 TIMEOUT = 600.0
 
 
-@cache
-def _blend(view: type, model: type) -> type:
-    """A user's subclass keeps its methods and its name."""
-    return type(model.__name__, (view, model), {})
+@dataclass(frozen=True)
+class SpreadProcess(LocalProcess):
+    """What the fit on rank 0 sees: a process whose searches and solves are the work of all ranks."""
 
-
-class View(LocalMuyGP):
-    """A model that shares another's modules and data, but some of whose methods differ."""
-
-    @classmethod
-    def of(cls, model: LocalMuyGP, **attributes: Any) -> Self:
-        view: Any = object.__new__(_blend(cls, type(model)))
-        vars(view).update(vars(model), **attributes)
-        return view
-
-
-class Leader(View):
-    """What the fit on rank 0 sees: a model whose searches and solves are the work of all ranks."""
-
-    splitter: Splitter
+    split_engine: SplitEngine
     own_index: OwnIndex
     search: Callable[..., tuple[Tensor, Tensor]]
 
-    def choose_engine(self, *args: Any, **options: Any) -> Engine:
-        return partial(self.splitter.krige, super().choose_engine(*args, **options))
+    def engine(self, blocks: float, k: int, repeatable: bool = False) -> Engine:
+        return partial(self.split_engine.krige, super().engine(blocks, k, repeatable))
 
-    def neighbor_index(self) -> MetricIndex:
+    def index(self) -> MetricIndex:
         metric = self.metric()
         frame: Any = self.own_index.frame(metric)
-        frame.index = AskedIndex(partial(self.search, metric))
+        frame.index = RemoteIndex(partial(self.search, metric))
         return frame
 
 
-class CollectiveModel(ABC):
+class CollectiveModel(TrainsItself):
     """A model whose ``fit``, ``predict`` and ``leave_one_out`` all ranks call together."""
 
     _model: LocalMuyGP
@@ -99,37 +88,33 @@ class CollectiveModel(ABC):
         progress: bool | None = None,
     ) -> Prediction:
         """As ``LocalMuyGP.predict``. All ranks give the same arguments, and each gets the whole result."""
-        shown = self._shown(progress)
         with self._call(
             "predict", X=X, covariates=covariates, noise=noise, nn_count=nn_count, chunk_size=chunk_size
         ):
-            view, step = self._view(), self._chunk_size(nn_count) if chunk_size is None else chunk_size
-            result = predict(view, X, covariates, noise, nn_count, step, shown, self._solver)
-        self._model.warned_of_distance = view.warned_of_distance
-        return result
+            step = self._chunk_size(nn_count) if chunk_size is None else chunk_size
+            predictor = Predictor(self._process(), nn_count, step, self._shown(progress), self._solver)
+            return predictor.predict(X, covariates, noise)
 
-    def _fit_together(self, options: dict[str, Any]) -> FitReport:
-        """What ``fit`` does with such a model."""
+    def run_fit(self, options: dict[str, Any]) -> FitReport:
+        """What ``fit`` does with such a model: rank 0 trains it, and the others search and solve."""
         model, ranks = self._model, self._ranks
         arguments = {name: value for name, value in options.items() if name != "progress"}
-        with restored_on_error(model):
-            distance = model.checked_distance.clone()
-            try:
-                with self._call("fit", **arguments):
-                    piece, index, outcome = Piece(model.covar_module.base_kernel), self._own_index(), None
-                    crew = Crew(ranks, forward=piece.forward, backward=piece.backward, **self._tasks(index))
-                    if ranks.rank == 0:
-                        leader = self._leader(crew, splitter=Splitter(crew), own_index=index)
-                        outcome = fit(leader, **options), dict(model.state_dict())
-                        crew.dismiss()
-                    else:
-                        crew.serve()
-                    report, state = ranks.share(outcome)[0]
-                    model.load_state_dict(state)
-            except BaseException:
-                model.checked_distance.copy_(distance)
-                raise
-        model.warned_of_distance = False
+        with restored_on_error(model), self._call("fit", **arguments):
+            engine, index, outcome = EngineWorker(model.hyper.correlation), self._own_index(), None
+            workers = Workers(ranks, forward=engine.forward, backward=engine.backward, **self._tasks(index))
+            if ranks.rank == 0:
+                parts: dict[str, Any] = vars(model.process()) | {"data": self._fitted_data(workers)}
+                search = partial(self._search, workers)
+                process = SpreadProcess(
+                    **parts, split_engine=SplitEngine(workers), own_index=index, search=search
+                )
+                outcome = routine_for(model, options)(process, **options), dict(model.state_dict())
+                workers.dismiss()
+            else:
+                workers.serve()
+            report, state = ranks.share(outcome)[0]
+            model.load_state_dict(state)
+        model.caches.warned_of_distance = False
         return report
 
     @contextmanager
@@ -141,9 +126,9 @@ class CollectiveModel(ABC):
             require_same_state(self._ranks, self._model)
             yield
 
-    def _solver(self, _: LocalMuyGP, count: int, k: int) -> ChunkSolver:
+    def _solver(self, process: LocalProcess, count: int, rule: NeighborhoodRule) -> ChunkSolver:
         """As ``chunk_solver``, for chunks that all ranks have."""
-        solve_piece, ranks = self._own_solver(count, k), self._ranks
+        solve_piece, ranks = self._own_solver(process, count, rule), self._ranks
 
         def solve(queries: Tensor, own: Tensor | None) -> tuple[Tensor, Kriged]:
             piece = ranks.pieces(len(queries))[ranks.rank]
@@ -160,6 +145,14 @@ class CollectiveModel(ABC):
     def _shown(self, progress: bool | None) -> bool | None:
         return progress if self.rank == 0 else False
 
+    def _process(self) -> LocalProcess:
+        """The process that a prediction sees."""
+        return self._model.process()
+
+    def _fitted_data(self, workers: Workers) -> TrainingData:
+        """The data that a fit sees."""
+        return self._model.training_data
+
     def __reduce__(self) -> Any:
         raise InputError(f"A {type(self).__name__} cannot be copied or pickled. Store its state_dict().")
 
@@ -168,11 +161,7 @@ class CollectiveModel(ABC):
         """Raise unless the ranks' models belong to one data set."""
 
     @abstractmethod
-    def _view(self) -> LocalMuyGP:
-        """The model that a prediction sees."""
-
-    @abstractmethod
-    def _own_solver(self, count: int, k: int) -> ChunkSolver:
+    def _own_solver(self, process: LocalProcess, count: int, rule: NeighborhoodRule) -> ChunkSolver:
         """As ``chunk_solver``, for this rank's piece of each chunk."""
 
     @abstractmethod
@@ -181,19 +170,15 @@ class CollectiveModel(ABC):
 
     @abstractmethod
     def _tasks(self, index: OwnIndex) -> dict[str, Callable[..., Any]]:
-        """What the ``_leader`` may ask of this rank, apart from kriging."""
+        """What a fit may ask of this rank, apart from kriging."""
 
     @abstractmethod
-    def _leader(self, crew: Crew, **attributes: Any) -> Leader:
-        """The model that a fit sees."""
+    def _search(
+        self, workers: Workers, metric: Tensor, points: Tensor, k: int, exclude: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """On rank 0, answer ``NeighborIndex.query`` with the help of the ``_tasks``."""
 
 
 def cut(rows: Tensor | None, piece: slice) -> Tensor | None:
     """A piece of the ``rows`` to leave out, if there are any."""
     return None if rows is None else rows[piece]
-
-
-def first_site(model: LocalMuyGP) -> Tensor:
-    """The first training site, ``1 x d``."""
-    with torch.no_grad():
-        return model.sites(model.train_targets.new_zeros(1, dtype=torch.long))

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torch_muygps.compiled.threads import map_slices
-from torch_muygps.distributed.crew import Crew
+from torch_muygps.distributed.workers import Workers
 from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.engines import Engine
 from torch_muygps.kriging.problem import Field, KernelField, Kriged, MaternField
@@ -24,10 +24,10 @@ _Columns = tuple[Tensor, Tensor | None]
 """A field's values and noise."""
 
 
-class _Order(NamedTuple):
+class _Request(NamedTuple):
     """One call, for one rank. ``batch`` and ``columns`` are sent only the first time."""
 
-    ticket: int
+    call_id: int
     fused_step: int | None
     is_matern: bool
     learned: list[Tensor | None]
@@ -50,7 +50,7 @@ def concatenate(parts: Sequence[Any]) -> Kriged:
     return Kriged(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
-class Piece:
+class EngineWorker:
     """One rank's part of the current batch, and the graphs that wait for their backward pass."""
 
     def __init__(self, kernel: Kernel) -> None:
@@ -58,48 +58,50 @@ class Piece:
         self._columns: list[_Columns] = []
         self._graphs: dict[int, tuple[list[Tensor], list[Kriged]]] = {}
 
-    def _field(self, order: _Order, values: Tensor, noise: Tensor | None) -> Field:
+    def _field(self, request: _Request, values: Tensor, noise: Tensor | None) -> Field:
         learned: list[Any] = [
             value if value is None else value.detach().requires_grad_(tracked)
-            for value, tracked in zip(order.learned, order.tracked, strict=True)
+            for value, tracked in zip(request.learned, request.tracked, strict=True)
         ]
         nugget, factor, *own = learned
-        if order.is_matern:
+        if request.is_matern:
             return MaternField(self._sites, values, own[0], own[1], nugget, noise, factor)
         kernel = copy.deepcopy(self._kernel)
         for parameter, value in zip(kernel.parameters(), own, strict=True):
             parameter.requires_grad_(value.requires_grad).data = value.detach()
         return KernelField(self._sites, values, kernel, nugget, noise, factor)
 
-    def forward(self, order: _Order) -> Kriged | None:
+    def forward(self, request: _Request) -> Kriged | None:
         """Krige this rank's queries, if it has any."""
-        if order.batch is not None:
-            self._sites, self._queries, self._neighbors = order.batch
+        if request.batch is not None:
+            self._sites, self._queries, self._neighbors = request.batch
             self._columns, self._graphs = [], {}
-        if not isinstance(order.columns, int):
-            self._columns.append(order.columns)
-        field = self._field(order, *self._columns[order.columns if isinstance(order.columns, int) else -1])
+        if not isinstance(request.columns, int):
+            self._columns.append(request.columns)
+        field = self._field(
+            request, *self._columns[request.columns if isinstance(request.columns, int) else -1]
+        )
         engine: Engine = krige_batched
-        if order.fused_step:
+        if request.fused_step:
             from torch_muygps.kriging.fused import krige_fused as engine
-        count, has_gradient = len(self._queries), any(order.tracked)
+        count, has_gradient = len(self._queries), any(request.tracked)
 
         def run(rows: slice) -> Kriged:
             with torch.set_grad_enabled(has_gradient):
                 return engine(field, self._queries[rows], self._neighbors[rows])
 
-        runs = map_slices(run, count, (has_gradient and order.fused_step) or max(count, 1))
+        runs = map_slices(run, count, (has_gradient and request.fused_step) or max(count, 1))
         if has_gradient:
-            self._graphs[order.ticket] = (
+            self._graphs[request.call_id] = (
                 [v for v in _learned(field) if v is not None and v.requires_grad],
                 runs,
             )
         with torch.no_grad():
             return concatenate(runs) if runs else None
 
-    def backward(self, ticket: int, for_mean: Tensor, for_variance: Tensor) -> list[Tensor]:
+    def backward(self, call_id: int, for_mean: Tensor, for_variance: Tensor) -> list[Tensor]:
         """For each tracked hyperparameter, the gradients of the runs, stacked."""
-        leaves, runs = self._graphs.pop(ticket)
+        leaves, runs = self._graphs.pop(call_id)
         sizes = [len(run.mean) for run in runs]
         seeds = list(zip(for_mean.split(sizes), for_variance.split(sizes), strict=True)) if runs else []
 
@@ -110,11 +112,11 @@ class Piece:
         return [torch.stack(slopes) for slopes in zip(*map_slices(differentiate, len(runs), 1), strict=True)]
 
 
-class Splitter:
+class SplitEngine:
     """Rank 0's side. It remembers what the ranks hold, so that a step sends only hyperparameters."""
 
-    def __init__(self, crew: Crew) -> None:
-        self._crew, self._tickets = crew, itertools.count()
+    def __init__(self, workers: Workers) -> None:
+        self._workers, self._call_ids = workers, itertools.count()
         self._batch: tuple[Tensor, ...] = ()
         self._columns: list[_Columns] = []
 
@@ -122,27 +124,28 @@ class Splitter:
         """Return what ``engine`` would. No gradient goes to the data or the queries."""
         step = None
         if engine is not krige_batched and isinstance(field, MaternField):
-            from torch_muygps.kriging.fused.engine import _Call
+            from torch_muygps.kriging.fused.engine import queries_per_task
 
-            step = _Call(field, queries[:0], neighbors[:0]).step
-        if self._crew.ranks.size == 1 or len(queries) <= (step or 1):
+            step = queries_per_task(neighbors.shape[1], queries.shape[1])
+        if self._workers.ranks.size == 1 or len(queries) <= (step or 1):
             return engine(field, queries, neighbors)
-        pieces, batch = self._crew.ranks.pieces(len(queries), step or 1), (field.sites, queries, neighbors)
+        pieces, batch = self._workers.ranks.pieces(len(queries), step or 1), (field.sites, queries, neighbors)
         is_new = [*map(id, batch)] != [*map(id, self._batch)]
         if is_new:
             self._batch, self._columns = batch, []
         learned = _learned(field)
         tracked = [torch.is_grad_enabled() and v is not None and v.requires_grad for v in learned]
-        ticket, columns = next(self._tickets), self._place((field.values, field.noise))
-        order = _Order(ticket, step, isinstance(field, MaternField), learned, tracked, None, columns)
-        orders = [
-            (order._replace(batch=(field.sites, queries[rows], neighbors[rows])) if is_new else order,)
+        call_id, columns = next(self._call_ids), self._place((field.values, field.noise))
+        request = _Request(call_id, step, isinstance(field, MaternField), learned, tracked, None, columns)
+        requests = [
+            (request._replace(batch=(field.sites, queries[rows], neighbors[rows])) if is_new else request,)
             for rows in pieces
         ]
         leaves = itertools.compress(learned, tracked)
-        return Kriged(*_Split.apply(self._crew, orders, pieces, *leaves))
+        return Kriged(*_Split.apply(self._workers, requests, pieces, *leaves))
 
     def _place(self, columns: _Columns) -> _Columns | int:
+        """The place of ``columns`` among those that the ranks hold, or themselves if they are new."""
         for place, known in enumerate(self._columns):
             if all(map(_is_same, columns, known)):
                 return place
@@ -153,16 +156,16 @@ class Splitter:
 class _Split(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, crew: Crew, orders: list[tuple[_Order]], pieces: list[slice], *_: Tensor
+        ctx: Any, workers: Workers, requests: list[tuple[_Request]], pieces: list[slice], *_: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.crew, ctx.ticket, ctx.pieces = crew, orders[0][0].ticket, pieces
-        kriged = concatenate([*filter(None, crew.ask("forward", orders))])
+        ctx.workers, ctx.call_id, ctx.pieces = workers, requests[0][0].call_id, pieces
+        kriged = concatenate([*filter(None, workers.ask("forward", requests))])
         ctx.mark_non_differentiable(kriged.jitter)
         return tuple(kriged)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, for_mean: Tensor, for_variance: Tensor, _: Tensor) -> tuple[Any, ...]:
-        seeds = [(ctx.ticket, for_mean[rows], for_variance[rows]) for rows in ctx.pieces]
-        by_leaf = zip(*filter(None, ctx.crew.ask("backward", seeds)), strict=True)
+        seeds = [(ctx.call_id, for_mean[rows], for_variance[rows]) for rows in ctx.pieces]
+        by_leaf = zip(*filter(None, ctx.workers.ask("backward", seeds)), strict=True)
         return None, None, None, *(sum(torch.cat(slopes).unbind()) for slopes in by_leaf)

@@ -1,32 +1,25 @@
 """``DistributedMuyGP``: every rank holds all the data, and does a share of the work."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_muygps.core.common import refuse_on_fantasy
+from torch_muygps.core.geometry import version_of
+from torch_muygps.core.local.predict import ChunkSolver, Predictor, chunk_solver
+from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.noise import known_noise
 from torch_muygps.distributed.agreement import fingerprint, outline, require_same
-from torch_muygps.distributed.base import TIMEOUT, CollectiveModel, Leader, cut, first_site
-from torch_muygps.distributed.crew import Crew
+from torch_muygps.distributed.base import TIMEOUT, CollectiveModel, cut
 from torch_muygps.distributed.ranks import join
 from torch_muygps.distributed.search import OwnIndex
+from torch_muygps.distributed.workers import Workers
 from torch_muygps.errors import InputError
-from torch_muygps.models.geometry import version_of
 from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.models.local_prediction import ChunkSolver, chunk_solver, leave_one_out
-from torch_muygps.models.noise import known_noise
+from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.prediction import Prediction
-
-
-def _split_search(
-    crew: Crew, metric: Tensor, points: Tensor, k: int, exclude: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    pieces = crew.ranks.pieces(len(points))
-    found = crew.ask("query", [(metric, points[piece], k, cut(exclude, piece)) for piece in pieces])
-    distances, rows = zip(*found, strict=True)
-    return torch.cat(distances), torch.cat(rows)
 
 
 class DistributedMuyGP(CollectiveModel):
@@ -51,7 +44,7 @@ class DistributedMuyGP(CollectiveModel):
         with self._ranks.together(model.train_targets.device if is_local else torch.device("cpu")):
             if not is_local:
                 raise InputError(f"model must be a LocalMuyGP, not {type(model).__name__}.")
-            model.require_own_data("DistributedMuyGP")
+            refuse_on_fantasy("DistributedMuyGP", model.fantasies)
             require_same(self._ranks, {"The call": "DistributedMuyGP"})
             self._require_same_data()
             shapes = str({name: tuple(value.shape) for name, value in model.state_dict().items()})
@@ -69,7 +62,9 @@ class DistributedMuyGP(CollectiveModel):
     ) -> Prediction:
         """As ``LocalMuyGP.leave_one_out``. Each rank gets the whole result."""
         with self._call("leave_one_out", nn_count=nn_count, chunk_size=chunk_size):
-            return leave_one_out(self._model, nn_count, chunk_size, self._shown(progress), self._solver)
+            return Predictor(
+                self._process(), nn_count, chunk_size, self._shown(progress), self._solver
+            ).leave_one_out()
 
     def _digest(self, name: str, values: Tensor | None) -> str | None:
         """Hashing takes longer than a small prediction, so it is repeated only after a change."""
@@ -96,17 +91,20 @@ class DistributedMuyGP(CollectiveModel):
             "Give every rank the same data, in the same order, or use ShardedMuyGP.",
         )
 
-    def _view(self) -> LocalMuyGP:
-        return self._model
-
-    def _own_solver(self, count: int, k: int) -> ChunkSolver:
-        return chunk_solver(self._model, count, k)
+    def _own_solver(self, process: LocalProcess, count: int, rule: NeighborhoodRule) -> ChunkSolver:
+        return chunk_solver(process, count, rule)
 
     def _own_index(self) -> OwnIndex:
-        return OwnIndex(self._model, first_site(self._model))
+        data = self._model.training_data
+        return OwnIndex(data, self._model.neighbors, data.first_site())
 
     def _tasks(self, index: OwnIndex) -> dict[str, Callable[..., Any]]:
         return {"query": index.query}
 
-    def _leader(self, crew: Crew, **attributes: Any) -> Leader:
-        return Leader.of(self._model, search=partial(_split_search, crew), **attributes)
+    def _search(
+        self, workers: Workers, metric: Tensor, points: Tensor, k: int, exclude: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        pieces = self._ranks.pieces(len(points))
+        found = workers.ask("query", [(metric, points[piece], k, cut(exclude, piece)) for piece in pieces])
+        distances, rows = zip(*found, strict=True)
+        return torch.cat(distances), torch.cat(rows)

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_muygps.models.geometry import MetricIndex
-from torch_muygps.models.local import LocalMuyGP
+from torch_muygps.core.geometry import MetricIndex
+from torch_muygps.core.local.data import TrainingData
 from torch_muygps.neighbors import NeighborIndex, build_index
-from torch_muygps.neighbors.base import _SPARE, check_searchable
 
 
-class AskedIndex(NamedTuple):
-    """Stands in for a ``NeighborIndex`` of all rows."""
+class RemoteIndex(NamedTuple):
+    """Stands in for a ``NeighborIndex`` of all rows, by asking the ranks."""
 
     search: Callable[[Tensor, int, Tensor | None], tuple[Tensor, Tensor]]
 
@@ -22,29 +21,28 @@ class AskedIndex(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """A shard's nearest rows to each query, ``q x c``. A root would turn near-ties into ties."""
+    """A shard's nearest rows to each query, ``q x c``. Square roots would turn near-ties into ties."""
 
     squared_distances: Tensor
     rows: Tensor
 
 
 class OwnIndex:
-    """The sites of ``model``, which are the rows from ``first_row`` on of data that start at ``origin``."""
+    """This rank's ``data``: the rows from ``first_row`` on of a set whose first site is ``origin``."""
 
-    def __init__(self, model: LocalMuyGP, origin: Tensor, first_row: int = 0) -> None:
-        self._model, self._origin, self._first_row = model, origin, first_row
+    def __init__(self, data: TrainingData, backend: str, origin: Tensor, first_row: int = 0) -> None:
+        self._data, self._backend, self._origin, self._first_row = data, backend, origin, first_row
         self._built: tuple[MetricIndex, NeighborIndex] | None = None
 
     def frame(self, metric: Tensor) -> MetricIndex:
-        """An index of no use but that it locates points as one of all the data would, to the last bit."""
-        return MetricIndex(self._origin, metric, self._model.neighbors)
+        """An index of the origin alone. It locates points as one of all rows would, to the last bit."""
+        return MetricIndex(self._origin, metric, self._backend)
 
     @torch.no_grad()
     def _index(self, metric: Tensor) -> NeighborIndex:
-        backend = self._model.neighbors
-        if self._built is None or not self._built[0].serves(self._origin, metric, backend):
+        if self._built is None or not self._built[0].serves(self._origin, metric, self._backend):
             self._built, frame = None, self.frame(metric)  # Frees the old one first.
-            self._built = frame, build_index(frame.locate(self._model.sites()), backend)
+            self._built = frame, build_index(frame.locate(self._data.sites()), self._backend)
         return self._built[1]
 
     def query(self, metric: Tensor, points: Tensor, k: int, exclude: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -53,11 +51,7 @@ class OwnIndex:
 
     def candidates(self, metric: Tensor, points: Tensor, count: int) -> Candidates:
         """The ``count`` nearest of these sites to each of the located ``points``, or all of them."""
-        index = self._index(metric)
-        count = min(count, len(index))
-        if len(points) == 0:
-            return Candidates(*index.query(points, count))
-        squared, found = index._search(check_searchable(points, "queries"), None, count, count + _SPARE)
+        squared, found = self._index(metric).query_squared(points, count)
         return Candidates(squared, found.add_(self._first_row))
 
 

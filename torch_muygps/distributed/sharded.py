@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,25 +12,21 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from torch_muygps.checks import check_count
+from torch_muygps.core.local.data import TrainingData
+from torch_muygps.core.local.predict import ChunkSolver, Predictor
+from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.distributed.agreement import outline, require_same
-from torch_muygps.distributed.base import TIMEOUT, CollectiveModel, Leader, first_site
-from torch_muygps.distributed.crew import Crew
+from torch_muygps.distributed.base import TIMEOUT, CollectiveModel
 from torch_muygps.distributed.ranks import join
 from torch_muygps.distributed.search import OwnIndex, merge
-from torch_muygps.distributed.shards import Shard, Whole, WholeLeader
+from torch_muygps.distributed.shards import Shard
 from torch_muygps.distributed.start import starting_state
+from torch_muygps.distributed.workers import Workers
 from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.models.local_prediction import ChunkSolver, leave_one_out
+from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.prediction import Prediction
 
 _CANDIDATES_PER_CHUNK = 2**20
-
-
-def _merged_search(
-    crew: Crew, metric: Tensor, points: Tensor, k: int, exclude: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    request = (metric, points, k + (exclude is not None))
-    return merge(crew.ask("candidates", [request] * crew.ranks.size), k, exclude)
 
 
 class ShardedMuyGP(CollectiveModel):
@@ -86,7 +82,7 @@ class ShardedMuyGP(CollectiveModel):
         ranks = self._ranks = join(timeout)
         with ranks.together(train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")):
             model = self._model = LocalMuyGP(train_X, train_Y, train_Yvar, covariates=covariates, **options)
-            inputs, targets, trend, noise = model.stored_rows()
+            inputs, targets, trend, noise = model.training_data.held
             layout = {
                 "The call": "ShardedMuyGP",
                 "The number of columns of train_X": inputs.shape[1],
@@ -97,7 +93,7 @@ class ShardedMuyGP(CollectiveModel):
                 "anisotropy": anisotropy,
             }
             require_same(ranks, layout, "All shards must be of one kind, with the same settings.")
-            self._shard = Shard(model, ranks)
+            self._shard = Shard(model.training_data, neighbors, ranks)
             model.load_state_dict(starting_state(self._shard, options))
             require_same(ranks, outline(model), "All shards must be of one kind, with the same settings.")
             self._name = ranks.share(secrets.token_hex())[0]
@@ -116,41 +112,37 @@ class ShardedMuyGP(CollectiveModel):
             step = math.ceil(self._chunk_size(nn_count) / ranks.size)  # All ranks bring a chunk at once.
             step = step if chunk_size is None else check_count(chunk_size, "chunk_size")
             rounds = ranks.share(math.ceil(model.num_observations / step))
-            k = self._neighbor_count(nn_count)
+            predictor = Predictor(self._process(), nn_count, step, self._shown(progress))
             with torch.no_grad():
-                solve = self._shard.solver(model.num_observations, k)
-            result = leave_one_out(self._view(), k, step, self._shown(progress), lambda *_: solve)
-            with torch.no_grad():
+                solve = self._shard.solver(predictor.process, model.num_observations, predictor.rule())
+                result = replace(predictor, solver=lambda *_: solve).leave_one_out()
                 for _ in range(max(rounds) - rounds[self.rank]):  # Larger shards still need this one's rows.
-                    solve(first_site(model)[:0], None)
+                    solve(self._shard.data.first_site()[:0], None)
             return result
 
-    def _neighbor_count(self, nn_count: int | None) -> int:
-        return check_count(self._model.nn_count if nn_count is None else nn_count, "nn_count")
-
     def _chunk_size(self, nn_count: int | None) -> int:
-        return math.ceil(_CANDIDATES_PER_CHUNK / min(self._neighbor_count(nn_count), self._shard.total))
+        return math.ceil(_CANDIDATES_PER_CHUNK / Predictor(self._process(), nn_count).rule().count)
 
     def _require_same_data(self) -> None:
         require_same(self._ranks, {"The model": self._name})
 
-    def _view(self) -> LocalMuyGP:
-        return Whole.of(self._model, shard=self._shard)
+    def _process(self) -> LocalProcess:
+        return replace(self._model.process(), data=self._shard.whole(self._shard.fetch_together))
 
-    def _own_solver(self, count: int, k: int) -> ChunkSolver:
-        return self._shard.solver(count, k)
+    def _fitted_data(self, workers: Workers) -> TrainingData:
+        return self._shard.whole(lambda wanted: workers.ask("rows", [(rows,) for rows in wanted]))
+
+    def _own_solver(self, process: LocalProcess, count: int, rule: NeighborhoodRule) -> ChunkSolver:
+        return self._shard.solver(process, count, rule)
 
     def _own_index(self) -> OwnIndex:
         return self._shard.index
 
     def _tasks(self, index: OwnIndex) -> dict[str, Callable[..., Any]]:
-        return {"candidates": index.candidates, "rows": self._model.stored_rows}
+        return {"candidates": index.candidates, "rows": self._shard.data.rows}
 
-    def _leader(self, crew: Crew, **attributes: Any) -> Leader:
-        return WholeLeader.of(
-            self._model,
-            shard=self._shard,
-            fetch=lambda wanted: crew.ask("rows", [(rows,) for rows in wanted]),
-            search=partial(_merged_search, crew),
-            **attributes,
-        )
+    def _search(
+        self, workers: Workers, metric: Tensor, points: Tensor, k: int, exclude: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        request = (metric, points, k + (exclude is not None))
+        return merge(workers.ask("candidates", [request] * self._ranks.size), k, exclude)

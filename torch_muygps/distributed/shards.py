@@ -1,31 +1,32 @@
 """One rank's rows of a data set, and look-ups of rows wherever they are."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_muygps.distributed.base import Leader, View, first_site
+from torch_muygps.core.local.data import Rows, TrainingData
+from torch_muygps.core.local.predict import ChunkSolver
+from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.distributed.ranks import Ranks
-from torch_muygps.distributed.search import OwnIndex, merge
+from torch_muygps.distributed.search import OwnIndex, RemoteIndex, merge
 from torch_muygps.kriging.problem import Kriged
-from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.models.local_fields import StoredRows
-from torch_muygps.models.local_prediction import ChunkSolver
+from torch_muygps.neighbors.rule import NeighborhoodRule
 
-Fetch = Callable[[list[Tensor]], Sequence[StoredRows]]
+Fetch = Callable[[list[Tensor]], Sequence[Rows]]
 """Takes the rows wanted of each shard, counted from its start, and returns them."""
 
 
-def joined(parts: Sequence[StoredRows], order: Any = slice(None)) -> StoredRows:
+def joined(parts: Sequence[Rows], order: Any = slice(None)) -> Rows:
     """The rows of all ``parts``, or those of them that ``order`` names."""
     columns: list[Any] = [None if c[0] is None else torch.cat(c)[order] for c in zip(*parts, strict=True)]
-    return StoredRows(*columns)
+    return Rows(*columns)
 
 
 class Shard:
-    """The rows of ``model``, in the data set that is the ranks' shards end to end.
+    """This rank's ``data``, in the data set that is the ranks' shards end to end.
 
     Attributes:
         first_row: Where they start in it.
@@ -34,12 +35,12 @@ class Shard:
         noise: Its average known noise variance, if it has any.
     """
 
-    def __init__(self, model: LocalMuyGP, ranks: Ranks) -> None:
-        self.model, self.ranks = model, ranks
-        count, noise = model.num_observations, model.typical_noise()
-        extremes = torch.stack(torch.atleast_2d(model.train_targets).aminmax(dim=1))
+    def __init__(self, data: TrainingData, backend: str, ranks: Ranks) -> None:
+        self.data, self.ranks = data, ranks
+        count, noise = data.count, data.typical_noise()
+        extremes = torch.stack(data.held.targets.T.aminmax(dim=1))
         counts, sites, ranges, noises = zip(
-            *ranks.share((count, first_site(model), extremes, noise)), strict=True
+            *ranks.share((count, data.first_site(), extremes, noise)), strict=True
         )
         self.first_row, self.total = sum(counts[: ranks.rank]), sum(counts)
         self._ends = torch.tensor([0, *counts], device=extremes.device).cumsum(0)
@@ -47,9 +48,9 @@ class Shard:
         self.noise = None
         if noise is not None:
             self.noise = torch.stack([n / self.total * v for n, v in zip(counts, noises, strict=True)]).sum(0)
-        self.index = OwnIndex(model, sites[0], self.first_row)
+        self.index = OwnIndex(data, backend, sites[0], self.first_row)
 
-    def look_up(self, rows: Tensor, fetch: Fetch) -> StoredRows:
+    def look_up(self, rows: Tensor, fetch: Fetch) -> Rows:
         """The data set's ``rows``, of any shape. As in a tensor, negative ones count from the end."""
         distinct, places = rows % self.total, slice(None)
         if rows.ndim != 1 or (distinct.diff() <= 0).any():  # Sorting costs more than the look-up itself.
@@ -57,36 +58,48 @@ class Shard:
         runs = distinct.split(torch.searchsorted(distinct, self._ends).diff().tolist())
         return joined(fetch([run - start for run, start in zip(runs, self._ends, strict=False)]), places)
 
-    def fetch_together(self, wanted: list[Tensor]) -> list[StoredRows]:
+    def fetch_together(self, wanted: list[Tensor]) -> list[Rows]:
         """A ``Fetch`` that all ranks call, each for rows of its own choice."""
-        return self.ranks.exchange([self.model.stored_rows(rows) for rows in self.ranks.exchange(wanted)])
+        return self.ranks.exchange([self.data.rows(rows) for rows in self.ranks.exchange(wanted)])
 
-    def solver(self, count: int, k: int) -> ChunkSolver:
+    def whole(self, fetch: Fetch) -> TrainingData:
+        """The data set of all shards, whose rows come through ``fetch``."""
+        return _ShardedData(**vars(self.data), shard=self, fetch=fetch)
+
+    def solver(self, process: LocalProcess, count: int, rule: NeighborhoodRule) -> ChunkSolver:
         """As ``chunk_solver``. All ranks call it equally often, each with its own queries, or with none."""
-        model, ranks = Whole.of(self.model, shard=self, fetch=self.fetch_together), self.ranks
-        metric, engine = ranks.share(model.metric())[0], model.choose_engine(count, k)
+        ranks = self.ranks
+        metric, engine = ranks.share(process.metric())[0], process.engine(count, rule.count)
+
+        def search(points: Tensor, k: int, exclude: Tensor | None) -> tuple[Tensor, Tensor]:
+            asked = ranks.share((points, k + (exclude is not None)))
+            return merge(
+                ranks.exchange([self.index.candidates(metric, *request) for request in asked]), k, exclude
+            )
 
         def solve(queries: Tensor, own: Tensor | None) -> tuple[Tensor, Kriged]:
-            asked = ranks.share((self.index.frame(metric).locate(queries), k + (own is not None)))
-            offers = ranks.exchange([self.index.candidates(metric, *request) for request in asked])
-            distances, neighbors = merge(offers, k, None if own is None else own + self.first_row)
-            rows, places = neighbors.unique(return_inverse=True)
-            data = model.observations(rows)
+            points, exclude = (
+                self.index.frame(metric).locate(queries),
+                None if own is None else own + self.first_row,
+            )
+            distances, neighbors = rule.select(RemoteIndex(search), points, exclude)
+            seen, places = process.gather(neighbors)
             if len(queries) == 0:
-                return distances[:, :1], Kriged(data.residuals, data.residuals, queries.new_empty(0))
-            return distances[:, :1], model.krige(model.fields(data), queries, places, engine)
+                return distances[:, :1], Kriged(seen.residuals, seen.residuals, queries.new_empty(0))
+            return distances[:, :1], process.krige(process.fields(seen), queries, places, engine)
 
         return solve
 
 
-class Whole(View):
-    """A shard's model, which answers for the whole data set when it is asked for rows by their numbers."""
+@dataclass(frozen=True)
+class _ShardedData(TrainingData):
+    """Holds one shard, but answers for the whole data set when it is asked for rows by their numbers."""
 
     shard: Shard
     fetch: Fetch
 
     @property
-    def num_observations(self) -> int:
+    def count(self) -> int:
         return self.shard.total
 
     def varying_outputs(self) -> Tensor:
@@ -95,17 +108,8 @@ class Whole(View):
     def typical_noise(self) -> Tensor | None:
         return self.shard.noise
 
-    def stored_rows(self, rows: Tensor | None = None) -> StoredRows:
-        if rows is None:
-            raise NotImplementedError("No rank holds all rows of a sharded model.")
+    def rows(self, rows: Tensor) -> Rows:
         return self.shard.look_up(rows, self.fetch)
 
     def sites(self, rows: Tensor | None = None) -> Tensor:
-        """Without ``rows``, the shard's own."""
-        if rows is None:
-            return super().sites()
-        return self.embed(self.stored_rows(rows).inputs, "train_X", observed=True)
-
-
-class WholeLeader(Whole, Leader):
-    """What a fit on shards sees."""
+        return self.embed(self.inputs if rows is None else self.rows(rows).inputs, "train_X", observed=True)

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_muygps.core.local.data import Rows
+from torch_muygps.core.local.defaults import choose_anisotropy, start_lengthscale
 from torch_muygps.distributed.shards import Shard, joined
 from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.models.local_defaults import choose_anisotropy, start_lengthscale
-from torch_muygps.models.local_fields import StoredRows
 
 GATHERED_ENTRIES = 2**22
 """Data of up to this many numbers are simply gathered, which also repeats one process's rounding."""
@@ -17,7 +17,7 @@ GATHERED_ENTRIES = 2**22
 
 def starting_state(shard: Shard, options: dict[str, Any]) -> dict[str, Any]:
     """The state of ``LocalMuyGP(all the data, **options)``, on every rank."""
-    ranks, own = shard.ranks, shard.model.stored_rows()
+    ranks, own = shard.ranks, shard.data.held
     width = sum(column.shape[1] for column in own if column is not None)
     is_small = shard.total * width <= GATHERED_ENTRIES
     parts = ranks.exchange([own if is_small else None] + [None] * (ranks.size - 1))
@@ -38,10 +38,10 @@ def _centred(shard: Shard, columns: Tensor) -> tuple[Tensor, Tensor]:
     return origin + shift, offsets.sub_(shift)
 
 
-def _from_moments(shard: Shard, own: StoredRows, options: dict[str, Any]) -> LocalMuyGP:
+def _from_moments(shard: Shard, own: Rows, options: dict[str, Any]) -> LocalMuyGP:
     """The start depends only on means and covariances, so a few rows that have them can stand for all."""
-    ranks, model, outputs = shard.ranks, shard.model, own.targets.shape[1]
-    squares = _centred(shard, model.sites())[1].square_().sum(0)
+    ranks, data, outputs = shard.ranks, shard.data, own.targets.shape[1]
+    squares = _centred(shard, data.sites())[1].square_().sum(0)
     spread = (torch.stack(ranks.share(squares)).sum(0) / shard.total).sqrt()
 
     columns = own.targets if own.covariates is None else torch.cat([own.targets, own.covariates], dim=1)
@@ -51,7 +51,7 @@ def _from_moments(shard: Shard, own: StoredRows, options: dict[str, Any]) -> Loc
 
     anisotropy = options.get("anisotropy", "auto")
     if anisotropy == "auto":
-        anisotropy = choose_anisotropy(shard.total, len(spread), model.coordinates)
+        anisotropy = choose_anisotropy(shard.total, len(spread), data.coordinates)
     start = LocalMuyGP(
         own.inputs[:1].expand(len(rows), -1),
         rows[:, :outputs].to(own.targets),

@@ -69,6 +69,9 @@ class MaternKernel(Kernel):
         infinite = self.raw_nu == torch.inf  # Masked, or its gradient would be infinity times zero: NaN.
         return self.raw_nu_constraint.transform(self.raw_nu.where(~infinite, 0)).where(~infinite, torch.inf)
 
+    prior_closure = _get_nu
+    """What a prior on ``nu`` reads, by which a saved file recognises such a prior."""
+
     def _set_nu(self, value: Tensor | float) -> None:
         self._set_positive("nu", value)
 

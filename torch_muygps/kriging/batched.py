@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from torch_muygps.checks import require_memory
 from torch_muygps.errors import NumericalError
 from torch_muygps.kriging.blocks import Blocks, kernel_blocks, matern_blocks
-from torch_muygps.kriging.problem import EMPTY, JITTERS, PIVOT_FLOOR, Field, Kriged, MaternField
+from torch_muygps.kriging.problem import EMPTY, JITTERS, PIVOT_FLOOR, Field, Kriged, MaternField, noise_ratio
 
 _CPU_CHUNK_ENTRIES = 2**19
 _GPU_CHUNK_ENTRIES = 2**24
@@ -86,11 +86,8 @@ def factorize_field(field: Field, queries: Tensor, neighbors: Tensor) -> LocalFa
         blocks = matern_blocks(sites, queries, field.metric, field.nu)
     else:
         blocks = kernel_blocks(sites, queries, field.kernel)
-    noise = field.nugget
-    if field.noise is not None:
-        noise = noise + field.noise[neighbors] * (1 if field.noise_factor is None else field.noise_factor)
     present = neighbors != EMPTY
-    return factorize(blocks, noise, None if present.all() else present)
+    return factorize(blocks, noise_ratio(field, neighbors), None if present.all() else present)
 
 
 def _krige_chunk(field: Field, queries: Tensor, neighbors: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -176,12 +176,12 @@ def covariance_product(
 ) -> Tensor:
     """The covariance of one set of ``q`` errors, times ``q x c`` columns, by one kernel ``product``."""
     used, places = errors.neighbors.unique(return_inverse=True)
-    slots = list(zip(places.T, errors.weights.T[..., None], errors.noise.T[..., None], strict=True))
+    by_rank = list(zip(places.T, errors.weights.T[..., None], errors.noise.T[..., None], strict=True))
     on_sites = columns.new_zeros(len(used), columns.shape[1])
-    for rows, weights, _ in slots:
+    for rows, weights, _ in by_rank:
         on_sites.index_add_(0, rows, weights * columns)
     smoothed = product(torch.cat([sites[used], errors.points]), torch.cat([-on_sites, columns]))
     result = smoothed[len(used) :]
-    for rows, weights, noise in slots:
+    for rows, weights, noise in by_rank:
         result = result - weights * (smoothed[rows] - noise * on_sites[rows])
     return result

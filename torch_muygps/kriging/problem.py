@@ -55,6 +55,13 @@ class KernelField:
 Field = MaternField | KernelField
 
 
+def noise_ratio(field: Field, rows: Tensor) -> Tensor:
+    """The noise-to-signal ratio of the field's observations in ``rows``, of any shape."""
+    if field.noise is None:
+        return field.nugget.expand(rows.shape)
+    return field.nugget + field.noise[rows] * (1 if field.noise_factor is None else field.noise_factor)
+
+
 class Kriged(NamedTuple):
     """Local predictions.
 

@@ -18,7 +18,7 @@ from torch_muygps.kriging.batched import (
     split_job,
 )
 from torch_muygps.kriging.blocks import matern_blocks
-from torch_muygps.kriging.problem import EMPTY, Field, MaternField
+from torch_muygps.kriging.problem import EMPTY, Field, MaternField, noise_ratio
 
 
 class LocalWeights(NamedTuple):
@@ -48,14 +48,7 @@ def _factorize(field: Field, queries: Tensor, neighbors: Tensor) -> LocalFactors
     sites = field.sites[neighbors]
     cross = matern(apply_metric(sites - queries[:, None], field.metric).square().sum(-1), field.nu)
     blocks = matern_blocks(sites, queries.detach(), field.metric, field.nu)._replace(cross=cross)
-    return factorize(blocks, neighbor_noise(field, neighbors))
-
-
-def neighbor_noise(field: Field, neighbors: Tensor) -> Tensor:
-    """The noise-to-signal ratio of each of the ``neighbors``."""
-    if field.noise is None:
-        return field.nugget.expand(neighbors.shape)
-    return field.nugget + field.noise[neighbors] * (1 if field.noise_factor is None else field.noise_factor)
+    return factorize(blocks, noise_ratio(field, neighbors))
 
 
 def _in_chunks(field: Field, queries: Tensor, neighbors: Tensor) -> LocalWeights:

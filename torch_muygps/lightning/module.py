@@ -6,23 +6,21 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from torch_muygps.analysis.scoring import scores
-from torch_muygps.checks import as_targets, check_choice, check_level
+from torch_muygps.analysis.scoring import is_covered, scores
+from torch_muygps.checks import as_targets, check_choice, check_levels
+from torch_muygps.core.common import as_batched_queries, refuse_on_fantasy
+from torch_muygps.core.local.held_out import LeftOut, leave_out
+from torch_muygps.core.local.predict import as_prediction
 from torch_muygps.errors import InputError, ModelFileError, MuyGPWarning
 from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.models.local_gpytorch import batched_points
-from torch_muygps.models.local_held_out import held_out, locate
-from torch_muygps.models.local_prediction import as_prediction
-from torch_muygps.models.local_transforms import features, transform_outcomes
 from torch_muygps.models.saving import pack, unpack
-from torch_muygps.prediction import Prediction, z_score
-from torch_muygps.training.local import LEVELS
-from torch_muygps.training.losses import LOSSES
+from torch_muygps.prediction import Prediction
+from torch_muygps.training.local.fit import LEVELS
+from torch_muygps.training.local.losses import LOSSES
 
 _CHECKPOINT_KEY = "torch_muygps"
 _INDICATOR_WIDTH = 0.1  # In the logarithm of an error's size.
@@ -69,16 +67,14 @@ class MuyGPModule(LightningModule):
         network_lr: float = 0.005,
     ) -> None:
         super().__init__()
-        levels = [check_level(level, "levels") for level in np.atleast_1d(levels).tolist()]
-        if not levels:
-            raise InputError("levels is empty: give at least one, such as [0.95].")
+        levels = check_levels(levels)
         for name, step in (("lr", lr), ("network_lr", network_lr)):
             if not isinstance(step, Real) or not 0 <= step < math.inf:
                 raise InputError(f"{name} must be a finite number of at least 0, not {step!r}.")
         if model is not None:
             if not isinstance(model, LocalMuyGP):
                 raise InputError(f"model must be a LocalMuyGP, not {type(model).__name__}.")
-            model.require_own_data("Training")
+            refuse_on_fantasy("Training", model.fantasies)
             self.model = model
         loss = check_choice(loss, "loss", LOSSES)
         self.save_hyperparameters(
@@ -120,24 +116,22 @@ class MuyGPModule(LightningModule):
             raise InputError(f"Y has {Y.shape[1]} column(s), for {self.model.num_outputs} output(s).")
         return Y
 
-    def _left_out(self, X: Tensor, rows: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The ``b x m`` mean, latent variance and known noise at training points, from the other points."""
-        if (found := locate(self.model, X, rows)) is None:
+    def _left_out(self, X: Tensor, rows: Tensor | None) -> LeftOut:
+        if (left_out := leave_out(self.model.process(), X, rows)) is None:
             raise InputError("A training batch must be rows of the model's train_X, but this one has others.")
-        normal = held_out(self.model, *found, torch.float64)
-        noise = None if normal.known_noise is None else torch.atleast_2d(normal.known_noise).T
-        return torch.atleast_2d(normal.mean).T, torch.atleast_2d(normal.variance).T, noise
+        return left_out
 
     def _loss(self, error: Tensor, variance: Tensor) -> Tensor:
-        model: Any = self.model
-        priors = sum(prior.log_prob(read(part)).sum() for _, part, prior, read, _ in model.named_priors())
+        model, priors = self.model, sum(self.model.hyper.log_priors())
         return LOSSES[self.hparams["loss"]].value(error, variance) - 2 * priors / model.num_observations
 
     def _coverage(self, error: Tensor, variance: Tensor) -> Tensor:
         """The share of errors inside each level's interval, with a smooth indicator's gradient."""
+        standard = self.model.hyper.standard_error()
         sizes = (error.square() / variance).flatten().clamp_min(1e-30).log() / 2
         margins = (
-            sizes.new_tensor([z_score(level) for level in self.hparams["levels"]]).log()[:, None] - sizes
+            sizes.new_tensor([standard.half_width(level) for level in self.hparams["levels"]]).log()[:, None]
+            - sizes
         )
         smooth = torch.sigmoid(margins / _INDICATOR_WIDTH).mean(1)
         return (margins >= 0).double().mean(1) + (smooth - smooth.detach())
@@ -154,14 +148,11 @@ class MuyGPModule(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         model, columns = self.model, _columns(batch, "X", "Y")
-        X = batched_points(model, columns["X"])
+        X = as_batched_queries(columns["X"], "X", model.train_inputs[0])
         mean, latent, noise = self._left_out(X, columns.get("rows"))
         with torch.no_grad():
-            targets = transform_outcomes(model, X, self._targets(columns))
-        error, variance = (
-            targets - mean,
-            latent + model.scale() * model.nugget() + (0 if noise is None else noise),
-        )
+            targets = model.training_data.transforms.outcomes(X, self._targets(columns))
+        error, variance = (targets - mean, model.hyper.predictive_variance(latent, noise))
         loss, coverage = self._loss(error, variance), self._coverage(error, variance)
         self._covered = self._covered + len(X) * torch.cat([coverage.detach(), coverage.new_ones(1)])
         reported = LOSSES[self.hparams["loss"]].reported(loss.item())
@@ -202,19 +193,22 @@ class MuyGPModule(LightningModule):
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
         model, columns = self.model, _columns(batch, "X", "Y", "covariates")
-        X, Y = batched_points(model, columns["X"]), self._targets(columns)
+        X, Y = as_batched_queries(columns["X"], "X", model.train_inputs[0]), self._targets(columns)
         if "rows" in columns:
-            points = features(model, X, observed=True)
-            prediction = as_prediction(model, points, *self._left_out(X, columns["rows"]), torch.float64)
+            features = model.training_data.transforms.features(X, observed=True)
+            prediction = as_prediction(
+                model.process(), features, *self._left_out(X, columns["rows"]), torch.float64
+            )
         else:
             prediction = self(X, columns.get("covariates"))
         mean, variance = (part.reshape(Y.shape).double() for part in (prediction.mean, prediction.variance))
-        score, loss = scores(Y, mean, variance), LOSSES[self.hparams["loss"]]
+        score, loss = scores(Y, prediction), LOSSES[self.hparams["loss"]]
         value = loss.reported(loss.value(Y - mean, variance).item())
         row = [value, score["mae"], score["rmse"] ** 2, score["crps"], score["interval"]]
-        for level in (0.95, *self.hparams["levels"]):
-            lower, upper = (end.reshape(Y.shape) for end in prediction.interval(level))
-            row.append(((lower <= Y) & (upper >= Y)).double().mean().item())
+        row += [
+            is_covered(Y, prediction, level).double().mean().item()
+            for level in (0.95, *self.hparams["levels"])
+        ]
         self._scored = self._scored + len(X) * mean.new_tensor([*row, 1])
 
     def on_validation_epoch_end(self) -> None:

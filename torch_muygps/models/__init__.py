@@ -1,3 +1,4 @@
-"""The models, and their files."""
+"""The models that users build, and their files."""
 
-import torch_muygps._quiet_keops  # noqa: F401
+import torch_muygps._quiet_keops
+import torch_muygps.models.former_paths  # noqa: F401

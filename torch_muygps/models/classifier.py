@@ -8,21 +8,17 @@ import torch
 from torch import Tensor
 
 from torch_muygps.checks import as_points, check_level, require_memory
-from torch_muygps.errors import InputError
-from torch_muygps.models.classifier_labels import (
-    balanced_rows,
+from torch_muygps.core.classifier.labels import (
     classes_to_record,
     encode_labels,
-    restoring_weights,
 )
-from torch_muygps.models.classifier_link import Evidence, Link, fit_link, gather_evidence
-from torch_muygps.models.classifier_projection import principal_axes, project
+from torch_muygps.core.classifier.module import ClassifierModule
+from torch_muygps.core.classifier.projection import principal_axes, project
+from torch_muygps.errors import InputError
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.prediction import Prediction
 
-_NAMES = ("nu", "lengthscale", "shear", "nugget")
 _START_NUGGET = 0.1
-_CALIBRATION_SIZE = 8192
 _BYTES_PER_SCORE = 96
 
 
@@ -43,7 +39,7 @@ class ClassPrediction:
     classes: Any
 
 
-class LocalMuyGPClassifier(torch.nn.Module):
+class LocalMuyGPClassifier(ClassifierModule):
     """A latent Gaussian process classifier for two or more classes.
 
     Each class's 0/1 indicator is kriged from the ``nn_count`` nearest points, with one shared factorisation.
@@ -64,6 +60,7 @@ class LocalMuyGPClassifier(torch.nn.Module):
         latent: The ``LocalMuyGP`` of the indicators. Of two classes it holds only the second's.
     """
 
+    latent: LocalMuyGP
     centre: Tensor | None
     axes: Tensor | None
 
@@ -117,7 +114,6 @@ class LocalMuyGPClassifier(torch.nn.Module):
         self.register_buffer("centre", centre)
         self.register_buffer("axes", axes)
         self._classes, self._tensor_labels, self._columns = classes, tensor_labels, columns
-        self._calibrated: tuple[list[Any], Link] | None = None
 
     @property
     def classes(self) -> Any:
@@ -125,27 +121,6 @@ class LocalMuyGPClassifier(torch.nn.Module):
         if self._tensor_labels:
             return torch.tensor(self._classes, device=self.latent.train_targets.device)
         return self._classes.copy()
-
-    def codes(self) -> Tensor:
-        """Each training row's place in ``classes``, ``n``."""
-        indicators = self.latent.train_targets
-        return indicators.long() if indicators.ndim == 1 else indicators.argmax(0)
-
-    def hyperparameters(self) -> dict[str, Any]:
-        """Return ``nu``, ``lengthscale`` and ``nugget``, and ``shear`` for a rotated metric.
-
-        The lengthscale is in the units of ``train_X``, which its principal components share.
-        """
-        return {name: value for name, value in self.latent.hyperparameters().items() if name in _NAMES}
-
-    def set_hyperparameters(self, **values: Any) -> None:
-        """Set any of ``hyperparameters()``."""
-        known = self.hyperparameters()
-        if unknown := [name for name in values if name not in known]:
-            raise InputError(
-                f"{unknown[0]} is not a hyperparameter of this model. It has {', '.join(known)}."
-            )
-        self.latent.set_hyperparameters(**values)
 
     @torch.no_grad()
     def predict(self, X: Any, level: float = 0.95, *, progress: bool | None = None) -> ClassPrediction:
@@ -179,33 +154,6 @@ class LocalMuyGPClassifier(torch.nn.Module):
             "Predict fewer at a time.",
         )
         return points if self.centre is None or self.axes is None else project(points, self.centre, self.axes)
-
-    def evidence(self, mean: Tensor, variance: Tensor) -> Evidence:
-        """The link's inputs, from the latent model's mean and latent variance, each ``q x m``."""
-        latent = self.latent
-        shares = latent.prior_mean(latent.train_inputs[0][:1], None)
-        return gather_evidence(mean.double(), variance[:, 0] / latent.scale()[0], latent.nugget()[0], shares)
-
-    def _link(self) -> Link:
-        latent = self.latent
-        state = [latent.nn_count, latent.num_observations, latent.train_targets.device]
-        state += [parameter.tolist() for parameter in latent.parameters()]
-        if self._calibrated is None or self._calibrated[0] != state:
-            self._calibrated = (state, self._calibrate())
-        return self._calibrated[1]
-
-    def _calibrate(self) -> Link:
-        """Sample the classes evenly, so that rare ones are seen, and weight them back to their shares."""
-        latent, codes = self.latent, self.codes()
-        size = max(_CALIBRATION_SIZE, 2 * len(self._classes))
-        rows = balanced_rows(codes, size, np.random.default_rng(0))
-        sites = latent.sites(rows)
-        neighbors = latent.neighbor_index().query(sites, latent.nn_count, exclude=rows)[1]
-        fields, engine = latent.fields(latent.observations()), latent.choose_engine(*neighbors.shape)
-        residual, variance, _ = latent.krige(fields, sites, neighbors, engine)
-        mean = residual + latent.prior_mean(latent.train_inputs[0][rows], None)
-        weights = restoring_weights(codes[rows], codes.bincount())
-        return fit_link(self.evidence(mean, variance), codes[rows], weights)[0]
 
     def _classify(self, latent: Prediction, level: float) -> ClassPrediction:
         evidence = self.evidence(latent.mean, latent.latent_variance)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_muygps.checks import describe_rows, require_memory
+from torch_muygps.core.common import as_queries
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.expansion import LocalExpansion
 from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.models.local_transforms import features
 from torch_muygps.progress import progress_bar
 
 _NEIGHBORS_PER_CHUNK = 2**21
@@ -36,27 +36,28 @@ class FastMean:
     def __init__(self, model: LocalMuyGP, *, progress: bool | None = None) -> None:
         if not isinstance(model, LocalMuyGP):
             raise InputError(f"model must be a LocalMuyGP, not {type(model).__name__}.")
-        model.require_own_data("FastMean")
-        if (transform := getattr(model, "outcome_transform", None)) is not None and not transform._is_linear:
+        data = model.process("FastMean").data
+        if not data.transforms.outcome_is_linear:
             raise InputError("Under a nonlinear outcome_transform the mean needs the variance. Use predict.")
-        count, k = model.num_observations, min(model.nn_count, model.num_observations)
+        count, k = data.count, min(model.nn_count, data.count)
         require_memory(
             count * k * (4 + 8 * model.num_outputs),
             f"Storing {k:,} coefficients for each of {count:,} points",
             "Lower nn_count, or use model.predict.",
         )
-        self._model = model = copy.deepcopy(model).eval()
-        self._index, data = model.neighbor_index(), model.observations()
-        fused = model.choose_engine(count, k) is not krige_batched and (
+        self._model = copy.deepcopy(model).eval()
+        process = self._model.process()
+        self._index, seen = process.index(), process.observations()
+        fused = process.engine(count, k) is not krige_batched and (
             model.engine == "fused" or count >= _POINTS_WORTH_COMPILING
         )
-        neighbors = torch.empty(count, k, dtype=torch.int32, device=data.sites.device)
-        self._expansions = [LocalExpansion(field, neighbors, fused) for field in model.fields(data)]
-        jitter, step = data.sites.new_empty(count), max(1, _NEIGHBORS_PER_CHUNK // k)
+        neighbors = torch.empty(count, k, dtype=torch.int32, device=seen.sites.device)
+        self._expansions = [LocalExpansion(field, neighbors, fused) for field in process.fields(seen)]
+        jitter, step = seen.sites.new_empty(count), max(1, _NEIGHBORS_PER_CHUNK // k)
         with progress_bar("coefficients", count, progress, unit="pt") as bar:
             for start in range(0, count, step):
                 rows = slice(start, min(start + step, count))
-                neighbors[rows] = self._index.query(data.sites[rows], k)[1]
+                neighbors[rows] = process.rule.select(self._index, seen.sites[rows])[1]
                 jitter[rows] = torch.stack([part.solve(rows) for part in self._expansions]).amax(0)
                 bar.update(rows.stop - start)
         warn_of_jitter(jitter)
@@ -67,20 +68,20 @@ class FastMean:
 
         ``covariates`` (``q x c``) are needed if the model has them.
         """
-        model = self._model
-        points = model.as_queries(X, "X")
-        model.check_covariates_given(covariates)
-        if covariates is not None:
-            covariates = model.as_covariates(covariates, len(points))
-        transformed = features(model, points, observed=False)
-        mean = torch.cat([self._residual(chunk) for chunk in model.embed(points).split(_QUERIES_PER_CHUNK)])
-        mean += model.mean_at(transformed, covariates)
-        if (transform := getattr(model, "outcome_transform", None)) is not None:
-            mean = transform.untransform(mean, X=transformed)[0]
-        mean = mean.to(torch.promote_types(points.dtype, model.train_targets.dtype))
+        data = self._model.training_data
+        points = as_queries(X, "X", data.inputs)
+        covariates, features = (
+            data.covariates_at(covariates, points),
+            data.transforms.features(points, observed=False),
+        )
+        mean = torch.cat([self._residual(chunk) for chunk in data.embed(points).split(_QUERIES_PER_CHUNK)])
+        mean += self._model.mean_at(features, covariates)
+        if data.transforms.outcome is not None:
+            mean = data.transforms.outcome.untransform(mean, X=features)[0]
+        mean = mean.to(torch.promote_types(points.dtype, data.transforms.dtype))
         if not mean.isfinite().all():
             raise NumericalError(f"The mean is not finite in {describe_rows(~mean.isfinite())}.")
-        return mean[:, 0] if model.flat_targets else mean
+        return mean[:, 0] if data.flat_targets else mean
 
     def _residual(self, queries: Tensor) -> Tensor:
         homes = self._index.query(queries, 1)[1][:, 0]

@@ -1,53 +1,48 @@
 """``LocalMuyGP``: a Gaussian process that predicts each point from its nearest neighbours."""
 
-import math
-from typing import Any
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
 
 import torch
-from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import Likelihood
-from gpytorch.means import Mean
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.optim.closures import get_loss_closure_with_grads
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from botorch.posteriors import Posterior
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from torch_muygps.checks import (
-    as_points,
-    as_targets,
-    as_tensor,
-    check_choice,
-    check_count,
-    check_finite,
-    check_non_negative,
-)
+from torch_muygps.checks import as_tensor
+from torch_muygps.core.common import as_batched_queries, as_queries, per_output, require_new_noise, unwrapped
+from torch_muygps.core.geometry import MetricIndex
+from torch_muygps.core.hyperparameters import restored_on_error
+from torch_muygps.core.local.fantasy import Fantasies, joined
+from torch_muygps.core.local.held_out import leave_out
+from torch_muygps.core.local.joint import joint
+from torch_muygps.core.local.module import LocalModule
+from torch_muygps.core.local.posterior import as_latent_normal, as_posterior, prior
+from torch_muygps.core.local.predict import Predictor
 from torch_muygps.errors import InputError
-from torch_muygps.kriging.engines import ENGINES, Engine, choose_engine
-from torch_muygps.kriging.joint import PRODUCTS
-from torch_muygps.kriging.problem import Field, Kriged
-from torch_muygps.models import local_defaults as defaults
-from torch_muygps.models import local_record
-from torch_muygps.models import local_transforms as transforms
-from torch_muygps.models.geometry import (
-    COORDINATES,
-    MetricIndex,
-    is_plain_matern,
-    on_sphere,
-    search_metric,
-)
-from torch_muygps.models.hyperparameters import read_hyperparameters, slots, write_hyperparameters
-from torch_muygps.models.local_caches import Caches
-from torch_muygps.models.local_fields import Observations, StoredRows, fields_of
-from torch_muygps.models.local_interfaces import LocalInterfaces
-from torch_muygps.models.local_prediction import leave_one_out, predict
-from torch_muygps.models.noise import NuggetNoise, known_noise, learned_noise
-from torch_muygps.neighbors import BACKENDS
+from torch_muygps.models.local_record import from_record, to_record
 from torch_muygps.prediction import Prediction
+from torch_muygps.training.dispatch import fit
+from torch_muygps.training.local.surrogate import fit_surrogate
+
+_SCIPY_OPTIONS = {"options", "bounds", "callback", "timeout_sec", "parameters"}
 
 
-class LocalMuyGP(LocalInterfaces):
+class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[misc]
     """A Gaussian process that conditions each prediction on its ``nn_count`` nearest observations.
 
     The covariance is ``scale * (matern(nu, distance / lengthscale) + nugget * I)``. Hyperparameters start
     from the data, so nothing needs standardising. Several outputs share the correlation and the nugget,
     and each has its own scale and mean. The model keeps a copy of the data and computes in float64.
+
+    Inputs are in the data's units in every method and both modes. With an outcome transform, GPyTorch's
+    methods work in the units of ``train_targets``, and BoTorch's in those of ``train_Y``.
 
     Args:
         train_X: Locations, ``n x d`` or ``n``: a tensor, array or data frame.
@@ -72,259 +67,6 @@ class LocalMuyGP(LocalInterfaces):
             the faster.
     """
 
-    checked_distance: Tensor
-
-    def __init__(
-        self,
-        train_X: Any,
-        train_Y: Any,
-        train_Yvar: Any = None,
-        likelihood: Likelihood | None = None,
-        covar_module: Kernel | None = None,
-        mean_module: Mean | None = None,
-        outcome_transform: Any = None,
-        input_transform: Any = None,
-        *,
-        nn_count: int = 50,
-        anisotropy: str = "auto",
-        neighbors: str = "auto",
-        engine: str = "auto",
-        coordinates: str = "euclidean",
-        covariates: Any = None,
-        products: str = "auto",
-    ) -> None:
-        super().__init__()
-        if isinstance(train_Yvar, Likelihood) and likelihood is None:
-            train_Yvar, likelihood = None, train_Yvar
-        self.caches = Caches()
-        self.nn_count = check_count(nn_count, "nn_count")
-        self.neighbors = check_choice(neighbors, "neighbors", BACKENDS)
-        self.engine = check_choice(engine, "engine", ENGINES)
-        self.products = check_choice(products, "products", PRODUCTS)
-        self.coordinates = check_choice(coordinates, "coordinates", COORDINATES)
-        check_choice(anisotropy, "anisotropy", defaults.ANISOTROPIES)
-
-        inputs = as_points(train_X, "train_X")
-        targets = as_targets(train_Y, "train_Y", rows=len(inputs))
-        dtype, device = torch.promote_types(inputs.dtype, targets.dtype), inputs.device
-        self.flat_targets = targets.ndim == 1
-        targets = targets.detach().reshape(len(inputs), -1).to(device, dtype, copy=True)
-        self.train_inputs = (inputs.detach().to(dtype, memory_format=torch.contiguous_format, copy=True),)
-        self.train_targets = targets.T.squeeze(0)
-        self.covariates = None
-        self.trend_module = None
-        noise = None if train_Yvar is None else self.as_noise(train_Yvar, "train_Yvar", len(inputs)).to(dtype)
-        transforms.attach(self, input_transform, outcome_transform)
-        targets, noise = transforms.learn(self, targets, noise)
-        self.train_targets, targets = targets.T.squeeze(0), targets.double()
-        if covariates is not None:
-            self.covariates = self.as_covariates(covariates, len(inputs)).detach().clone()
-            self.trend_module = defaults.default_trend(self.covariates, targets)
-            targets = targets - self.trend_module(self.covariates).detach()
-
-        with torch.no_grad():
-            sites = self.sites()
-        is_automatic = anisotropy == "auto" and covar_module is None
-        if anisotropy == "auto":
-            anisotropy = defaults.choose_anisotropy(len(sites), sites.shape[1], coordinates)
-        self.anisotropy = anisotropy
-        variance = defaults.target_spread(targets).square().to(dtype)
-        if covar_module is None:
-            covar_module = defaults.scaled(defaults.default_correlation(sites, anisotropy, dtype), variance)
-        self.covar_module, self.anisotropy_is_automatic = covar_module, is_automatic
-        self.mean_module = defaults.default_mean(targets) if mean_module is None else mean_module
-        self.likelihood = defaults.choose_likelihood(likelihood, noise, self.covar_module)
-        if likelihood is not None and (noise := known_noise(likelihood)) is not None:
-            self.as_noise(noise, "likelihood's noise", len(inputs))
-        self.register_buffer("checked_distance", torch.tensor(math.inf))
-        self.to(device, dtype)
-        if likelihood is None:
-            self.set_hyperparameters(
-                nugget=defaults.start_nugget(input_transform) if train_Yvar is None else 0.0
-            )
-            slots(self)["nugget"].raw.requires_grad_(train_Yvar is None)
-        self.warned_of_distance = False
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "covar_module":
-            value = defaults.checked_kernel(value, self.train_targets.new_ones(self.num_outputs))
-            self.anisotropy_is_automatic = False
-            if hasattr(self, "likelihood") and isinstance(
-                noise := learned_noise(self.likelihood), NuggetNoise
-            ):
-                noise.follow(value)
-        super().__setattr__(name, value)
-
-    @property
-    def num_outputs(self) -> int:
-        """The number of outputs, ``m``."""
-        return 1 if self.train_targets.ndim == 1 else len(self.train_targets)
-
-    @property
-    def num_observations(self) -> int:
-        """The number of training points, ``n``."""
-        return len(self.train_inputs[0])
-
-    def varying_outputs(self) -> Tensor:
-        """Which of the ``m`` outputs are not constant."""
-        self.require_own_data("Training")
-        lowest, highest = torch.atleast_2d(self.train_targets).aminmax(dim=1)
-        return highest > lowest
-
-    def as_noise(self, value: Any, name: str, rows: int) -> Tensor:
-        """Check noise variances, one for all or one per row, and return them as ``rows x m``."""
-        noise = as_tensor(value, name).detach()
-        noise = check_finite(noise, name) if noise.ndim == 0 else as_targets(noise, name, rows=rows)
-        if noise.ndim == 2 and noise.shape[1] not in (1, self.num_outputs):
-            raise InputError(f"{name} has {noise.shape[1]} columns, for {self.num_outputs} output(s).")
-        noise = check_non_negative(noise, name).to(self.train_targets.device, torch.float64)
-        return (noise[:, None] if noise.ndim == 1 else noise).expand(rows, self.num_outputs)
-
-    def as_covariates(self, value: Any, rows: int) -> Tensor:
-        """Check covariates for ``rows`` points, and return them as ``rows x c``."""
-        dim = None if self.covariates is None else self.covariates.shape[1]
-        covariates = as_points(value, "covariates", dim=dim, allow_empty=True)
-        if len(covariates) != rows:
-            raise InputError(f"covariates has {len(covariates)} rows, but there are {rows} points.")
-        return covariates.to(self.train_targets.device)
-
-    def check_covariates_given(self, value: Any) -> None:
-        """Raise unless covariates are given exactly when the model has them."""
-        if value is None and self.covariates is not None:
-            raise InputError(
-                "covariates is missing: this model has a trend on covariates, and needs them at X."
-            )
-        if value is not None and self.covariates is None:
-            raise InputError("covariates was given, but this model was built without any.")
-
-    def as_queries(self, value: Any, name: str) -> Tensor:
-        """Check points in the units of ``train_X``, and return them as ``q x d`` on the model's device."""
-        inputs = self.train_inputs[0]
-        return as_points(value, name, dim=inputs.shape[1], allow_empty=True).to(inputs.device)
-
-    def to_sites(self, points: Tensor, name: str) -> Tensor:
-        """Map ``... x d`` transformed inputs to the float64 space in which the kernel measures distance."""
-        return on_sphere(points, name) if self.coordinates == "lonlat" else points.double()
-
-    def embed(self, X: Tensor, name: str = "X", *, observed: bool = False) -> Tensor:
-        """Map ``... x d`` inputs, queries unless ``observed``, through the input transform to sites."""
-        if not hasattr(self, "input_transform"):
-            return self.to_sites(X, name)
-        points = transforms.features(self, X.reshape(-1, X.shape[-1]), observed=observed)
-        if len(points) != X.shape[:-1].numel():
-            raise InputError(f"input_transform turns each row of {name} into several. Use posterior.")
-        return self.to_sites(points, name).reshape(*X.shape[:-1], points.shape[-1])
-
-    def sites(self, rows: Tensor | None = None) -> Tensor:
-        """The embedded training inputs, or those in ``rows`` (indices of any shape)."""
-        inputs = self.train_inputs[0]
-        return self.embed(inputs if rows is None else inputs[rows], "train_X", observed=True)
-
-    def mean_at(self, points: Tensor, covariates: Tensor | None) -> Tensor:
-        """The prior mean at ``q x d`` transformed inputs, as ``q x m`` in float64."""
-        mean = torch.atleast_2d(self.mean_module(points.to(self.train_targets.dtype))).T.double()
-        mean = mean.expand(-1, self.num_outputs)
-        return mean if self.trend_module is None else mean + self.trend_module(covariates)
-
-    def prior_mean(self, X: Tensor, covariates: Tensor | None) -> Tensor:
-        """The prior mean at ``q x d`` inputs, as ``q x m`` in float64 and the units of ``train_targets``."""
-        return self.mean_at(transforms.features(self, X, observed=False), covariates)
-
-    def stored_rows(self, rows: Tensor | None = None) -> StoredRows:
-        """The training data, or the given ``rows`` of it."""
-        inputs, targets = self.train_inputs[0], torch.atleast_2d(self.train_targets).T
-        covariates, noise = self.covariates, known_noise(self.likelihood)
-        if rows is not None:
-            inputs, targets = inputs[rows], targets[rows]
-            covariates = None if covariates is None else covariates[rows]
-            noise = None if noise is None else noise[rows]
-        return StoredRows(inputs, targets, covariates, noise)
-
-    def observations(self, rows: Tensor | None = None) -> Observations:
-        """The same, ready for ``krige``."""
-        inputs, targets, covariates, noise = self.stored_rows(rows)
-        inputs = transforms.features(self, inputs, observed=True)
-        return Observations(
-            self.to_sites(inputs, "train_X"),
-            (targets - self.mean_at(inputs, covariates)).contiguous(),
-            None if noise is None else noise.double().expand(-1, self.num_outputs),
-            inputs,
-            covariates,
-        )
-
-    @torch.no_grad()
-    def metric(self) -> Tensor:
-        """The metric in which neighbours are searched: inverse lengthscales, or a matrix."""
-        return search_metric(
-            self.covar_module.base_kernel, self.embed(self.train_inputs[0][:1], observed=True)
-        )
-
-    def neighbor_index(self) -> MetricIndex:
-        """The index of the training sites in the current metric, rebuilt if either has changed."""
-        return self.caches.index(self)
-
-    def scale(self) -> Tensor:
-        """The signal variance of each output, ``m``, in float64."""
-        return self.covar_module.outputscale.double().reshape(-1).expand(self.num_outputs)
-
-    def nugget(self) -> Tensor:
-        """The learned noise-to-signal ratio of each output, ``m``, in float64."""
-        noise = learned_noise(self.likelihood)
-        if noise is None:
-            return torch.zeros_like(self.scale())
-        if isinstance(noise, NuggetNoise):
-            return noise.nugget.double().expand(self.num_outputs)
-        return noise.noise.double().reshape(-1) / self.scale()
-
-    def typical_noise(self) -> Tensor | None:
-        """The average known noise variance of each output, ``m``, which stands in for a new point's."""
-        noise = known_noise(self.likelihood)
-        return None if noise is None else noise.double().mean(0).expand(self.num_outputs)
-
-    @property
-    def noise_is_relative(self) -> bool:
-        """Whether all noise is a share of the scale, so that the kriging weights do not depend on it."""
-        return known_noise(self.likelihood) is None and isinstance(
-            learned_noise(self.likelihood), NuggetNoise
-        )
-
-    def fields(self, data: Observations) -> list[Field]:
-        """``data`` under the current hyperparameters: one field if the outputs share a factorisation, or one
-        for each."""
-        return fields_of(self, data)
-
-    def choose_engine(self, blocks: float, k: int, repeatable: bool = False) -> Engine:
-        """The engine for a job of ``blocks`` neighbourhoods of ``k`` points."""
-        return choose_engine(
-            self.engine,
-            is_matern=is_plain_matern(self.covar_module.base_kernel),
-            device=self.train_targets.device,
-            entries=blocks * k**2,
-            repeatable=repeatable,
-        )
-
-    def krige(self, fields: list[Field], queries: Tensor, neighbors: Tensor, engine: Engine) -> Kriged:
-        """Predict the residual and its latent variance, each ``q x m``, at embedded queries."""
-        mean, variance, jitter = zip(*(engine(field, queries, neighbors) for field in fields), strict=True)
-        return Kriged(
-            torch.cat(mean, 1), torch.stack(variance, 1) * self.scale(), torch.stack(jitter).amax(0)
-        )
-
-    def hyperparameters(self) -> dict[str, Any]:
-        """Return ``nu``, ``lengthscale``, ``scale``, ``nugget`` and ``mean``, in the data's units.
-
-        A rotated metric adds ``shear``, and covariates add ``coefficients``. Scalars are floats.
-        ``Normalize`` and ``Standardize`` are undone. Under a nonlinear transform the units are its output's.
-        """
-        return transforms.in_data_units(self, read_hyperparameters(self))
-
-    def set_hyperparameters(self, **values: Any) -> None:
-        """Set any of ``hyperparameters()``. A single ``lengthscale`` makes the kernel isotropic."""
-        write_hyperparameters(self, transforms.in_module_units(self, values))
-        self.caches.expire()
-        if "lengthscale" in values or "shear" in values:
-            self.checked_distance.fill_(math.inf)
-
     def predict(
         self,
         X: Any,
@@ -346,26 +88,230 @@ class LocalMuyGP(LocalInterfaces):
             chunk_size: Queries per chunk. It bounds memory and does not change the result.
             progress: Whether to draw a progress bar. By default, for long work on a terminal.
         """
-        return predict(self, X, covariates, noise, nn_count, chunk_size, progress)
+        return Predictor(self.process("predict"), nn_count, chunk_size, progress).predict(
+            X, covariates, noise
+        )
 
     def leave_one_out(
         self, *, nn_count: int | None = None, chunk_size: int | None = None, progress: bool | None = None
     ) -> Prediction:
         """Predict each training point from the others. The arguments are those of ``predict``."""
-        return leave_one_out(self, nn_count, chunk_size, progress)
+        return Predictor(self.process("leave_one_out"), nn_count, chunk_size, progress).leave_one_out()
 
     @torch.no_grad()
     def distance_to_data(self, X: Any) -> Tensor:
         """The plain distance from each of ``q x d`` points to the nearest training site, in ``X``'s units."""
-        sites = self.to_sites(self.train_inputs[0], "train_X")
+        data = self.training_data
+        sites = data.to_sites(data.inputs, "train_X")
         index = MetricIndex(sites, sites.new_ones(sites.shape[1]), self.neighbors)
-        return index.query(self.to_sites(self.as_queries(X, "X"), "X"), 1)[0][:, 0]
+        return index.query(data.to_sites(as_queries(X, "X", data.inputs), "X"), 1)[0][:, 0]
+
+    def metric(self) -> Tensor:
+        """The metric in which neighbours are searched: inverse lengthscales, or a matrix."""
+        return self.process().metric()
+
+    def __call__(self, x: Any, *, covariates: Any = None, rows: Any = None) -> MultivariateNormal:
+        """Return the latent function's distribution at ``... x q x d`` points. Outputs are a last batch axis.
+
+        In training mode, rows of ``train_X`` are each predicted from the rest of the training set, and the
+        covariance is diagonal. Otherwise it is the lazy joint covariance of the predictions.
+
+        Args:
+            x: The points. A vector is ``q`` points in one dimension.
+            covariates: ``... x q x c``, at new points of a model that has covariates.
+            rows: In training mode, the index of each point in ``train_X``. Without it a mini-batch leaves
+                out every observation at a repeated input, not just one.
+        """
+        if type(self).forward is not LocalMuyGP.forward:
+            raise InputError(
+                f"{type(self).__name__} overrides forward, which LocalMuyGP does not predict from. Pass "
+                "mean_module, covar_module, or a feature network as input_transform."
+            )
+        if settings.prior_mode.on():
+            return self.forward(x, covariates=covariates)
+        process, X = self.process(), as_batched_queries(x, "X", self.train_inputs[0])
+        if rows is not None and not self.training:
+            raise InputError("rows names training points to leave out, which needs model.train().")
+        if self.training and self.fantasies is None and (left_out := leave_out(process, X, rows)) is not None:
+            return left_out.as_normal(X.dtype)
+        result = joint(process, self.fantasies, X, process.data.covariates_at(covariates, X))
+        return as_latent_normal(process, result, X.dtype, self.products)
+
+    def forward(self, x: Any, *, covariates: Any = None) -> MultivariateNormal:
+        """Return the prior, as in every GPyTorch model. To train or predict, call the model itself."""
+        process, X = self.process(), as_batched_queries(x, "X", self.train_inputs[0])
+        return prior(process, X, process.data.covariates_at(covariates, X))
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Any,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+        *,
+        covariates: Any = None,
+    ) -> Posterior:
+        """Return the joint posterior at ``... x q x d`` points, in the data's units, differentiable in them.
+
+        Args:
+            X: The points.
+            output_indices: The outputs wanted, if not all. They are independent.
+            observation_noise: Whether to add the model's noise; or ``... x q x m`` variances to add, in the
+                units of ``train_targets``.
+            posterior_transform: A BoTorch posterior transform.
+            covariates: ``... x q x c``, if the model has covariates.
+        """
+        process, X = self.process(), as_batched_queries(X, "X", self.train_inputs[0])
+        if self.training:
+            self.eval()
+        result = joint(process, self.fantasies, X, process.data.covariates_at(covariates, X))
+        posterior = as_posterior(process, result, output_indices, observation_noise, X.dtype, self.products)
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def condition_on_observations(  # type: ignore[override]
+        self, X: Any, Y: Any, noise: Any = None, *, covariates: Any = None
+    ) -> Self:
+        """Return a copy that has also seen ``Y`` (``... x r x m``) at ``X`` (``... x r x d``).
+
+        Batch dimensions or gradients make a fantasy model, which shares this one's data and offers only
+        ``posterior``, calls and further conditioning. So does ``noise`` in a model without ``train_Yvar``.
+
+        Args:
+            X: The new points.
+            Y: The new observations, in the data's units.
+            noise: Their variances, ``... x r x m``, in the units of ``train_targets``. It is needed with
+                ``train_Yvar``, and without it takes the place of the learned noise.
+            covariates: ``... x r x c``, if the model has covariates.
+        """
+        X = as_batched_queries(X, "X", self.train_inputs[0])
+        Y = per_output(Y, "Y", X.shape[-2], self.num_outputs).to(X.device)
+        return self._conditioned(X, self.training_data.transforms.outcomes(X, Y), noise, covariates)
+
+    def get_fantasy_model(
+        self, inputs: Any, targets: Any, *, noise: Any = None, covariates: Any = None
+    ) -> Self:
+        """As ``condition_on_observations``, with ``targets`` and ``noise`` in the layout and units of
+        ``train_targets``: ``... x r``, or ``... x m x r``."""
+        X = as_batched_queries(unwrapped(inputs), "inputs", self.train_inputs[0])
+        count, outputs = X.shape[-2], self.num_outputs
+
+        def with_outputs_last(value: Any, name: str) -> Tensor:
+            values = as_tensor(value, name)
+            if values.ndim == 0 or values.shape[-1] != count:
+                return values
+            return values[..., None] if outputs == 1 or values.ndim == 1 else values.mT
+
+        Y = per_output(with_outputs_last(targets, "targets"), "targets", count, outputs).to(X.device)
+        return self._conditioned(
+            X, Y, None if noise is None else with_outputs_last(noise, "noise"), covariates
+        )
+
+    def _conditioned(self, X: Tensor, Y: Tensor, noise: Any, covariates: Any) -> Self:
+        """A copy that has also seen ``... x r x m`` values ``Y``, in the units of ``train_targets``."""
+        process = self.process()
+        held, covariates = process.data.held, process.data.covariates_at(covariates, X)
+        require_new_noise(noise, held.noise)
+        if noise is not None:
+            noise = per_output(noise, "noise", *Y.shape[-2:], is_variance=True).to(X.device)
+        parts = [part for part in (X, Y, noise, covariates) if part is not None]
+        try:
+            batch = torch.broadcast_shapes(self.batch_shape, *(part.shape[:-2] for part in parts))
+        except RuntimeError:
+            shapes = ", ".join(str(tuple(part.shape)) for part in parts)
+            raise InputError(
+                f"The batch shapes of the model and the new data, {shapes}, do not broadcast."
+            ) from None
+
+        shared = [*self.train_inputs, self.train_targets, self.covariates, self.fantasies]
+        shared += [] if held.noise is None else [self.likelihood.noise_covar.noise]
+        child = copy.deepcopy(self, {id(part): part for part in shared}).eval()
+        is_plain = not batch and self.fantasies is None and (noise is None) == (held.noise is None)
+        if is_plain and not any(part.requires_grad for part in parts):
+            child.set_train_data(
+                joined(held.inputs, X),
+                joined(held.targets, Y).T,
+                strict=False,
+                train_Yvar=None if held.noise is None else joined(held.noise.expand(-1, Y.shape[1]), noise),
+                covariates=None if held.covariates is None else joined(held.covariates, covariates),
+            )
+            return child
+
+        if (
+            noise is not None and held.noise is None
+        ):  # As in GPyTorch, it takes the place of the learned noise.
+            noise = noise - process.hyper.predictive_variance().detach()
+        added = Fantasies(X if covariates is None else torch.cat([X, covariates], dim=-1), Y, noise)
+        child.fantasies = added if self.fantasies is None else self.fantasies.followed_by(added)
+        process.index()  # Built once here, and not once for each child.
+        child.caches = self.caches.copy()
+        return child
+
+    def fantasize(self, X: Tensor, sampler: Any, observation_noise: Any = None, **kwargs: Any) -> Any:
+        """Condition on draws at ``b x r x d`` points. With ``F`` draws the batch shape is ``F x b``."""
+        if observation_noise is not None or (known := self.training_data.typical_noise()) is None:
+            return FantasizeMixin.fantasize(self, X, sampler, observation_noise, **kwargs)
+        # BoTorch would count the nugget into the known noise, to which conditioning adds it again.
+        total = self.hyper.predictive_variance(known=known).detach().to(X)[None]
+        fantasy = FantasizeMixin.fantasize(self, X, sampler, total, **kwargs)
+        if fantasy.fantasies is not None and fantasy.fantasies.noise is not None:
+            noise = fantasy.fantasies.noise.clone()
+            noise[..., noise.shape[-2] - X.shape[-2] :, :] = known
+            fantasy.fantasies = fantasy.fantasies._replace(noise=noise)
+        return fantasy
+
+    def custom_fit(
+        self,
+        mll: Any,
+        *,
+        optimizer: Callable[..., Any] | None = None,
+        closure: Callable[..., Any] | None = None,
+        closure_kwargs: dict[str, Any] | None = None,
+        optimizer_kwargs: dict[str, Any] | None = None,
+        **retry_policy: Any,
+    ) -> Any:
+        """Train the model for ``fit_gpytorch_mll``: by the marginal likelihood for small data, or by ``fit``.
+
+        Any options of ``fit`` in ``optimizer_kwargs`` choose ``fit``. With an ``optimizer``, a ``closure`` or
+        SciPy's options, BoTorch's optimiser runs instead, on the leave-one-out likelihood. It also runs last
+        if the input transform has parameters to learn.
+        """
+        options = optimizer_kwargs or {}
+        is_for_botorch = bool(optimizer or closure or closure_kwargs or _SCIPY_OPTIONS & options.keys())
+        transform = getattr(self, "input_transform", torch.nn.Identity())
+        with restored_on_error(self):
+            if options and not is_for_botorch:
+                fit(self, **{"seed": 0, "progress": False} | options)
+            elif not is_for_botorch:
+                fit_surrogate(self.process("Training"))
+            if is_for_botorch or any(parameter.requires_grad for parameter in transform.parameters()):
+                mll.train()
+                if closure_kwargs:
+                    trained = {name: p for name, p in mll.named_parameters() if p.requires_grad}
+                    closure = partial(closure or get_loss_closure_with_grads(mll, trained), **closure_kwargs)
+                (optimizer or fit_gpytorch_mll_scipy)(
+                    mll, closure=closure, **(options if is_for_botorch else {})
+                )
+        return mll.eval()
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty, except for a fantasy model."""
+        return torch.Size() if self.fantasies is None else self.fantasies.batch_shape
+
+    def transform_inputs(self, X: Tensor, input_transform: Any = None) -> Tensor:
+        """Apply the input transform, or the one given."""
+        if input_transform is not None:
+            return GPyTorchModel.transform_inputs(self, X, input_transform)
+        return self.training_data.transforms.features(X, observed=False)
+
+    def _set_transformed_inputs(self) -> None:
+        """BoTorch would swap ``train_inputs`` with the mode. Here the index follows the transform."""
 
     def to_record(self) -> dict[str, Any]:
         """Return everything that ``from_record`` needs, as tensors and plain values."""
-        return local_record.to_record(self)
+        return to_record(self)
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "LocalMuyGP":
+    def from_record(cls, record: dict[str, Any]) -> Self:
         """Rebuild a model from ``to_record``."""
-        return local_record.from_record(cls, record)
+        return from_record(cls, record)

@@ -4,36 +4,30 @@ The default modules are built by the constructor and given their state, so that 
 the inside of any library. A user's own modules are described attribute by attribute.
 """
 
-from __future__ import annotations
+from typing import Any, TypeVar
 
-from typing import TYPE_CHECKING, Any
-
-import torch
-
+from torch_muygps.core.local.module import LocalModule
 from torch_muygps.errors import InputError
 from torch_muygps.models.module_records import WAY_OUT, describe, layout, rebuild
-from torch_muygps.models.noise import known_noise
 
-if TYPE_CHECKING:
-    from torch_muygps.models.local import LocalMuyGP
+Model = TypeVar("Model", bound=LocalModule)
 
 _SETTINGS = ("nn_count", "anisotropy", "neighbors", "engine", "coordinates", "products")
 _PARTS = ("covar_module", "mean_module", "trend_module", "likelihood", "input_transform", "outcome_transform")
 
 
-def to_record(model: LocalMuyGP) -> dict[str, Any]:
-    """See ``LocalMuyGP.to_record``."""
-    model.require_own_data("Saving")
+def to_record(model: LocalModule) -> dict[str, Any]:
+    """Everything that ``from_record`` needs."""
+    inputs, targets, covariates, noise = model.process("Saving").data.held
     parts = dict(model.named_children())
     added = [*(name for name in parts if name not in _PARTS), *dict(model.named_parameters(recurse=False))]
     if added:
         raise InputError(f"{added[0]} cannot be saved: it was added to the model itself. {WAY_OUT}")
-    targets = torch.atleast_2d(model.train_targets.detach()).T
     record = {
-        "train_X": model.train_inputs[0].detach(),
-        "train_Y": targets[:, 0] if model.flat_targets else targets,
-        "train_Yvar": known_noise(model.likelihood),
-        "covariates": model.covariates,
+        "train_X": inputs.detach(),
+        "train_Y": (targets[:, 0] if model.flat_targets else targets).detach(),
+        "train_Yvar": noise,
+        "covariates": covariates,
         "settings": {name: getattr(model, name) for name in _SETTINGS},
         "state": {name: value.clone() for name, value in model.state_dict().items()},
         "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
@@ -44,8 +38,8 @@ def to_record(model: LocalMuyGP) -> dict[str, Any]:
     return record | {"state": {"checked_distance": model.checked_distance.clone()}, "train_Yvar": None}
 
 
-def from_record(kind: type[LocalMuyGP], record: dict[str, Any]) -> LocalMuyGP:
-    """See ``LocalMuyGP.from_record``."""
+def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
+    """The model that ``to_record`` described."""
     model = _with_default_modules(kind, record, slice(None))
     if record["modules"] is None:
         model.load_state_dict(record["state"])
@@ -60,14 +54,14 @@ def from_record(kind: type[LocalMuyGP], record: dict[str, Any]) -> LocalMuyGP:
     return model.eval()
 
 
-def _with_default_modules(kind: type[LocalMuyGP], record: dict[str, Any], rows: slice) -> LocalMuyGP:
+def _with_default_modules(kind: type[Model], record: dict[str, Any], rows: slice) -> Model:
     data = {name: record[name] for name in ("train_X", "train_Y", "train_Yvar", "covariates")}
     chosen: dict[str, Any] = {name: None if values is None else values[rows] for name, values in data.items()}
     return kind(**chosen, **{name: record["settings"][name] for name in _SETTINGS})
 
 
-def _has_default_modules(model: LocalMuyGP, record: dict[str, Any]) -> bool:
-    def outline(other: LocalMuyGP) -> dict[str, Any]:
+def _has_default_modules(model: LocalModule, record: dict[str, Any]) -> bool:
+    def outline(other: LocalModule) -> dict[str, Any]:
         return {name: (value.shape, value.dtype) for name, value in other.state_dict().items()}
 
     default = _with_default_modules(type(model), record, slice(1))

@@ -22,11 +22,11 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 from torch.nn import Module, Parameter
 
+from torch_muygps.core.noise import KnownNoiseLikelihood, NuggetLikelihood, NuggetNoise
+from torch_muygps.core.trend import CovariateTrend, Standardized
 from torch_muygps.errors import InputError
 from torch_muygps.kernels import MaternKernel
 from torch_muygps.kernels.rational import RationalQuadraticKernel
-from torch_muygps.models.noise import KnownNoiseLikelihood, NuggetLikelihood, NuggetNoise
-from torch_muygps.models.trend import CovariateTrend, Standardized
 
 WAY_OUT = (
     "Store model.state_dict() and load it into a model that your code builds, or pickle the model if you "
@@ -110,16 +110,19 @@ class _Read:
     name: str
 
 
-class _Spy:
+class _AttributeRecorder:
+    """Passed to a closure in place of a module, to learn which attribute it reads."""
+
     def __getattr__(self, name: str) -> _Read:
         return _Read(name)
 
 
 def _attribute_read_by(closure: Callable[[Any], Any]) -> str | None:
-    if closure is MaternKernel._get_nu:
+    """The name of the attribute that a prior's closure returns, or None if it computes anything."""
+    if closure is MaternKernel.prior_closure:
         return "nu"
     try:
-        result = closure(_Spy())
+        result = closure(_AttributeRecorder())
     except (AttributeError, TypeError):
         return None
     return result.name if isinstance(result, _Read) else None

@@ -7,17 +7,28 @@ import zlib
 from collections.abc import Mapping
 from typing import Any, BinaryIO
 
+import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
 
-import torch_muygps
+from torch_muygps.derivatives.model import DerivativeGP
 from torch_muygps.errors import InputError, ModelFileError
 from torch_muygps.files import replacing
+from torch_muygps.models.classifier import LocalMuyGPClassifier
+from torch_muygps.models.exact import ExactMaternGP
+from torch_muygps.models.local import LocalMuyGP
+from torch_muygps.version import __version__
 
 FORMAT_VERSION = 1
 _FORMAT = "torch_muygps"
-_MODELS = ("LocalMuyGP", "LocalMuyGPClassifier", "ExactMaternGP", "DerivativeGP")
+_MODELS: dict[str, Any] = {
+    "LocalMuyGP": LocalMuyGP,
+    "LocalMuyGPClassifier": LocalMuyGPClassifier,
+    "ExactMaternGP": ExactMaternGP,
+    "DerivativeGP": DerivativeGP,
+}
+"""Each class under the name that stands for it in a file."""
 _READ_SIZE = 2**22
 
 
@@ -69,13 +80,13 @@ def load_with_metadata(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any
 
 def pack(model: Any) -> dict[str, Any]:
     """Describe ``model`` in tensors and plain values, under the format's name and version."""
-    kind = type(model).__name__
-    if kind not in _MODELS or type(model) is not getattr(torch_muygps, kind):
+    kind = next((name for name, known in _MODELS.items() if type(model) is known), None)
+    if kind is None:
         raise InputError(
-            f"model must be one of {', '.join(_MODELS)}, not {kind}: a file cannot bring a class with it. "
-            "Store model.state_dict() and load it into a model that your code builds."
+            f"model must be one of {', '.join(_MODELS)}, not {type(model).__name__}: a file cannot bring "
+            "a class with it. Store model.state_dict() and load it into a model that your code builds."
         )
-    if not kind.startswith("Local") and any(getattr(part, "_priors", None) for part in model.modules()):
+    if isinstance(model, ExactMaternGP | DerivativeGP) and any(gpytorch.Module.named_priors(model)):
         raise InputError(
             f"model has a prior, which a saved {kind} would lose. Store model.state_dict() and load it into "
             "a model that your code builds."
@@ -83,7 +94,7 @@ def pack(model: Any) -> dict[str, Any]:
     return {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
-        "package_version": torch_muygps.__version__,
+        "package_version": __version__,
         "model": kind,
         "record": _plain(model.to_record(), "model"),
     }
@@ -102,9 +113,8 @@ def unpack(contents: Any, name: str) -> Any:
             f"{kind} in format version {version}, and this one reads up to {FORMAT_VERSION}. "
             "Upgrade torch_muygps."
         )
-    model_class = getattr(torch_muygps, str(kind))
     try:
-        return model_class.from_record(contents["record"])
+        return _MODELS[str(kind)].from_record(contents["record"])
     except MemoryError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:

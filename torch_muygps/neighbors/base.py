@@ -39,6 +39,11 @@ class NeighborIndex(ABC):
             Distances and indices, both ``q x k``, nearest first. Of equally near points the one with the
             lower index comes first.
         """
+        squared, indices = self.query_squared(queries, k, exclude)
+        return squared.sqrt_(), indices
+
+    def query_squared(self, queries: Tensor, k: int, exclude: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The same with squared distances, among which rounding makes no new ties."""
         device, dim = self.points.device, self.points.shape[1]
         if queries.ndim != 2 or queries.shape[1] != dim:
             raise InputError(f"queries must have shape (q, {dim}), but its shape is {tuple(queries.shape)}.")
@@ -53,8 +58,7 @@ class NeighborIndex(ABC):
         )
         if len(queries) == 0 or k == 0:
             return _results(queries, k)
-        squared, indices = self._search(queries, exclude, k, k + _SPARE)
-        return squared.sqrt_(), indices
+        return self._search(queries, exclude, k, k + _SPARE)
 
     @abstractmethod
     def _propose(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:

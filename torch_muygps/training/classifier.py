@@ -1,7 +1,7 @@
 """``fit`` for ``LocalMuyGPClassifier``."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,25 +10,26 @@ import torch
 from torch import Tensor
 
 from torch_muygps.checks import check_choice, check_count
+from torch_muygps.core.classifier.labels import balanced_rows, restoring_weights
+from torch_muygps.core.classifier.link import class_scores, fit_link
+from torch_muygps.core.classifier.module import ClassifierModule
+from torch_muygps.core.hyperparameters import restored_on_error
+from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import ConvergenceWarning, InputError
 from torch_muygps.kriging.engines import warn_of_jitter
-from torch_muygps.models.classifier import LocalMuyGPClassifier
-from torch_muygps.models.classifier_labels import balanced_rows, restoring_weights
-from torch_muygps.models.classifier_link import class_scores, fit_link
-from torch_muygps.models.hyperparameters import restored_on_error
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
-from torch_muygps.training.batches import Batch, leave_rows_out
-from torch_muygps.training.descent import descend, grid_start
-from torch_muygps.training.grid import search_grid
-from torch_muygps.training.losses import Loss, likelihood_factor
-from torch_muygps.training.objective import Objective, Problem, Trace
+from torch_muygps.training.holdout.batches import Batch, leave_rows_out
+from torch_muygps.training.local.descent import descend, grid_start
+from torch_muygps.training.local.fit import FEWEST_POINTS, nothing_to_learn
+from torch_muygps.training.local.grid import search_grid
+from torch_muygps.training.local.losses import Loss, likelihood_factor
+from torch_muygps.training.local.objective import FitTask, Objective
+from torch_muygps.training.local.space import trained_names
 from torch_muygps.training.report import FitReport
-from torch_muygps.training.space import trained_names
 
 _LOSSES = ("mse", "cross_entropy", "accuracy")
 _BATCH_SIZES = {"lbfgs": 4096, "grid": 2048}
-_FEWEST_POINTS = 3
 _ANCHOR_SIZE = 1024
 _METRIC_DEVIATION = 0.5  # Of the prior on each log lengthscale and shear.
 
@@ -41,7 +42,7 @@ class _ClassLoss(Loss):
         return value / 2
 
 
-def _make_loss(model: LocalMuyGPClassifier, name: str, rows: Tensor) -> Loss:
+def _make_loss(model: ClassifierModule, name: str, rows: Tensor) -> Loss:
     """The loss ``name`` on a batch that is the first few of ``rows``."""
     latent, all_codes = model.latent, model.codes()
     sizes, indicators = all_codes.bincount(), torch.atleast_2d(latent.train_targets).T[rows].double()
@@ -53,30 +54,30 @@ def _make_loss(model: LocalMuyGPClassifier, name: str, rows: Tensor) -> Loss:
             return 2 * weights @ (class_scores(mean).argmax(1) != codes).double()
         if name == "mse":
             return 2 * weights @ class_scores(mean).sub(class_scores(mean + error)).square().sum(1)
-        evidence = model.evidence(mean, variance - latent.scale() * latent.nugget())
+        evidence = model.evidence(mean, variance - latent.hyper.predictive_variance())
         return 2 * fit_link(evidence, codes, weights)[1]
 
     return _ClassLoss(value, likelihood_factor, sees_variance=True)
 
 
-def _names(model: LocalMuyGPClassifier, params: Sequence[str] | str | None) -> list[str]:
+def _names(model: ClassifierModule, params: Sequence[str] | str | None) -> list[str]:
     known = model.hyperparameters()
     wanted = [params] if isinstance(params, str) else params
     if wanted is not None and (not wanted or any(name not in known for name in wanted)):
         raise InputError(f"params must name some of {', '.join(known)}, not {params!r}.")
-    return [name for name in trained_names(model.latent, wanted) if name in known]
+    return [name for name in trained_names(model.latent.hyper, wanted) if name in known]
 
 
-def _anchor_metric(problem: Problem, draw: Callable[[int], Batch], size: int) -> None:
+def _anchor_metric(task: FitTask) -> None:
     """Start from standardised columns or raw ones, whichever classify better, and centre the prior there.
 
     Labels say far less than real values do. Without a firmer prior many lengthscales would overfit them,
     and the probabilities, which are calibrated on the same points, would be too sure.
     """
-    space = problem.space
+    space = task.space
     axes = space.mask("lengthscale")
     if axes.sum() < 2:
-        space.typical[axes] += np.log(problem.sample.sites.shape[1]) / 2  # As the model's start.
+        space.typical[axes] += np.log(task.sample.sites.shape[1]) / 2  # As the model's start.
         return
     current, level = space.read(), space.read()
     level[axes], level[space.mask("shear")] = np.median(current[axes]), 0
@@ -84,19 +85,19 @@ def _anchor_metric(problem: Problem, draw: Callable[[int], Batch], size: int) ->
     for shape in (current, space.clip(level)):
         space.write(shape)
         space.typical[axes] = shape[axes]
-        objective = Objective(problem, draw(min(size, _ANCHOR_SIZE)))
+        objective = Objective(task, task.draw(_ANCHOR_SIZE))
         start = grid_start(objective)
         space.typical[axes] = start[axes]
         starts.append((objective.value(start), start))
     best = min(starts, key=lambda pair: pair[0])[1]
     space.write(best)
     space.typical[axes] = best[axes]
-    share_in_batch = min(1.0, size / problem.model.num_observations)
+    share_in_batch = min(1.0, task.batch_size / task.process.data.count)
     space.deviation[axes | space.mask("shear")] = _METRIC_DEVIATION * share_in_batch**0.5
 
 
 def fit_classifier(
-    model: LocalMuyGPClassifier,
+    model: ClassifierModule,
     *,
     method: str = "lbfgs",
     loss: str | None = None,
@@ -132,33 +133,32 @@ def fit_classifier(
         raise InputError(f"grid goes with method='grid', not {method!r}.")
     size = _BATCH_SIZES[method] if batch_size is None else check_count(batch_size, "batch_size", minimum=2)
     latent, names, seed = model.latent, _names(model, params), resolve_seed(seed)
-    if latent.num_observations < _FEWEST_POINTS:
-        message = "The hyperparameters are unchanged: there are too few points to say anything about them."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return FitReport(method, False, message, float("inf"), model.hyperparameters(), seed=seed)
+    if latent.num_observations < FEWEST_POINTS:
+        return nothing_to_learn("there are too few points", method, model.hyperparameters(), seed)
 
     rng = np.random.default_rng(seed)
     rows = balanced_rows(model.codes(), size, rng)
 
-    @torch.no_grad()
-    def draw(count: int) -> Batch:
-        return leave_rows_out(latent, rows[:count])
+    def sampler(process: LocalProcess, count: int, _: np.random.Generator) -> Batch:
+        return leave_rows_out(process, rows[:count])
 
     with restored_on_error(latent), progress_bar("fit", None, progress, unit="step") as bar:
-        problem = Problem(latent, names, _make_loss(model, loss, rows), rng, regularized=method == "lbfgs")
-        trace = Trace(problem, bar)
+        minimised, regularized = _make_loss(model, loss, rows), method == "lbfgs"
+        task = FitTask(
+            latent.process("Training"), names, minimised, sampler, size, lambda _: rng, regularized, bar
+        )
         if method == "grid":
-            outcome = search_grid(Objective(problem, draw(size)), grid, trace)
+            solution = search_grid(Objective(task), grid)
         else:
-            _anchor_metric(problem, draw, size)
-            outcome = descend(problem, draw, size, lambda: None, trace)
+            _anchor_metric(task)
+            solution = descend(task)
         with torch.no_grad():
-            error, variance, _, jitter = outcome.objective.held_out()
-            trace.add("final", problem.loss.value(error, variance).item())
+            error, variance, _, jitter = solution.objective.held_out()
+            task.record("final", task.loss.value(error, variance).item())
         warn_of_jitter(jitter)
-        if not outcome.converged:
-            warnings.warn(f"The fit has not converged. {outcome.message}", ConvergenceWarning, stacklevel=3)
-    final = trace.steps[-1]["loss"]
+        if not solution.converged:
+            warnings.warn(f"The fit has not converged. {solution.message}", ConvergenceWarning, stacklevel=3)
+    final = task.steps[-1]["loss"]
     return FitReport(
-        method, outcome.converged, outcome.message, final, model.hyperparameters(), trace.steps, seed=seed
+        method, solution.converged, solution.message, final, model.hyperparameters(), task.steps, seed=seed
     )

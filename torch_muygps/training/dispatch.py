@@ -1,38 +1,55 @@
 """``fit``: one entry point that picks the training routine for each kind of model."""
 
 import inspect
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
+from gpytorch.models import ExactGP
 
+from torch_muygps.core.classifier.module import ClassifierModule
+from torch_muygps.core.local.module import LocalModule
+from torch_muygps.derivatives.model import DerivativeGP
 from torch_muygps.errors import InputError
+from torch_muygps.training.classifier import fit_classifier
+from torch_muygps.training.derivative import fit_derivative
+from torch_muygps.training.exact import fit_exact
+from torch_muygps.training.local import fit_local
 from torch_muygps.training.report import FitReport
 
+_ROUTINES: dict[type, Callable[..., FitReport]] = {
+    ClassifierModule: fit_classifier,
+    LocalModule: fit_local,
+    DerivativeGP: fit_derivative,
+    ExactGP: fit_exact,
+}
 
-def _routine_for(model: Any) -> Callable[..., FitReport]:
-    # Imported here so that fitting one kind of model does not load the others.
-    kinds = {kind.__name__ for kind in type(model).__mro__}
-    if "LocalMuyGPClassifier" in kinds:
-        from torch_muygps.training.classifier import fit_classifier
 
-        return fit_classifier
-    if "LocalMuyGP" in kinds:
-        from torch_muygps.training.local import fit_local
+class TrainsItself(ABC):
+    """A model that arranges its own training, as a distributed one does among its ranks."""
 
-        return fit_local
-    if "DerivativeGP" in kinds:
-        from torch_muygps.training.derivative import fit_derivative
+    @abstractmethod
+    def run_fit(self, options: dict[str, Any]) -> FitReport:
+        """Do what ``fit`` promises."""
 
-        return fit_derivative
-    if "ExactGP" in kinds:
-        from torch_muygps.training.exact import fit_exact
 
-        return fit_exact
-    raise InputError(
-        "model must be a LocalMuyGP, LocalMuyGPClassifier, DerivativeGP, ExactMaternGP or another "
-        f"GPyTorch ExactGP, not {type(model).__name__}."
-    )
+def routine_for(model: Any, options: Mapping[str, Any]) -> Callable[..., FitReport]:
+    """The training routine of ``model``. Raises unless it can train that model with these options."""
+    routine = next((routine for kind, routine in _ROUTINES.items() if isinstance(model, kind)), None)
+    if routine is None:
+        raise InputError(
+            "model must be a LocalMuyGP, LocalMuyGPClassifier, DerivativeGP, ExactMaternGP or another "
+            f"GPyTorch ExactGP, not {type(model).__name__}."
+        )
+    accepted = list(inspect.signature(routine).parameters)[1:]
+    if unknown := [name for name in options if name not in accepted]:
+        raise InputError(
+            f"fit has no option {unknown[0]} for a {type(model).__name__}. It takes {', '.join(accepted)}."
+        )
+    if any(parameter.is_inference() for parameter in model.parameters()):
+        raise InputError("model was built under torch.inference_mode(), where nothing can be trained.")
+    return routine
 
 
 def fit(model: Any, **options: Any) -> FitReport:
@@ -45,15 +62,7 @@ def fit(model: Any, **options: Any) -> FitReport:
     Example:
         >>> report = fit(model, predict_at=test_X, seed=0)
     """
-    if hasattr(model, "_fit_together"):  # A distributed model comes back here, on rank 0.
-        return model._fit_together(options)
-    routine = _routine_for(model)
-    accepted = list(inspect.signature(routine).parameters)[1:]
-    if unknown := [name for name in options if name not in accepted]:
-        raise InputError(
-            f"fit has no option {unknown[0]} for a {type(model).__name__}. It takes {', '.join(accepted)}."
-        )
-    if any(parameter.is_inference() for parameter in model.parameters()):
-        raise InputError("model was built under torch.inference_mode(), where nothing can be trained.")
     with torch.inference_mode(False):
-        return routine(model, **options)
+        if isinstance(model, TrainsItself):
+            return model.run_fit(options)
+        return routine_for(model, options)(model, **options)

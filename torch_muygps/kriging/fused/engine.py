@@ -80,6 +80,12 @@ def expand_fused(
     return torch.from_numpy(mean)
 
 
+def queries_per_task(k: int, dim: int) -> int:
+    """How many queries with ``k`` neighbours a thread takes at once. Gradients are summed task by task."""
+    size = k + 3
+    return WIDTH * max(1, _TASK_OPERATIONS // (WIDTH * size * size * (size // 3 + dim + 20)))
+
+
 def _tracked(tensor: Tensor | None) -> bool:
     return tensor is not None and tensor.requires_grad
 
@@ -113,8 +119,7 @@ class _Call:
         if not np.isfinite(self.queries).all():
             raise InputError("queries has NaN or infinite values.")
         self.table, self.ends = tabulate(self.nu)
-        k = self.neighbors.shape[1] + 3
-        self.step = WIDTH * max(1, _TASK_OPERATIONS // (WIDTH * k * k * (k // 3 + dim + 20)))
+        self.step = queries_per_task(self.neighbors.shape[1], dim)
 
     def forward(self, *, keep_solutions: bool) -> tuple[Kriged, Tensor]:
         (count, k), outputs = self.neighbors.shape, self.values.shape[1]

@@ -8,9 +8,9 @@ import torch
 from gpytorch.models import ExactGP
 
 from torch_muygps.checks import check_choice, check_count
+from torch_muygps.core.exact.module import ExactModule
+from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.errors import ConvergenceWarning, InputError, JitterWarning, NumericalError
-from torch_muygps.models.exact import ExactMaternGP
-from torch_muygps.models.hyperparameters import restored_on_error
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.exact.convergence import HARMLESS_NOISE, assess_convergence
@@ -131,7 +131,7 @@ def fit_exact(
 def _likelihoods(
     model: ExactGP, params: Any, profile: bool, priors: bool, rescore: bool | None
 ) -> tuple[Sequence[MarginalLikelihood], list[str]]:
-    if isinstance(model, ExactMaternGP):
+    if isinstance(model, ExactModule):
         if priors and any(ExactGP.named_priors(model)):
             raise InputError(
                 "ExactMaternGP is fitted without priors, but this one has some. Pass priors=False."

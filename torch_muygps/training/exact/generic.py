@@ -12,9 +12,9 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from torch_muygps.checks import check_finite, require_memory
+from torch_muygps.core.exact.covariance import JITTER_MARGIN
+from torch_muygps.core.hyperparameters import ConstrainedParameter
 from torch_muygps.errors import InputError, NumericalError
-from torch_muygps.models.exact_covariance import JITTER_MARGIN
-from torch_muygps.models.hyperparameters import Slot
 from torch_muygps.training.exact.marginal import (
     START_NUGGETS,
     MarginalLikelihood,
@@ -172,8 +172,11 @@ def _add_noise(likelihood: Any, added: Tensor) -> None:
     """Leave the jitter in the model, which could not factorise its covariance matrix without it."""
     holders = [module for module in likelihood.modules() if "raw_noise" in module._parameters]
     if holders and (isinstance(holders[0], HomoskedasticNoise) or holders[0] is likelihood):
-        slot = Slot(holders[0], "raw_noise")
-        slot.set(slot.get() + (added.view_as(slot.raw) if added.numel() == slot.raw.numel() else added.max()))
+        parameter = ConstrainedParameter(holders[0], "raw_noise")
+        parameter.set(
+            parameter.get()
+            + (added.view_as(parameter.raw) if added.numel() == parameter.raw.numel() else added.max())
+        )
     elif isinstance(fixed := getattr(likelihood, "noise_covar", None), FixedGaussianNoise):
         fixed.noise = fixed.noise + added.to(fixed.noise)
     else:

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_muygps.core.exact.covariance import Covariance, Design, Factor
+from torch_muygps.core.exact.module import ExactModule
 from torch_muygps.errors import NumericalError
-from torch_muygps.models.exact import ExactMaternGP
-from torch_muygps.models.exact_covariance import Covariance, Design, Factor
 from torch_muygps.training.exact.marginal import (
     NU_BOUNDS,
     START_NUGGETS,
@@ -36,9 +36,9 @@ _QUICK_ROWS_WITH_BESSEL = 8
 class TrainingRows:
     """The rows of a model's data that enter its likelihood."""
 
-    def __init__(self, model: ExactMaternGP, rows: Tensor) -> None:
-        self.points, self.targets = (data[rows].double() for data in model._data())
-        noise = model._known_noise()
+    def __init__(self, model: ExactModule, rows: Tensor) -> None:
+        self.points, self.targets = (data[rows].double() for data in model.train_data())
+        noise = model.train_noise()
         self.noise = None if noise is None else noise[rows]
         self.design = Design(self.points)
         self.average = self.targets.mean().item()
@@ -70,7 +70,7 @@ class MaternMLL(MarginalLikelihood):
 
     def __init__(
         self,
-        model: ExactMaternGP,
+        model: ExactModule,
         sample: TrainingRows,
         current: dict[str, Any],
         trained: Collection[str],
@@ -113,7 +113,7 @@ class MaternMLL(MarginalLikelihood):
         sample, mean, scale = self.sample, named["mean"], named["scale"]
         covariance = Covariance(
             sample.design,
-            self.model._correlation(named["nu"]),
+            self.model.correlation(named["nu"]),
             sample.points.new_tensor(named["lengthscale"]),
             None if sample.noise is None else sample.noise / scale,
             slopes,
@@ -218,7 +218,7 @@ class MaternMLL(MarginalLikelihood):
     def rescore(self, values: np.ndarray, jitter: float | None, only_if_quick: bool) -> float | None:
         """Return the loss with 60 digits, or ``None`` if that is slow and ``only_if_quick`` is set."""
         named, sample = self._result(values, jitter)[0], self.sample
-        bessel = self.model._correlation(named["nu"]).needs_bessel
+        bessel = self.model.correlation(named["nu"]).needs_bessel
         if only_if_quick and self.count > (_QUICK_ROWS_WITH_BESSEL if bessel else _QUICK_ROWS):
             return None
         noise = None if sample.noise is None else sample.noise.cpu().numpy()

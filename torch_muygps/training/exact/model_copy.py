@@ -19,8 +19,8 @@ from gpytorch.models import ExactGP
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
+from torch_muygps.core.hyperparameters import ConstrainedParameter
 from torch_muygps.errors import InputError, NumericalError
-from torch_muygps.models.hyperparameters import Slot
 from torch_muygps.training.exact.marginal import NU_BOUNDS, Variable, lengthscale_variable
 from torch_muygps.training.params import check_params
 
@@ -29,21 +29,21 @@ _RANGE = 1e30  # A positive parameter is searched within this factor of its natu
 _INSIDE = 1e-6  # The relative margin kept from a constraint's bound, where the raw form is infinite.
 
 
-def _enforced(slot: Slot) -> bool:
-    return slot.constraint is not None and slot.constraint.enforced
+def _enforced(constrained: ConstrainedParameter) -> bool:
+    return constrained.constraint is not None and constrained.constraint.enforced
 
 
-def _slots(model: ExactGP) -> dict[str, Slot]:
+def _parameters_by_path(model: ExactGP) -> dict[str, ConstrainedParameter]:
     paths = [name.rpartition(".") for name, _ in model.named_parameters()]
     return {
-        path + dot + raw_name.removeprefix("raw_"): Slot(model.get_submodule(path), raw_name)
+        path + dot + raw_name.removeprefix("raw_"): ConstrainedParameter(model.get_submodule(path), raw_name)
         for path, dot, raw_name in paths
     }
 
 
 def named_values(model: ExactGP) -> dict[str, Any]:
     """Return the value of each parameter by its path, as ``covar_module.outputscale``."""
-    values = {name: slot.get() for name, slot in _slots(model).items()}
+    values = {name: constrained.get() for name, constrained in _parameters_by_path(model).items()}
     return {name: value.item() if value.numel() == 1 else value.squeeze() for name, value in values.items()}
 
 
@@ -61,7 +61,7 @@ class TrainedParameter:
 
     role: str
     raw: Tensor
-    original: Slot
+    original: ConstrainedParameter
     columns: np.ndarray | None
     variables: list[Variable] = field(default_factory=list)
 
@@ -84,10 +84,13 @@ class ModelCopy:
         self.model = copy.deepcopy(model).train().double()
         self.targets = self.model.train_targets
         self.variance = self.targets.var(correction=0).item() or 1.0
-        originals, copies = _slots(model), _slots(self.model)
-        roles = {name: _ROLES.get(slot.raw_name, name.rpartition(".")[2]) for name, slot in copies.items()}
+        originals, copies = _parameters_by_path(model), _parameters_by_path(self.model)
+        roles = {
+            name: _ROLES.get(constrained.raw_name, name.rpartition(".")[2])
+            for name, constrained in copies.items()
+        }
         if params is None:
-            chosen = [name for name, slot in copies.items() if slot.raw.requires_grad]
+            chosen = [name for name, constrained in copies.items() if constrained.raw.requires_grad]
         else:
             aliases = {"nugget": "noise"} if "noise" in roles.values() else {}
             named = check_params(params, list(dict.fromkeys([*roles.values(), *aliases, *copies])))
@@ -101,12 +104,16 @@ class ModelCopy:
         self.model.requires_grad_(False)
         self.trained = []
         for name in chosen:
-            slot, role = copies[name], roles[name]
-            columns = seen.get(slot.module) if role == "lengthscale" else None
-            parameter = TrainedParameter(role, slot.raw.requires_grad_(), originals[name], columns)
-            if _enforced(slot):
-                slot.raw.data = slot.get()
-                setattr(slot.module, f"{slot.raw_name}_constraint", GreaterThan(-math.inf, transform=None))
+            constrained, role = copies[name], roles[name]
+            columns = seen.get(constrained.module) if role == "lengthscale" else None
+            parameter = TrainedParameter(role, constrained.raw.requires_grad_(), originals[name], columns)
+            if _enforced(constrained):
+                constrained.raw.data = constrained.get()
+                setattr(
+                    constrained.module,
+                    f"{constrained.raw_name}_constraint",
+                    GreaterThan(-math.inf, transform=None),
+                )
             parameter.variables = self._describe(name, parameter)
             self.trained.append(parameter)
         self._constant = self._find_constant()

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 
 from torch_muygps.checks import describe_rows
+from torch_muygps.core.exact.module import ExactModule
 from torch_muygps.errors import InputError
-from torch_muygps.models.exact import ExactMaternGP
-from torch_muygps.models.hyperparameters import slots
 from torch_muygps.training.exact.matern import MaternMLL, TrainingRows
 from torch_muygps.training.params import check_params
 
@@ -18,29 +17,29 @@ CONSTANT_TARGETS = (
 )
 
 
-def _trained_names(model: ExactMaternGP, params: Any) -> set[str]:
+def _trained_names(model: ExactModule, params: Any) -> set[str]:
     """Return what ``params`` names: by default, the hyperparameters that require gradients."""
-    model._require_plain("fit")
-    found = slots(model)
-    default = [name for name, slot in found.items() if slot.raw.requires_grad]
+    model.require_own_data("fit")
+    found = model.hyper.by_name()
+    default = [name for name, parameter in found.items() if parameter.raw.requires_grad]
     names = set(check_params(default if params is None else params, list(found)))
     if "nu" in names and math.isinf(model.hyperparameters()["nu"]):
         raise InputError("params names nu, which is infinite in this model. Start it from a finite value.")
     return names
 
 
-def matern_likelihoods(model: ExactMaternGP, params: Any, profile: bool) -> tuple[list[MaternMLL], list[str]]:
+def matern_likelihoods(model: ExactModule, params: Any, profile: bool) -> tuple[list[MaternMLL], list[str]]:
     """Return the likelihoods to compare, the simpler first, and remarks on the data."""
     trained, remarks = _trained_names(model, params), []
-    if model.train_targets.min() == model.train_targets.max() and model._known_noise() is None:
+    if model.train_targets.min() == model.train_targets.max() and model.train_noise() is None:
         trained, remarks = trained & {"mean"}, [CONSTANT_TARGETS]
     current = model.hyperparameters()
-    current["lengthscale"] = slots(model)["lengthscale"].get()[0].cpu().numpy()
+    current["lengthscale"] = model.hyper.by_name()["lengthscale"].get()[0].cpu().numpy()
     without_jitter = current["nugget"] - model.jitter.item()
     current["nugget"] = without_jitter if without_jitter > 1e-6 * current["nugget"] else 0.0
 
-    points, targets = (data.cpu().numpy() for data in model._data())
-    noise = model._known_noise()
+    points, targets = (data.cpu().numpy() for data in model.train_data())
+    noise = model.train_noise()
     # Among the rows without noise, find for each the first row at the same point.
     exact = np.arange(len(points)) if noise is None else np.flatnonzero(noise.cpu().numpy() == 0)
     if "nugget" not in trained and current["nugget"] > 0:

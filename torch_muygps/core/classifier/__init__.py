@@ -1,0 +1,1 @@
+"""Classification by kriging class indicators."""

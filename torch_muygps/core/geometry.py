@@ -1,0 +1,132 @@
+"""Where the points lie: coordinates, the metric that neighbours are searched in, and its index."""
+
+import math
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from torch_muygps.checks import describe_rows
+from torch_muygps.errors import InputError
+from torch_muygps.kernels import MaternKernel
+from torch_muygps.kernels.metric import apply_metric
+from torch_muygps.neighbors import build_index
+
+COORDINATES = ("euclidean", "lonlat")
+_DEGREES_PER_RADIAN = 180 / math.pi
+
+
+def on_sphere(lonlat: Tensor, name: str) -> Tensor:
+    """Map ``... x 2`` degrees to ``... x 3`` points whose chords are, over short ranges, degrees of arc."""
+    if lonlat.shape[-1] != 2:
+        raise InputError(
+            f"With coordinates='lonlat', {name} must have two columns, longitude and latitude in degrees, "
+            f"but its shape is {tuple(lonlat.shape)}."
+        )
+    outside = (lonlat[..., 1].abs() > 90) | (lonlat[..., 0].abs() > 720)
+    if outside.any():
+        raise InputError(
+            f"{name} is not longitude and latitude in {describe_rows(outside)}. The latitude comes second "
+            "and lies within [-90, 90], and both are in degrees."
+        )
+    longitude, latitude = torch.deg2rad(lonlat.double()).unbind(-1)
+    ring = latitude.cos()
+    unit = torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], dim=-1)
+    return _DEGREES_PER_RADIAN * unit
+
+
+def spread(columns: Tensor) -> Tensor:
+    """The standard deviation of each of ``n x d`` columns, in float64. Zero only for a constant column."""
+    columns = columns.detach().double()
+    return (columns - columns[0]).std(0, correction=0)
+
+
+def is_plain_matern(kernel: Kernel) -> bool:
+    """Whether ``kernel`` is fully described by its ``metric`` and ``nu``."""
+    return type(kernel) is MaternKernel and kernel.active_dims is None
+
+
+def holds_network(kernel: Kernel) -> bool:
+    """Whether ``kernel`` has trained layers inside, which hide from a search where it measures distance."""
+    return any(
+        not isinstance(part, gpytorch.Module) and any(True for _ in part.parameters(recurse=False))
+        for part in kernel.modules()
+    )
+
+
+class InOwnDtype(Kernel):
+    """Gives a kernel points in its parameters' dtype, since layers refuse any other."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self, x1: Tensor, x2: Tensor, **options: Any) -> Any:
+        dtype = next(self.kernel.parameters()).dtype
+        return to_dense(self.kernel(x1.to(dtype), x2.to(dtype), **options)).to(x1.dtype)
+
+
+@torch.no_grad()
+def search_metric(kernel: Kernel, sites: Tensor) -> Tensor:
+    """The metric that says which of the ``n x d`` sites are near under ``kernel``.
+
+    For a sum or product of kernels, each axis takes the shortest lengthscale that any of them gives it.
+    """
+    dim = sites.shape[-1]
+    if is_plain_matern(kernel):
+        return kernel.metric(dim)
+    if holds_network(kernel):
+        return sites.new_ones(dim)
+    metric = sites.new_zeros(dim)
+    for part in kernel.modules():
+        if isinstance(part, Kernel) and part.has_lengthscale:
+            axes = slice(None) if part.active_dims is None else part.active_dims
+            metric[axes] = torch.maximum(metric[axes], 1 / part.lengthscale.double().flatten())
+    return metric if metric.any() else sites.new_ones(dim)
+
+
+def version_of(tensor: Tensor) -> int:
+    """A count of the changes made to ``tensor`` in place."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+class MetricIndex:
+    """Nearest neighbours among ``n x d`` sites under a metric.
+
+    Attributes:
+        index: The plain Euclidean index, whose queries are points from ``locate``.
+    """
+
+    def __init__(self, sites: Tensor, metric: Tensor, backend: str) -> None:
+        self._sites, self._sites_version = sites, version_of(sites)
+        self._shape, self._backend = self._shape_of(metric), backend
+        self._origin = sites[0].detach().clone()
+        self.index = build_index(self.locate(sites), backend)
+
+    @staticmethod
+    def _shape_of(metric: Tensor) -> Tensor:
+        """Neighbours do not depend on the metric's size, so an isotropic one never needs a new index."""
+        if not torch.isfinite(metric).all() or not metric.any():
+            raise InputError("lengthscale must be positive and finite. Has training diverged?")
+        return metric / metric.abs().max()
+
+    def serves(self, sites: Tensor, metric: Tensor, backend: str) -> bool:
+        """Whether a new index on these arguments would be the same as this one."""
+        return (
+            backend == self._backend
+            and sites.device == self._sites.device
+            and version_of(self._sites) == self._sites_version
+            and torch.equal(self._shape_of(metric), self._shape)
+            and (sites is self._sites or torch.equal(sites, self._sites))
+        )
+
+    def locate(self, points: Tensor) -> Tensor:
+        """Map sites to the index's space, where a distance is in the units of the fastest-varying axis."""
+        return apply_metric(points.detach() - self._origin, self._shape)
+
+    def query(self, points: Tensor, k: int, exclude: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return ``q x k`` distances, in the index's space, and indices. See ``NeighborIndex.query``."""
+        return self.index.query(self.locate(points), k, exclude=exclude)

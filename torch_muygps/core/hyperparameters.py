@@ -1,0 +1,194 @@
+"""The hyperparameters of a model: by name for users and optimisers, and as tensors for the equations."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gpytorch import Module
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import ConstantMean, Mean
+from torch import Tensor
+from torch.nn import Parameter
+
+from torch_muygps.checks import as_tensor
+from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
+from torch_muygps.core.trend import CovariateTrend
+from torch_muygps.distributions import StandardNormal
+from torch_muygps.errors import InputError
+
+
+@dataclass(frozen=True)
+class ConstrainedParameter:
+    """A ``raw_*`` Parameter, the module that holds it, and its constraint."""
+
+    module: Module
+    raw_name: str
+
+    @property
+    def raw(self) -> Parameter:
+        return getattr(self.module, self.raw_name)
+
+    @property
+    def constraint(self) -> Interval | None:
+        return getattr(self.module, f"{self.raw_name}_constraint", None)
+
+    def get(self) -> Tensor:
+        """The constrained value, in float64, without autograd."""
+        raw = self.raw.detach().double().clone()
+        return raw if self.constraint is None else self.constraint.transform(raw)
+
+    def to_raw(self, value: Tensor) -> Tensor:
+        return value if self.constraint is None else self.constraint.inverse_transform(value)
+
+    def set(self, value: Tensor) -> None:
+        with torch.no_grad():
+            self.raw.copy_(self.to_raw(value))
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """The modules that hold a model's hyperparameters. Values are in the units that the modules work in.
+
+    Attributes:
+        owner: The module that contains these. Its priors and parameters include any of a transform.
+        outputs: The number of outputs, ``m``.
+    """
+
+    owner: Module
+    outputs: int
+    covar_module: ScaleKernel
+    mean_module: Mean
+    likelihood: Likelihood
+    trend_module: CovariateTrend | None = None
+
+    @property
+    def correlation(self) -> Kernel:
+        """The kernel without its scale."""
+        return self.covar_module.base_kernel
+
+    def scale(self) -> Tensor:
+        """The signal variance of each output, ``m``, in float64."""
+        return self.covar_module.outputscale.double().reshape(-1).expand(self.outputs)
+
+    def nugget(self) -> Tensor:
+        """The learned noise-to-signal ratio of each output, ``m``, in float64."""
+        noise = learned_noise(self.likelihood)
+        if noise is None:
+            return torch.zeros_like(self.scale())
+        if isinstance(noise, NuggetNoise):
+            return noise.nugget.double().expand(self.outputs)
+        return noise.noise.double().reshape(-1) / self.scale()
+
+    @property
+    def noise_is_relative(self) -> bool:
+        """Whether all noise is a share of the scale, so that the kriging weights do not depend on it."""
+        return known_noise(self.likelihood) is None and isinstance(
+            learned_noise(self.likelihood), NuggetNoise
+        )
+
+    def predictive_variance(
+        self, latent: Tensor | float = 0.0, known: Tensor | None = None, floor: float = 0.0
+    ) -> Tensor:
+        """The variance of an observation, ``... x m``. With no arguments, that of the learned noise.
+
+        Args:
+            latent: The variance of the noise-free function there.
+            known: The observation's known noise variance.
+            floor: A share of the scale to add, which keeps a loss finite at an observed point.
+        """
+        variance = latent + self.scale() * (self.nugget() + floor)
+        return variance if known is None else variance + known
+
+    def standard_error(self) -> StandardNormal:
+        """The distribution of a prediction's error, divided by its standard deviation."""
+        return StandardNormal()
+
+    def log_priors(self) -> Iterator[Tensor]:
+        """The log density of each GPyTorch prior."""
+        for _, module, prior, closure, _ in Module.named_priors(self.owner):
+            yield prior.log_prob(closure(module)).sum()
+
+    def by_name(self) -> dict[str, ConstrainedParameter]:
+        """Every hyperparameter. A sub-kernel's are named by their path, as ``kernels.0.lengthscale``."""
+        found = {}
+        for path, module in self.correlation.named_modules():
+            for raw_name, _ in module.named_parameters(recurse=False):
+                name = ".".join(filter(None, [path, raw_name.removeprefix("raw_")]))
+                found[name] = ConstrainedParameter(module, raw_name)
+        found["scale"] = ConstrainedParameter(self.covar_module, "raw_outputscale")
+        if (noise := learned_noise(self.likelihood)) is not None:
+            raw_name = "raw_nugget" if isinstance(noise, NuggetNoise) else "raw_noise"
+            found["nugget"] = ConstrainedParameter(noise, raw_name)
+        if isinstance(self.mean_module, ConstantMean):
+            found["mean"] = ConstrainedParameter(self.mean_module, "raw_constant")
+        if self.trend_module is not None:
+            found["coefficients"] = ConstrainedParameter(self.trend_module, "raw_coefficients")
+        return found
+
+    def read(self) -> dict[str, Any]:
+        """All values by name. Scalars come as floats and the rest as tensors."""
+        found = self.by_name()
+        values = {name: parameter.get() for name, parameter in found.items()}
+        if "nugget" in found and found["nugget"].raw_name == "raw_noise":
+            values["nugget"] = values["nugget"].flatten() / values["scale"]
+        plain: dict[str, Any] = {}
+        for name, value in values.items():
+            if name == "coefficients":
+                plain[name] = value.squeeze(1)
+            else:
+                plain[name] = value.item() if value.numel() == 1 else value.squeeze()
+        return plain
+
+    def write(self, values: Mapping[str, Any]) -> None:
+        """Set all of ``values``, or none of them if one is refused."""
+        found = self.by_name()
+        if unknown := [name for name in values if name not in found]:
+            raise InputError(
+                f"{unknown[0]} is not a hyperparameter of this model. It has {', '.join(found)}."
+            )
+        with restored_on_error(self.owner):
+            for name in sorted(values, key=list(found).index):  # An absolute noise needs the new scale.
+                parameter = found[name]
+                value = as_tensor(values[name], name).detach().to(parameter.raw.device, torch.float64)
+                if (
+                    name == "lengthscale"
+                    and value.numel() == 1
+                    and "shear" in found
+                    and "shear" not in values
+                ):
+                    found["shear"].set(value.new_zeros(()))
+                if name == "nugget" and parameter.raw_name == "raw_noise":
+                    value = value * found["scale"].get()
+                parameter.set(_checked(name, value, parameter))
+
+
+def _checked(name: str, value: Tensor, parameter: ConstrainedParameter) -> Tensor:
+    shape, constraint = parameter.raw.shape, parameter.constraint
+    if value.numel() not in (1, shape.numel()):
+        raise InputError(f"{name} must have {shape.numel()} value(s) in this model, not {value.numel()}.")
+    value = value.reshape(shape if value.numel() > 1 else ())
+    if not (torch.isfinite(value) | ((value > 0) & (name == "nu"))).all():
+        raise InputError(f"{name} must be finite, not {value.tolist()}.")
+    if constraint is not None:
+        at_zero = name != "nugget" and bool(((value == 0) & (constraint.lower_bound == 0)).any())
+        if at_zero or not constraint.check(value):
+            raise InputError(f"{name} must satisfy its constraint {constraint}, but is {value.tolist()}.")
+    return value
+
+
+@contextmanager
+def restored_on_error(model: torch.nn.Module) -> Iterator[None]:
+    """Put ``model``'s parameters and buffers back if the block fails or is interrupted."""
+    before = [(tensor, tensor.detach().clone()) for tensor in (*model.parameters(), *model.buffers())]
+    try:
+        yield
+    except BaseException:
+        with torch.no_grad():
+            for tensor, value in before:
+                if not torch.equal(tensor, value):  # A constraint's bounds may share one number's memory.
+                    tensor.copy_(value)
+        raise

@@ -1,0 +1,1 @@
+"""The local Gaussian process: each point is predicted from its own neighbours."""

@@ -1,0 +1,105 @@
+"""What a local model derives from its data.
+
+``index`` and ``find_rows`` compare the data and the metric with those that they last saw, so nothing has to
+invalidate them. Only ``training_index`` may lag behind, until ``expire`` is called.
+"""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_muygps.core.geometry import MetricIndex, version_of
+from torch_muygps.core.local.data import TrainingData
+
+_PROBED_ROWS = 8
+_POINTS_INDEXED_PER_STEP_POINT = 64
+"""Indexing this many points costs less than one point's share of a training step."""
+
+
+def _keys(points: Tensor) -> np.ndarray:
+    """Each row's bytes as one string, so that rows can be sorted and looked up."""
+    array = np.ascontiguousarray(points.detach().cpu().numpy() + 0.0)  # Adding zero turns -0.0 into 0.0.
+    return array.view(f"S{array.shape[1] * array.itemsize}")[:, 0]
+
+
+class Caches:
+    """The embedded sites, their index, and a way from an input back to its row.
+
+    Attributes:
+        warned_of_distance: Whether ``predict`` has said, since the last fit, that queries are far away.
+    """
+
+    def __init__(self) -> None:
+        self.warned_of_distance = False
+        self._forget(None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Caches, ()  # Copies and pickles start empty.
+
+    def _forget(self, inputs: Tensor | None) -> None:
+        self._inputs, self._version = inputs, None if inputs is None else version_of(inputs)
+        self._embedding: tuple[list[Tensor], Tensor] | None = None
+        self._index: MetricIndex | None = None
+        self._sorted: tuple[np.ndarray, np.ndarray] | None = None
+        self._served = math.inf
+
+    def _follow(self, inputs: Tensor) -> None:
+        """Forget everything if the inputs have been replaced, or changed in place."""
+        if inputs is not self._inputs or version_of(inputs) != self._version:
+            self._forget(inputs)
+
+    def copy(self) -> Self:
+        """A cache that starts with the same contents, for a model with the same data."""
+        other = type(self)()
+        vars(other).update(vars(self))
+        return other
+
+    def _sites(self, data: TrainingData) -> Tensor:
+        self._follow(data.inputs)
+        # A few embedded rows show a change in any setting that is not a tensor.
+        state = [data.embed(data.inputs[:_PROBED_ROWS], "train_X", observed=True)]
+        if (transform := data.transforms.input) is not None:
+            state += [*transform.parameters(), *transform.buffers()]
+        before = [] if self._embedding is None else self._embedding[0]
+        if self._embedding is None or len(state) != len(before) or not all(map(torch.equal, state, before)):
+            self._embedding = [part.clone() for part in state], data.sites()
+        return self._embedding[1]
+
+    @torch.no_grad()
+    def index(self, data: TrainingData, metric: Tensor, backend: str) -> MetricIndex:
+        """The index of the sites in this metric."""
+        key = (self._sites(data), metric, backend)
+        if self._index is None or not self._index.serves(*key):
+            self._index = None  # Frees the old one first.
+            self._index = MetricIndex(*key)
+        self._served = 0
+        return self._index
+
+    def training_index(self, data: TrainingData, count: int) -> MetricIndex | None:
+        """The last index, if it may also serve a training step on ``count`` points.
+
+        Every step moves the metric or the features a little. Where the batch is a tiny share of the data,
+        a few steps share one index, so that rebuilding it does not become the whole cost.
+        """
+        self._follow(data.inputs)
+        self._served += count
+        return self._index if self._served * _POINTS_INDEXED_PER_STEP_POINT < data.count else None
+
+    def expire(self) -> None:
+        """Make the next training step check its index."""
+        self._served = math.inf
+
+    def find_rows(self, inputs: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """For ``q x d`` points, the first of the ``inputs`` equal to each, and how many there are."""
+        self._follow(inputs)
+        if self._sorted is None:
+            keys = _keys(inputs)
+            order = keys.argsort(kind="stable")
+            self._sorted = keys[order], order
+        (ranked, order), keys = self._sorted, _keys(points.to(inputs.dtype))
+        first, last = ranked.searchsorted(keys, "left"), ranked.searchsorted(keys, "right")
+        rows = order[first.clip(max=len(order) - 1)]
+        return torch.from_numpy(rows).to(inputs.device), torch.from_numpy(last - first).to(inputs.device)

@@ -1,0 +1,118 @@
+"""The training rows of a local model, and the way from an input to the site where the kernel sees it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_muygps.checks import as_points, as_tensor, check_finite
+from torch_muygps.core.geometry import on_sphere
+from torch_muygps.core.local.transforms import Transforms
+from torch_muygps.errors import InputError
+
+
+class Rows(NamedTuple):
+    """Training rows as a model keeps them: ``n x d``, ``n x m``, and any ``n x c`` and known noise."""
+
+    inputs: Tensor
+    targets: Tensor
+    covariates: Tensor | None
+    noise: Tensor | None
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """A model's ``held`` rows. A sharded model holds only some, and overrides what concerns them all.
+
+    Attributes:
+        coordinates: ``"euclidean"`` or ``"lonlat"``.
+        flat_targets: Whether the targets came as a vector, so that predictions should too.
+    """
+
+    held: Rows
+    transforms: Transforms
+    coordinates: str
+    flat_targets: bool
+
+    @property
+    def inputs(self) -> Tensor:
+        return self.held.inputs
+
+    @property
+    def device(self) -> torch.device:
+        return self.held.targets.device
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs, ``m``."""
+        return self.held.targets.shape[1]
+
+    @property
+    def count(self) -> int:
+        """The number of training points, ``n``."""
+        return len(self.inputs)
+
+    def varying_outputs(self) -> Tensor:
+        """Which of the ``m`` outputs are not constant."""
+        lowest, highest = self.held.targets.T.aminmax(dim=1)
+        return highest > lowest
+
+    def typical_noise(self) -> Tensor | None:
+        """The average known noise variance of each output, ``m``, which stands in for a new point's."""
+        noise = self.held.noise
+        return None if noise is None else noise.double().mean(0).expand(self.outputs)
+
+    def rows(self, rows: Tensor) -> Rows:
+        """The rows with these indices, of any shape."""
+        return Rows._make(None if column is None else column[rows] for column in self.held)
+
+    def sites(self, rows: Tensor | None = None) -> Tensor:
+        """The embedded inputs: all that are held, or those with the indices ``rows``, of any shape."""
+        return self.embed(self.inputs if rows is None else self.inputs[rows], "train_X", observed=True)
+
+    def first_site(self) -> Tensor:
+        """The first embedded input that is held, ``1 x d``, without autograd."""
+        with torch.no_grad():
+            return self.embed(self.inputs[:1], "train_X", observed=True)
+
+    def to_sites(self, features: Tensor, name: str) -> Tensor:
+        """Map ``... x d`` transformed inputs to the float64 space in which the kernel measures distance."""
+        return on_sphere(features, name) if self.coordinates == "lonlat" else features.double()
+
+    def embed(self, X: Tensor, name: str = "X", *, observed: bool = False) -> Tensor:
+        """Map ``... x d`` inputs, queries unless ``observed``, through the input transform to sites."""
+        if self.transforms.input is None:
+            return self.to_sites(X, name)
+        features = self.transforms.features(X.reshape(-1, X.shape[-1]), observed=observed)
+        if len(features) != X.shape[:-1].numel():
+            raise InputError(f"input_transform turns each row of {name} into several. Use posterior.")
+        return self.to_sites(features, name).reshape(*X.shape[:-1], features.shape[-1])
+
+    def covariates_at(self, value: Any, X: Tensor) -> Tensor | None:
+        """Check the covariates at ``... x q x d`` points. Return ``... x q x c``, or None without any."""
+        own = self.held.covariates
+        if own is None:
+            if value is not None:
+                raise InputError("covariates was given, but this model was built without any.")
+            return None
+        if value is None:
+            raise InputError(
+                "covariates is missing: this model has a trend on covariates, and needs them at X."
+            )
+        if X.ndim == 2:
+            return as_covariates(value, X, own.shape[1])
+        covariates = check_finite(as_tensor(value, "covariates"), "covariates").to(X.device)
+        shape = (*X.shape[:-1], own.shape[1])
+        covariates = covariates[:, None] if covariates.ndim == 1 else covariates
+        if covariates.shape not in (shape, shape[-2:]):
+            raise InputError(f"covariates must have shape {shape}, not {tuple(covariates.shape)}.")
+        return covariates.expand(shape)
+
+
+def as_covariates(value: Any, X: Tensor, columns: int | None = None) -> Tensor:
+    """Check the covariates at ``q x d`` points, and return them as ``q x c``."""
+    covariates = as_points(value, "covariates", dim=columns, allow_empty=True)
+    if len(covariates) != len(X):
+        raise InputError(f"covariates has {len(covariates)} rows, but there are {len(X)} points.")
+    return covariates.to(X.device)

@@ -1,0 +1,301 @@
+"""The state of a local model: its data, settings and modules, and the ways to replace them."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import Mean
+from gpytorch.models import GP
+from torch import Tensor
+
+from torch_muygps.checks import as_points, as_targets, as_tensor, check_choice, check_count
+from torch_muygps.core.common import as_noise, refuse_on_fantasy, unwrapped
+from torch_muygps.core.geometry import COORDINATES
+from torch_muygps.core.hyperparameters import Hyperparameters
+from torch_muygps.core.local import defaults
+from torch_muygps.core.local.caches import Caches
+from torch_muygps.core.local.data import Rows, TrainingData, as_covariates
+from torch_muygps.core.local.fantasy import Fantasies
+from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.local.state import match_anisotropy, outcomes_under, relearn_transforms
+from torch_muygps.core.local.transforms import Transforms, check_transforms
+from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
+from torch_muygps.errors import InputError
+from torch_muygps.kriging.engines import ENGINES
+from torch_muygps.kriging.joint import PRODUCTS
+from torch_muygps.neighbors import BACKENDS
+from torch_muygps.neighbors.rule import NeighborhoodRule
+
+
+class LocalModule(GP):
+    """The part of ``LocalMuyGP`` that holds its state. That class describes the arguments.
+
+    The attributes follow GPyTorch's and BoTorch's conventions, and users may replace them at any time. So the
+    equations and the training work on a ``process``, which is put together from them at each call.
+    """
+
+    train_inputs: tuple[Tensor]
+    train_targets: Tensor
+    covariates: Tensor | None
+    checked_distance: Tensor
+    fantasies: Fantasies | None = None
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        train_Yvar: Any = None,
+        likelihood: Likelihood | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        outcome_transform: Any = None,
+        input_transform: Any = None,
+        *,
+        nn_count: int = 50,
+        anisotropy: str = "auto",
+        neighbors: str = "auto",
+        engine: str = "auto",
+        coordinates: str = "euclidean",
+        covariates: Any = None,
+        products: str = "auto",
+    ) -> None:
+        super().__init__()
+        if isinstance(train_Yvar, Likelihood) and likelihood is None:
+            train_Yvar, likelihood = None, train_Yvar
+        self.caches = Caches()
+        self.nn_count = check_count(nn_count, "nn_count")
+        self.neighbors = check_choice(neighbors, "neighbors", BACKENDS)
+        self.engine = check_choice(engine, "engine", ENGINES)
+        self.products = check_choice(products, "products", PRODUCTS)
+        self.coordinates = check_choice(coordinates, "coordinates", COORDINATES)
+        check_choice(anisotropy, "anisotropy", defaults.ANISOTROPIES)
+
+        inputs = as_points(train_X, "train_X")
+        targets = as_targets(train_Y, "train_Y", rows=len(inputs))
+        dtype, device = torch.promote_types(inputs.dtype, targets.dtype), inputs.device
+        self.flat_targets = targets.ndim == 1
+        targets = targets.detach().reshape(len(inputs), -1).to(device, dtype, copy=True)
+        inputs = inputs.detach().to(dtype, memory_format=torch.contiguous_format, copy=True)
+        noise = (
+            None
+            if train_Yvar is None
+            else as_noise(train_Yvar, "train_Yvar", len(inputs), targets.shape[1], device).to(dtype)
+        )
+        check_transforms(input_transform, outcome_transform, coordinates)
+        for name, transform in (
+            ("input_transform", input_transform),
+            ("outcome_transform", outcome_transform),
+        ):
+            if transform is not None:  # BoTorch detects a transform by hasattr.
+                setattr(self, name, transform.to(inputs))
+        transforms = Transforms(input_transform, outcome_transform, dtype)
+        targets, noise = transforms.learn(inputs, targets, noise)
+        self.train_inputs, self.train_targets, targets = (inputs,), targets.T.squeeze(0), targets.double()
+        self.covariates = self.trend_module = None
+        if covariates is not None:
+            self.covariates = as_covariates(covariates, inputs).detach().clone()
+            self.trend_module = defaults.default_trend(self.covariates, targets)
+            targets = targets - self.trend_module(self.covariates).detach()
+
+        with torch.no_grad():
+            sites = TrainingData(Rows(inputs, targets, None, None), transforms, coordinates, False).sites()
+        is_automatic = anisotropy == "auto" and covar_module is None
+        if anisotropy == "auto":
+            anisotropy = defaults.choose_anisotropy(len(sites), sites.shape[1], coordinates)
+        self.anisotropy = anisotropy
+        variance = defaults.target_spread(targets).square().to(dtype)
+        if covar_module is None:
+            covar_module = defaults.scaled(defaults.default_correlation(sites, anisotropy, dtype), variance)
+        self.covar_module, self.anisotropy_is_automatic = covar_module, is_automatic
+        self.mean_module = defaults.default_mean(targets) if mean_module is None else mean_module
+        self.likelihood = defaults.choose_likelihood(likelihood, noise, self.covar_module)
+        if likelihood is not None and (noise := known_noise(likelihood)) is not None:
+            as_noise(noise, "likelihood's noise", len(inputs), targets.shape[1], device)
+        self.register_buffer("checked_distance", torch.tensor(math.inf))
+        self.to(device, dtype)
+        if likelihood is None:
+            self.set_hyperparameters(
+                nugget=defaults.start_nugget(input_transform) if train_Yvar is None else 0.0
+            )
+            self.hyper.by_name()["nugget"].raw.requires_grad_(train_Yvar is None)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "covar_module":
+            value = defaults.checked_kernel(value, self.train_targets.new_ones(self.num_outputs))
+            self.anisotropy_is_automatic = False
+            if hasattr(self, "likelihood") and isinstance(
+                noise := learned_noise(self.likelihood), NuggetNoise
+            ):
+                noise.follow(value)
+        super().__setattr__(name, value)
+
+    @property
+    def num_outputs(self) -> int:
+        """The number of outputs, ``m``."""
+        return 1 if self.train_targets.ndim == 1 else len(self.train_targets)
+
+    @property
+    def num_observations(self) -> int:
+        """The number of training points, ``n``."""
+        return len(self.train_inputs[0])
+
+    @property
+    def training_data(self) -> TrainingData:
+        """The training rows as they are now."""
+        targets = torch.atleast_2d(self.train_targets).T
+        return TrainingData(
+            Rows(self.train_inputs[0], targets, self.covariates, known_noise(self.likelihood)),
+            Transforms(
+                self._modules.get("input_transform"), self._modules.get("outcome_transform"), targets.dtype
+            ),
+            self.coordinates,
+            self.flat_targets,
+        )
+
+    @property
+    def hyper(self) -> Hyperparameters:
+        """The modules that hold the hyperparameters now."""
+        modules = self.covar_module, self.mean_module, self.likelihood, self.trend_module
+        return Hyperparameters(self, self.num_outputs, *modules)
+
+    def process(self, action: str | None = None) -> LocalProcess:
+        """The Gaussian process of the training data. Name an ``action`` to refuse it on a fantasy model."""
+        if action is not None:
+            refuse_on_fantasy(action, self.fantasies)
+        return LocalProcess(
+            *(self.training_data, self.hyper, self.mean_at, NeighborhoodRule(self.nn_count)),
+            *(self.neighbors, self.engine, self.caches, self.checked_distance),
+        )
+
+    def mean_at(self, points: Tensor, covariates: Tensor | None) -> Tensor:
+        """The prior mean at ``q x d`` transformed inputs, as ``q x m`` in float64."""
+        mean = torch.atleast_2d(self.mean_module(points.to(self.train_targets.dtype))).T.double()
+        mean = mean.expand(-1, self.num_outputs)
+        return mean if self.trend_module is None else mean + self.trend_module(covariates)
+
+    def hyperparameters(self) -> dict[str, Any]:
+        """Return ``nu``, ``lengthscale``, ``scale``, ``nugget`` and ``mean``, in the data's units.
+
+        A rotated metric adds ``shear``, and covariates add ``coefficients``. Scalars are floats.
+        ``Normalize`` and ``Standardize`` are undone. Under a nonlinear transform the units are its output's.
+        """
+        return self.process().hyperparameters()
+
+    def set_hyperparameters(self, **values: Any) -> None:
+        """Set any of ``hyperparameters()``. A single ``lengthscale`` makes the kernel isotropic."""
+        self.process().set_hyperparameters(values)
+
+    def set_train_data(
+        self,
+        inputs: Any = None,
+        targets: Any = None,
+        strict: bool = True,
+        *,
+        train_Yvar: Any = None,
+        covariates: Any = None,
+    ) -> None:
+        """Replace any of the data, and keep the hyperparameters and transforms.
+
+        Args:
+            inputs: ``n x d`` or ``n``.
+            targets: Shaped as ``train_targets`` or ``train_Y``, in the units of ``train_targets``.
+            strict: Whether the number of rows must stay the same.
+            train_Yvar: Known noise variances in the same units, if the model has them.
+            covariates: ``n x c``, if the model has them.
+        """
+        data = self.process("set_train_data").data
+        old = data.held
+        X = old.inputs if inputs is None else as_points(unwrapped(inputs), "inputs", dim=old.inputs.shape[1])
+        if strict and len(X) != data.count:
+            raise InputError(f"inputs has {len(X)} rows, not {data.count}. Pass strict=False to change that.")
+        for name, given, kept in zip(
+            ("targets", "covariates", "train_Yvar"), (targets, covariates, train_Yvar), old[1:], strict=True
+        ):
+            if given is not None and kept is None:
+                raise InputError(f"{name} was given, but this model was built without any.")
+            if given is None and kept is not None and len(kept) != len(X):
+                raise InputError(f"{name} is needed too, because the number of rows changes.")
+        Y = old.targets if targets is None else _as_target_columns(targets, len(X), data.outputs)
+        noise = (
+            None
+            if train_Yvar is None
+            else as_noise(train_Yvar, "train_Yvar", len(X), data.outputs, data.device)
+        )
+        if covariates is not None:
+            covariates = data.covariates_at(covariates, X.to(data.device))
+        with torch.no_grad():
+            data.embed(X.to(data.device), "inputs", observed=True)
+
+        self.to(
+            torch.promote_types(old.inputs.dtype, torch.promote_types(X.dtype, Y.dtype))
+        )  # No digit is cut.
+        # The copies stay in autograd's graph, so a network outside the model can be trained through them.
+        if inputs is not None:
+            self.train_inputs = (X.to(self.train_targets, memory_format=torch.contiguous_format, copy=True),)
+        if covariates is not None:
+            self.covariates = covariates.clone()
+        self._store_outcomes(Y, noise)
+
+    def _store_outcomes(self, targets: Tensor, noise: Tensor | None) -> None:
+        """Keep copies of ``n x m`` targets and known noise, in GPyTorch's layout."""
+        self.train_targets = targets.T.squeeze(0).to(self.train_targets, copy=True)
+        if noise is not None:
+            self.likelihood.noise_covar.noise = noise.T.squeeze(0).to(self.train_targets, copy=True)
+
+    def train(self, mode: bool = True) -> Self:
+        """Switch the mode. The transforms keep the bounds and moments that they have."""
+        GP.train(self, mode)  # Not BoTorch's, which would swap train_inputs for their transforms.
+        self.training_data.transforms.freeze()
+        return self
+
+    def _clear_cache(self) -> None:
+        self.caches.expire()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.train_inputs, self.train_targets = (fn(self.train_inputs[0]),), fn(self.train_targets)
+        if self.covariates is not None:
+            self.covariates = self.covariates.to(self.train_targets.device)
+        if self.fantasies is not None:
+            inputs, targets, noise = self.fantasies
+            self.fantasies = Fantasies(fn(inputs), fn(targets), None if noise is None else fn(noise))
+        return super()._apply(fn, recurse)
+
+    def load_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
+    ) -> Any:
+        """Load the hyperparameters and transforms of a model that may have other data.
+
+        With ``keep_transforms=False`` the transforms then learn again from this model's data.
+        """
+        if assign and (floats := [value for value in state_dict.values() if value.is_floating_point()]):
+            self.to(floats[0])
+        result = torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+        if not keep_transforms:
+            self._store_outcomes(*relearn_transforms(self.training_data))
+        return result
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        data = self.training_data
+        if self.anisotropy_is_automatic:
+            kernel, path = self.hyper.correlation, f"{prefix}covar_module.base_kernel."
+            self.anisotropy = match_anisotropy(kernel, self.anisotropy, data, state_dict, path)
+        if (outcomes := outcomes_under(data, state_dict, f"{prefix}outcome_transform.")) is not None:
+            self._store_outcomes(*outcomes)
+        GP._load_from_state_dict(self, state_dict, prefix, *args)
+
+
+def _as_target_columns(value: Any, rows: int, outputs: int) -> Tensor:
+    """Targets in GPyTorch's layout or in that of ``train_Y``, as ``rows x outputs``."""
+    targets = as_tensor(value, "targets")
+    targets = as_targets(targets.T if targets.shape == (outputs, rows) else targets, "targets", rows=rows)
+    targets = targets.reshape(rows, -1)
+    if targets.shape[1] != outputs:
+        raise InputError(f"targets has {targets.shape[1]} column(s), but the model has {outputs} output(s).")
+    return targets

@@ -1,0 +1,153 @@
+"""Predictions in chunks, without autograd."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_muygps.checks import check_count, describe_rows, require_memory
+from torch_muygps.core.common import as_noise, as_queries
+from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.local.transforms import OutcomeMap
+from torch_muygps.distributions import LocationScale, Transformed
+from torch_muygps.errors import ExtrapolationWarning, NumericalError
+from torch_muygps.kriging.engines import warn_of_jitter
+from torch_muygps.kriging.problem import Kriged
+from torch_muygps.neighbors.rule import NeighborhoodRule
+from torch_muygps.prediction import NonGaussianPrediction, Prediction
+from torch_muygps.progress import progress_bar
+
+_NEIGHBORS_PER_CHUNK = 2**22
+_MUCH_FARTHER = 3.0
+
+ChunkSolver = Callable[[Tensor, Tensor | None], tuple[Tensor, Kriged]]
+"""From embedded queries, and any rows that they leave out, to their neighbours' distances and the result."""
+SolverFactory = Callable[[LocalProcess, int, NeighborhoodRule], ChunkSolver]
+
+
+def chunk_solver(process: LocalProcess, count: int, rule: NeighborhoodRule) -> ChunkSolver:
+    """Prepare to krige ``count`` queries."""
+    index, fields = process.index(), process.fields(process.observations())
+    engine = process.engine(count, rule.count)
+
+    def solve(queries: Tensor, own: Tensor | None) -> tuple[Tensor, Kriged]:
+        distances, neighbors = rule.select(index, queries, own)
+        return distances, process.krige(fields, queries, neighbors, engine)
+
+    return solve
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """One call of ``predict`` or ``leave_one_out``. ``LocalMuyGP.predict`` describes the options.
+
+    A distributed model brings a ``solver`` that shares each chunk among its ranks.
+    """
+
+    process: LocalProcess
+    nn_count: int | None = None
+    chunk_size: int | None = None
+    progress: bool | None = None
+    solver: SolverFactory = chunk_solver
+
+    @torch.no_grad()
+    def predict(self, X: Any, covariates: Any = None, noise: Any = None) -> Prediction:
+        """Predict at new points."""
+        process, data = self.process, self.process.data
+        points = as_queries(X, "X", data.inputs)
+        covariates = data.covariates_at(covariates, points)
+        given = None if noise is None else as_noise(noise, "noise", len(points), data.outputs, data.device)
+        mean, latent, nearest = self._krige(data.embed(points), leave_out=False)
+        _warn_of_distance(process, nearest)
+        features = data.transforms.features(points, observed=False)
+        mean += process.mean_at(features, covariates)
+        known = data.typical_noise() if given is None else data.transforms.noise(features, mean, given)
+        return as_prediction(process, features, mean, latent, known, points.dtype)
+
+    @torch.no_grad()
+    def leave_one_out(self) -> Prediction:
+        """Predict each training point from the others."""
+        process, data = self.process, self.process.data
+        mean, latent, _ = self._krige(data.sites(), leave_out=True)
+        features = data.transforms.features(data.inputs, observed=True)
+        mean += process.mean_at(features, data.held.covariates)
+        return as_prediction(process, features, mean, latent, data.held.noise, features.dtype)
+
+    def rule(self) -> NeighborhoodRule:
+        """The model's rule, for the number of neighbours that this call can have."""
+        rule = self.process.rule
+        wanted = check_count(rule.count if self.nn_count is None else self.nn_count, "nn_count")
+        return replace(rule, count=min(wanted, self.process.data.count))
+
+    def _krige(self, queries: Tensor, leave_out: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The residual and latent variance (``q x m``), and the distance to the data in lengthscales."""
+        count, outputs, rule = len(queries), self.process.data.outputs, self.rule()
+        k = rule.count
+        step = max(1, _NEIGHBORS_PER_CHUNK // k) if self.chunk_size is None else self.chunk_size
+        require_memory(
+            8 * (count * (4 * outputs + 2) + 3 * min(check_count(step, "chunk_size"), count) * k + k**2),
+            f"Predicting {count:,} points from {k:,} neighbours",
+            "Lower nn_count or chunk_size, or predict fewer points at a time.",
+        )
+        mean, latent = queries.new_empty(count, outputs), queries.new_empty(count, outputs)
+        nearest, jitter = queries.new_zeros(count), queries.new_empty(count)
+        solve = self.solver(self.process, count, rule)
+        with progress_bar("predict", count, self.progress, unit="pt") as bar:
+            for start in range(0, count, step):
+                rows = slice(start, min(start + step, count))
+                own = torch.arange(rows.start, rows.stop, device=queries.device) if leave_out else None
+                distances, (mean[rows], latent[rows], jitter[rows]) = solve(queries[rows], own)
+                if not leave_out:
+                    nearest[rows] = distances[:, 0]
+                bar.update(rows.stop - rows.start)
+        warn_of_jitter(jitter)
+        return mean, latent, nearest * self.process.metric().abs().max()
+
+
+def as_prediction(
+    process: LocalProcess,
+    features: Tensor,
+    mean: Tensor,
+    latent: Tensor,
+    noise: Tensor | None,
+    dtype: torch.dtype,
+) -> Prediction:
+    """Finish ``q x m`` predictions at transformed inputs: add the noise, and undo the outcome transform."""
+    transforms, distribution = process.data.transforms, None
+    variance = process.hyper.predictive_variance(latent, noise)
+    if not transforms.outcome_is_linear:
+        outcome = OutcomeMap(copy.deepcopy(transforms.outcome), features)
+        distribution = Transformed(LocationScale(mean, variance), outcome)
+        latent = Transformed(LocationScale(mean, latent), outcome).moments()[1]
+        mean, variance = distribution.moments()
+    elif transforms.outcome is not None:
+        latent = transforms.outcome.untransform(mean, latent, X=features)[1]
+        mean, variance = transforms.outcome.untransform(mean, variance, X=features)
+    columns = [column.to(torch.promote_types(dtype, transforms.dtype)) for column in (mean, variance, latent)]
+    broken = ~(torch.isfinite(columns[0]) & torch.isfinite(columns[1]))
+    if broken.any():
+        raise NumericalError(
+            f"The prediction is not finite in {describe_rows(broken)}. Check the hyperparameters: "
+            f"{process.hyperparameters()}."
+        )
+    mean, variance, latent = (column[:, 0] if process.data.flat_targets else column for column in columns)
+    if distribution is None:
+        return Prediction(mean, variance, latent)
+    return NonGaussianPrediction(mean, variance, latent, distribution)
+
+
+def _warn_of_distance(process: LocalProcess, nearest: Tensor) -> None:
+    far = nearest > _MUCH_FARTHER * process.checked_distance
+    if far.any() and not process.caches.warned_of_distance:
+        warnings.warn(
+            f"{int(far.sum()):,} of {len(far):,} queries lie more than {_MUCH_FARTHER:g} times as far from "
+            "the data as any point that the fit has checked, so their error bars are untested. "
+            "fit(model, predict_at=X) trains for such gaps where the data allow.",
+            ExtrapolationWarning,
+            stacklevel=5,
+        )
+        process.caches.warned_of_distance = True

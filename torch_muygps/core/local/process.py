@@ -1,0 +1,134 @@
+"""The local Gaussian process itself: data and hyperparameters, joined by a search and an engine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_muygps.core.geometry import InOwnDtype, MetricIndex, holds_network, is_plain_matern, search_metric
+from torch_muygps.core.hyperparameters import Hyperparameters
+from torch_muygps.core.local.caches import Caches
+from torch_muygps.core.local.data import TrainingData
+from torch_muygps.core.local.units import read_in_data_units, write_in_data_units
+from torch_muygps.kriging.engines import Engine, choose_engine
+from torch_muygps.kriging.problem import EMPTY, Field, KernelField, Kriged, MaternField
+from torch_muygps.neighbors.rule import NeighborhoodRule
+
+_EVALUATIONS_PER_FIT = 50
+
+
+class Observations(NamedTuple):
+    """Training rows as the engines see them, in float64.
+
+    Attributes:
+        sites: Embedded locations, ``n x d``.
+        residuals: Targets less the prior mean, ``n x m``.
+        noise: Known noise variances, ``n x m``, or None.
+        features: What the mean module sees: the locations after any input transform, ``n x d``.
+        covariates: ``n x c``, or None.
+    """
+
+    sites: Tensor
+    residuals: Tensor
+    noise: Tensor | None
+    features: Tensor
+    covariates: Tensor | None
+
+
+@dataclass(frozen=True)
+class LocalProcess:
+    """All that predicting and training need of a local model. It shares the model's tensors and modules.
+
+    Attributes:
+        mean_at: The prior mean (``q x m``) at ``q x d`` transformed inputs and their covariates.
+        rule: Which rows a query is predicted from.
+        backend: The name of the neighbour search.
+        engine_name: One of ``ENGINES``.
+        checked_distance: How far from the data, in lengthscales, the last fit held points out.
+    """
+
+    data: TrainingData
+    hyper: Hyperparameters
+    mean_at: Callable[[Tensor, Tensor | None], Tensor]
+    rule: NeighborhoodRule
+    backend: str
+    engine_name: str
+    caches: Caches
+    checked_distance: Tensor
+
+    def hyperparameters(self) -> dict[str, Any]:
+        """The values by name, in the data's units."""
+        return read_in_data_units(self.data, self.hyper)
+
+    def set_hyperparameters(self, values: dict[str, Any]) -> None:
+        """Set some of ``hyperparameters()``."""
+        write_in_data_units(self.data, self.hyper, values)
+        self.caches.expire()
+        if "lengthscale" in values or "shear" in values:
+            self.checked_distance.fill_(torch.inf)
+
+    def metric(self) -> Tensor:
+        """The metric in which neighbours are searched: inverse lengthscales, or a matrix."""
+        return search_metric(self.hyper.correlation, self.data.first_site())
+
+    def index(self) -> MetricIndex:
+        """The index of the training sites in the current metric, rebuilt if either has changed."""
+        return self.caches.index(self.data, self.metric(), self.backend)
+
+    def engine(self, blocks: float, k: int, repeatable: bool = False) -> Engine:
+        """The engine for a job of ``blocks`` neighbourhoods of ``k`` points. See ``choose_engine``."""
+        return choose_engine(
+            self.engine_name,
+            is_matern=is_plain_matern(self.hyper.correlation),
+            device=self.data.device,
+            entries=blocks * k**2,
+            repeatable=repeatable,
+        )
+
+    def training_engine(self) -> Engine:
+        """The engine for all of a fit's solves."""
+        count = self.data.count
+        return self.engine(_EVALUATIONS_PER_FIT * count, min(self.rule.count, count), repeatable=True)
+
+    def observations(self, rows: Tensor | None = None) -> Observations:
+        """The training data, or the given ``rows`` of it, under the current prior mean."""
+        inputs, targets, covariates, noise = self.data.held if rows is None else self.data.rows(rows)
+        features = self.data.transforms.features(inputs, observed=True)
+        return Observations(
+            self.data.to_sites(features, "train_X"),
+            (targets - self.mean_at(features, covariates)).contiguous(),
+            None if noise is None else noise.double().expand(-1, self.data.outputs),
+            features,
+            covariates,
+        )
+
+    def gather(self, rows: Tensor) -> tuple[Observations, Tensor]:
+        """The observations that ``rows`` (any shape, some ``EMPTY``) name, and their places among them."""
+        used, places = rows.clamp_min(0).unique(return_inverse=True)
+        return self.observations(used), places.where(rows != EMPTY, EMPTY)
+
+    def fields(self, seen: Observations) -> list[Field]:
+        """What the engines take: one field if the outputs share a factorisation, or else one for each."""
+        kernel, nugget, scale = self.hyper.correlation, self.hyper.nugget(), self.hyper.scale()
+        kernel = InOwnDtype(kernel) if holds_network(kernel) else kernel
+        shared = self.hyper.noise_is_relative
+        fields: list[Field] = []
+        for output in range(1 if shared else self.data.outputs):
+            values = seen.residuals if shared else seen.residuals[:, output, None].contiguous()
+            known = () if seen.noise is None else (seen.noise[:, output].contiguous(), 1 / scale[output])
+            if is_plain_matern(kernel):
+                metric = kernel.metric(seen.sites.shape[1])
+                fields.append(
+                    MaternField(seen.sites, values, metric, kernel.nu.double(), nugget[output], *known)
+                )
+            else:
+                fields.append(KernelField(seen.sites, values, kernel, nugget[output], *known))
+        return fields
+
+    def krige(self, fields: list[Field], queries: Tensor, neighbors: Tensor, engine: Engine) -> Kriged:
+        """Predict the residual and its latent variance, each ``q x m``, at embedded queries."""
+        mean, variance, jitter = zip(*(engine(field, queries, neighbors) for field in fields), strict=True)
+        latent = torch.stack(variance, 1) * self.hyper.scale()
+        return Kriged(torch.cat(mean, 1), latent, torch.stack(jitter).amax(0))

@@ -1,0 +1,106 @@
+"""Training batches: held-out points, each with the neighbours that it may see."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.kernels.metric import apply_metric, squared_distances
+from torch_muygps.kriging.problem import EMPTY
+
+FEW_POINTS = 300
+"""Leave-one-out overfits data sets of up to this size, so they are fitted by their likelihood."""
+
+_FEWEST_TO_CHECK = 10
+_SHARE_IN_GAPS = 0.9
+_NEIGHBORHOODS_FOR_HALF = 100
+_WIDEST_GAP = 3.0  # In radii of a neighbourhood.
+_WIDEST_GAP_SHARE = 0.5  # Of the typical distance between two sites.
+
+
+class Batch(NamedTuple):
+    """``b`` training rows, and their ``b x k`` neighbours' rows, some of which may be ``EMPTY``."""
+
+    rows: Tensor
+    neighbors: Tensor
+
+
+Sampler = Callable[[LocalProcess, int, np.random.Generator], Batch]
+
+
+def sample_rows(count: int, size: int, rng: np.random.Generator, device: torch.device) -> Tensor:
+    """``size`` of ``count`` rows in random order, none twice before all have come once."""
+    passes = [rng.choice(count, min(count, size - done), replace=False) for done in range(0, size, count)]
+    return torch.from_numpy(np.concatenate(passes)).to(device)
+
+
+def sample_training_rows(process: LocalProcess, size: int, rng: np.random.Generator) -> Tensor:
+    """At most ``size`` distinct training rows."""
+    count = process.data.count
+    return sample_rows(count, min(size, count), rng, process.data.device)
+
+
+def leave_rows_out(process: LocalProcess, rows: Tensor) -> Batch:
+    """Predict each of ``rows`` from its nearest other points."""
+    return Batch(rows, process.rule.select(process.index(), process.data.sites(rows), rows)[1])
+
+
+def leave_one_out_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
+    """Plain leave-one-out on a random sample."""
+    return leave_rows_out(process, sample_training_rows(process, size, rng))
+
+
+def ordered_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
+    """The first ``size`` rows of a random order, each with its nearest predecessors.
+
+    The likelihood loss on this batch is Vecchia's approximation to the marginal likelihood.
+    """
+    rows = sample_training_rows(process, process.data.count, rng)[:size]
+    points = process.index().locate(process.data.sites(rows))
+    distances = squared_distances(points, points)
+    distances.masked_fill_(torch.ones_like(distances, dtype=torch.bool).triu(), torch.inf)
+    distances, places = distances.topk(min(process.rule.count, len(rows) - 1), largest=False)
+    return Batch(rows, rows[places].masked_fill(distances.isinf(), EMPTY))
+
+
+def mixed_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
+    """Leave-one-out mixed with gaps of many widths, for when the queries are not known.
+
+    A point in a gap is predicted from a neighbourhood that lies to one side of it. Its distance from that
+    neighbourhood is log-uniform, from the data's spacing to several neighbourhood radii.
+    """
+    if process.data.count <= FEW_POINTS:
+        return ordered_batch(process, size, rng)
+    # Errors in nearby gaps go together, so a small data set has little to say about them.
+    neighborhoods = process.data.count / process.rule.count
+    in_gaps = _SHARE_IN_GAPS * neighborhoods / (neighborhoods + _NEIGHBORHOODS_FOR_HALF)
+    size = min(size, int(process.data.count / (1 - in_gaps)))
+    gap_rows = sample_training_rows(process, max(1, int(in_gaps * size)), rng)
+    moved = slice(0, len(gap_rows))
+    rows = torch.cat([gap_rows, sample_training_rows(process, size - len(gap_rows), rng)])
+    index = process.index()
+    points = index.locate(process.data.sites(rows))
+    distances, neighbors = process.rule.select(index.index, points, rows)
+    # Heading for another site keeps the neighbourhood where there are data.
+    heading = (points.roll(1, 0) - points)[moved]
+    length = heading.norm(dim=1).clamp_min(torch.finfo(points.dtype).tiny)
+    radius = distances[moved, -1]
+    narrowest = radius * distances.shape[1] ** (-1 / points.shape[1])
+    widest = (_WIDEST_GAP * radius).clamp_max(_WIDEST_GAP_SHARE * length.median()).maximum(narrowest)
+    share = torch.from_numpy(rng.random(len(radius))).to(radius)
+    shift = radius + narrowest ** (1 - share) * widest**share - narrowest
+    centres = points[moved] + heading * (shift / length).clamp_max(1)[:, None]
+    neighbors[moved] = process.rule.select(index.index, centres, rows[moved])[1]
+    return Batch(rows, neighbors)
+
+
+@torch.no_grad()
+def farthest_distance(process: LocalProcess, batch: Batch) -> Tensor:
+    """The greatest distance from their neighbours, in lengthscales, that several held-out points reach."""
+    offsets = process.data.sites(batch.neighbors) - process.data.sites(batch.rows)[:, None]
+    distances = apply_metric(offsets, process.metric()).norm(dim=-1)
+    nearest = distances.where(batch.neighbors != EMPTY, torch.inf).amin(1).nan_to_num(posinf=0)
+    return nearest.topk(min(_FEWEST_TO_CHECK, 1 + len(nearest) // _FEWEST_TO_CHECK)).values[-1]

@@ -1,0 +1,137 @@
+"""L-BFGS on held-out batches, with the neighbours searched again as the metric is learned."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import torch
+from gpytorch.means import ConstantMean
+
+from torch_muygps.training.local.objective import FitTask, Objective, Solution
+from torch_muygps.training.optimize.restarts import best_start, minimize_with_restarts
+
+_START_SIZE = 256
+_EXPLORING_SIZE = 1024
+_MOST_ROUNDS = 6
+_SETTLED_OVERLAP = 0.85
+_START_LENGTHSCALES = 5
+_START_NUGGETS = (1e-3, 1.0, 30.0, 1000.0)  # Factors on the typical one.
+_ROUGH, _FINE = 1e-4, 1e-6  # Gains in the loss per point at which a descent stops.
+_DOUBTFUL_NOISE = (0.005, 0.2)  # Shares of a close point's variance. Less is harmless, and more is plain.
+_CHANCE_GAIN = 8.0  # In summed loss: a 5% likelihood-ratio test, doubled as held-out errors overlap.
+
+
+@torch.no_grad()
+def with_matched_scale(objective: Objective, x: np.ndarray) -> np.ndarray:
+    """``x`` with a searched scale, and any learned noise, multiplied to suit the size of its errors."""
+    space = objective.space
+    space.write(x)
+    error, variance, *_ = objective.held_out()
+    factor = objective.task.loss.variance_factor((error.square() / variance).reshape(-1, 1))
+    moved = np.equal(space.names, "scale") | (space.mask("nugget") & space.noise_is_absolute)
+    return space.clip(x + moved * factor.clamp(1e-6, 1e6).log().item())
+
+
+def grid_start(objective: Objective) -> np.ndarray:
+    """The best of the current values and a grid of nuggets and lengthscales."""
+    space, task = objective.space, objective.task
+    current, lengthscales, nuggets = space.read(), space.mask("lengthscale"), space.mask("nugget")
+    scales = np.equal(space.names, "scale")
+    longest = 1.2 + np.log(task.sample.sites.shape[1]) / 2  # Distances grow as the root of the dimension.
+    log_multiples = (
+        np.linspace(task.log_spacing + 0.5, longest, _START_LENGTHSCALES) if lengthscales.any() else [0.0]
+    )
+    candidates = [current]
+    for log_multiple, nugget in itertools.product(log_multiples, _START_NUGGETS if nuggets.any() else [1.0]):
+        candidate = current.copy()
+        if lengthscales.any():  # The metric keeps its shape, for which the neighbours were found.
+            candidate[lengthscales] += log_multiple + np.mean((space.typical - current)[lengthscales])
+        candidate[nuggets] = space.typical[nuggets] + np.log(nugget)
+        if space.noise_is_absolute and scales.any():
+            candidate[scales] = space.typical[scales]
+        candidates.append(space.clip(candidate))
+    if scales.any():
+        candidates += [with_matched_scale(objective, candidate) for candidate in candidates]
+    return best_start(objective.value, candidates)
+
+
+def _minimize(
+    objective: Objective, start: np.ndarray, tolerance: float, pinned: np.ndarray | bool = False
+) -> Solution:
+    # The data's units shift the loss. Taking that out makes the stopping rule the same in all units.
+    level, first_gradient = objective.value_and_gradient(start)
+
+    def shifted(x: np.ndarray) -> tuple[float, np.ndarray]:
+        loss, gradient = (
+            (level, first_gradient) if np.array_equal(x, start) else objective.value_and_gradient(x)
+        )
+        return loss - level, gradient
+
+    space = objective.space
+    result = minimize_with_restarts(
+        shifted,
+        start,
+        np.column_stack([np.where(pinned, start, bound) for bound in (space.lower, space.upper)]),
+        restarts=1,
+        max_iterations=200,
+        ftol=tolerance,
+        gtol=100 * tolerance,
+        on_step=lambda _, loss: objective.task.record(
+            "lbfgs", loss + level, batch_size=len(objective.batch.rows)
+        ),
+    )
+    space.write(result.x)
+    # A line search ends at the loss's rounding noise, which near-singular blocks raise well above tolerance.
+    at_noise = result.stop == "line search" and np.abs(result.gradient).max() < 0.05
+    return Solution(objective, result.x, result.converged or bool(at_noise), result.message)
+
+
+@torch.no_grad()
+def _neighbor_overlap(task: FitTask, before: torch.Tensor) -> tuple[float, torch.Tensor]:
+    """The share of some sites' neighbours that are the same as ``before``, and the present ones."""
+    rule = replace(task.process.rule, count=task.process.rule.count + 1)  # A site finds itself too.
+    now = rule.select(task.process.index(), task.sample.sites[:_START_SIZE])[1]
+    return (now[:, :, None] == before[:, None]).any(-1).double().mean().item(), now
+
+
+def descend(task: FitTask) -> Solution:
+    """Minimise the loss on the final batch, having explored on smaller ones."""
+    if not task.space.names:
+        task.update_trend()
+        return Solution(Objective(task), np.empty(0), True, "The estimates are in closed form.")
+    if not isinstance(task.process.hyper.mean_module, ConstantMean):  # It did not start from the data.
+        task.update_trend()
+    x = grid_start(Objective(task, task.draw(_START_SIZE)))
+    task.space.write(x)
+    _, neighbors = _neighbor_overlap(task, torch.full((1, 1), -1, device=task.sample.sites.device))
+    for _ in range(_MOST_ROUNDS):
+        x = _minimize(Objective(task, task.draw(_EXPLORING_SIZE)), x, _ROUGH).x
+        task.update_trend()
+        overlap, neighbors = _neighbor_overlap(task, neighbors)
+        if overlap >= _SETTLED_OVERLAP:
+            break
+    return _minimize(Objective(task), x, _FINE)
+
+
+def drop_doubtful_nugget(solution: Solution) -> Solution:
+    """Fit again without noise, and keep that if the nugget gained no more than chance would.
+
+    On noise-free data half of all fits find a small nugget, offset by a larger ``nu``. It changes nothing at
+    the data's spacing, but it inflates the variance closer to the sites.
+    """
+    objective, x = solution[:2]
+    task, space, nugget = objective.task, objective.space, objective.space.mask("nugget")
+    if not nugget.any() or space.noise_is_absolute:
+        return solution
+    with torch.no_grad():
+        space.write(x)
+        error, variance, factor, _ = objective.held_out()
+        noise = (task.process.hyper.predictive_variance() * factor)[task.varying]
+        share = (noise / variance.quantile(0.1, dim=0)).max().item()
+    if not _DOUBTFUL_NOISE[0] < share < _DOUBTFUL_NOISE[1]:
+        return solution
+    simpler = _minimize(objective, np.where(nugget, space.lower, x), _FINE, pinned=nugget)
+    with torch.no_grad():
+        cost = task.loss.value(*objective.held_out()[:2]) - task.loss.value(error, variance)
+    points = min(len(error), task.process.data.count)
+    return simpler if simpler.converged and cost * points < _CHANCE_GAIN else solution

@@ -1,0 +1,152 @@
+"""``fit`` for ``LocalMuyGP``: check the options, run the method, report."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_muygps.checks import check_choice, check_count, check_levels
+from torch_muygps.core.common import as_queries
+from torch_muygps.core.geometry import is_plain_matern
+from torch_muygps.core.hyperparameters import restored_on_error
+from torch_muygps.core.local.module import LocalModule
+from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.errors import ConvergenceWarning, InputError
+from torch_muygps.kriging.engines import warn_of_jitter
+from torch_muygps.progress import progress_bar
+from torch_muygps.seeding import resolve_seed
+from torch_muygps.training.holdout import HoldOutDesign
+from torch_muygps.training.holdout.batches import FEW_POINTS, farthest_distance
+from torch_muygps.training.local.acquisition import ACQUISITIONS
+from torch_muygps.training.local.losses import LOSSES
+from torch_muygps.training.local.methods import METHODS, PAPER_METHODS, MethodOptions
+from torch_muygps.training.local.objective import FitTask, Solution
+from torch_muygps.training.local.space import trained_names
+from torch_muygps.training.report import FitReport
+
+LEVELS = (0.9, 0.925, 0.95, 0.975, 0.99)
+
+_SMALL_BATCH_SIZE = 1024
+_BATCH_SIZE = 16384
+_SLOW_BATCH_SIZE = 2048
+FEWEST_POINTS = 3
+_COVERAGE_SLACK = 0.03  # Errors that are not normal cannot meet every level at once.
+
+
+def fit_local(
+    model: LocalModule | LocalProcess,
+    *,
+    method: str = "coverage",
+    loss: str = "lool",
+    params: Sequence[str] | None = None,
+    batch_size: int | None = None,
+    levels: Sequence[float] = LEVELS,
+    predict_at: Any = None,
+    preset: str | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    holdout: str = "auto",
+    acquisition: str | None = None,
+    grid: Any = None,
+) -> FitReport:
+    """Train a ``LocalMuyGP`` by predicting a batch of its own points. The cost hardly grows with ``n``.
+
+    Args:
+        model: The model. It is changed in place, and left as it was if the fit fails or is interrupted.
+        method: ``"coverage"`` runs L-BFGS and then ties the intervals to their levels by the method of
+            multipliers. ``"lbfgs"``, ``"bayes"`` and ``"grid"`` minimise the loss alone.
+        loss: ``"lool"`` (leave-one-out likelihood), ``"mse"``, or their forms for data with outliers,
+            ``"looph"`` and ``"pseudo_huber"``.
+        params: The names of the hyperparameters to train. By default, all that are not frozen.
+        batch_size: The number of held-out points: 16,384 by default, 2,048 for other kernels than ours,
+            and 1,024 for a grid.
+        levels: The coverage levels to meet and to report.
+        predict_at: The ``q x d`` points where predictions are wanted. The batch then has the same gaps.
+        preset: ``"paper"`` for the settings of Wood et al.: ``nu`` and ``lengthscale`` only, 1,024 points,
+            plain leave-one-out, classic qEI with their budget, and no warm start.
+        seed: Makes the fit repeatable. The global generators are not touched.
+        progress: Whether to draw a progress bar. By default, for long work on a terminal.
+        holdout: The batch without ``predict_at``: ``"loo"`` for plain leave-one-out, or ``"mixed"`` to add
+            gaps of many widths. ``"auto"`` is ``"mixed"`` for the default method and ``"loo"`` otherwise.
+        acquisition: ``"qlogei"`` (the default) or the classic ``"qei"``.
+        grid: For ``method="grid"``, lists of values by name. Only those names are searched. By default,
+            ten values of each in ``params``.
+    """
+    check_choice(method, "method", METHODS)
+    check_choice(loss, "loss", LOSSES)
+    paper = preset is not None and bool(check_choice(preset, "preset", ("paper",)))
+    if paper and method not in PAPER_METHODS:
+        raise InputError(f"preset='paper' goes with method 'coverage' or 'bayes', not {method!r}.")
+    if grid is not None and method != "grid":
+        raise InputError(f"grid goes with method='grid', not {method!r}.")
+    acquisition = check_choice(acquisition or ("qei" if paper else "qlogei"), "acquisition", ACQUISITIONS)
+    options, seed = MethodOptions(check_levels(levels), acquisition, grid), resolve_seed(seed)
+    process = model if isinstance(model, LocalProcess) else model.process("Training")
+    names = trained_names(process.hyper, ["nu", "lengthscale"] if paper and params is None else params)
+    is_default = method == "coverage" and not paper
+    design = _choose_design(process, predict_at, holdout, is_default)
+    size = _choose_batch_size(process, batch_size, many_trials=paper or method == "grid")
+    if process.data.count < FEWEST_POINTS or not process.data.varying_outputs().any():
+        cause = "train_Y is constant" if process.data.count >= FEWEST_POINTS else "there are too few points"
+        return nothing_to_learn(cause, method, process.hyperparameters(), seed)
+
+    def random(purpose: int) -> np.random.Generator:
+        return np.random.default_rng([seed, purpose])
+
+    with restored_on_error(process.hyper.owner), progress_bar("fit", None, progress, unit="step") as bar:
+        task = FitTask(process, names, LOSSES[loss], design.batch, size, random, is_default, bar)
+        solution = (PAPER_METHODS if paper else METHODS)[method](task, options)
+        return _conclude(solution, method, options.levels, seed)
+
+
+@torch.no_grad()
+def _choose_design(process: LocalProcess, predict_at: Any, holdout: str, is_default: bool) -> HoldOutDesign:
+    check_choice(holdout, "holdout", ("auto", "loo", "mixed"))
+    if predict_at is not None:
+        if holdout != "auto":
+            raise InputError(f"Give predict_at or holdout={holdout!r}, not both: each decides the batch.")
+        queries = process.data.embed(as_queries(predict_at, "predict_at", process.data.inputs), "predict_at")
+        if len(queries):
+            return HoldOutDesign(
+                "ordered" if is_default and process.data.count <= FEW_POINTS else "loo", queries
+            )
+    return HoldOutDesign(holdout if holdout != "auto" else "mixed" if is_default else "loo")
+
+
+def _choose_batch_size(process: LocalProcess, batch_size: int | None, many_trials: bool) -> int:
+    if batch_size is not None:
+        return check_count(batch_size, "batch_size", minimum=2)
+    if many_trials:
+        return _SMALL_BATCH_SIZE
+    return _BATCH_SIZE if is_plain_matern(process.hyper.correlation) else _SLOW_BATCH_SIZE
+
+
+def nothing_to_learn(cause: str, method: str, hyperparameters: dict[str, Any], seed: int) -> FitReport:
+    """Warn that the data cannot be fitted, and return the report that says so."""
+    message = f"The hyperparameters are unchanged: {cause}, so the data say nothing about them."
+    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return FitReport(method, False, message, float("inf"), hyperparameters, seed=seed)
+
+
+@torch.no_grad()
+def _conclude(solution: Solution, method: str, levels: list[float], seed: int) -> FitReport:
+    """Put the model in the chosen state, and report what it reaches on the batch."""
+    task, converged, message = solution.objective.task, solution.converged, solution.message
+    process, (error, variance, _, jitter) = task.process, solution.adopt()
+    covered = process.hyper.standard_error().coverage(error / variance.sqrt(), levels).tolist()
+    task.record("final", task.loss.value(error, variance).item())
+    if method == "coverage":
+        misses = np.abs(np.subtract(covered, levels))
+        allowed = _COVERAGE_SLACK + 3 * np.sqrt(np.multiply(levels, np.subtract(1, levels)) / len(error))
+        converged = converged and bool((misses <= allowed).all())
+        worst = misses.argmax()
+        message += f" The level missed most is {levels[worst]:g}, with coverage {covered[worst]:.3f}."
+    process.checked_distance.copy_(farthest_distance(process, solution.objective.batch))
+    process.caches.warned_of_distance = False
+    warn_of_jitter(jitter)
+    if not converged:
+        warnings.warn(f"The fit has not converged. {message}", ConvergenceWarning, stacklevel=5)
+    reached, final = dict(zip(levels, covered, strict=True)), task.steps[-1]["loss"]
+    return FitReport(method, converged, message, final, process.hyperparameters(), task.steps, reached, seed)

@@ -1,0 +1,40 @@
+"""The fit behind BoTorch's ``fit_gpytorch_mll``.
+
+An optimiser asks about points far from the data, on the strength of a few dozen observations. Leave-one-out
+wastes too much of so few, so small data are fitted by their marginal likelihood, as a product of predictions
+from earlier points (Vecchia's approximation). With at most ``nn_count + 1`` points it is exact.
+"""
+
+import math
+import warnings
+
+import numpy as np
+
+from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.errors import ConvergenceWarning
+from torch_muygps.progress import progress_bar
+from torch_muygps.training.holdout import HoldOutDesign
+from torch_muygps.training.local.descent import descend
+from torch_muygps.training.local.fit import fit_local
+from torch_muygps.training.local.losses import LOSSES
+from torch_muygps.training.local.objective import FitTask
+from torch_muygps.training.local.space import trained_names
+
+_SMALL_DATA = range(3, 1025)
+_BATCH_SIZE = 2048  # Smaller than fit's, because an optimiser refits at every step.
+
+
+def fit_surrogate(process: LocalProcess) -> None:
+    """Train ``process`` in place, the same way at every call."""
+    count = process.data.count
+    if count not in _SMALL_DATA or not process.data.varying_outputs().any():
+        fit_local(process, batch_size=_BATCH_SIZE, seed=0, progress=False)
+        return
+    names, sampler = trained_names(process.hyper, None), HoldOutDesign("ordered").batch
+    with progress_bar("fit", None, False) as bar:
+        task = FitTask(process, names, LOSSES["lool"], sampler, count, np.random.default_rng, True, bar)
+        solution = descend(task)
+    solution.adopt()
+    process.checked_distance.fill_(math.inf)  # The first points of the order are as far apart as any.
+    if not solution.converged:
+        warnings.warn(f"The fit has not converged. {solution.message}", ConvergenceWarning, stacklevel=2)
