@@ -23,7 +23,7 @@ Runs = dict[str, list[dict[str, float]]]
 
 
 def score(data: Split, prediction: Prediction) -> dict[str, float]:
-    return scores(data.test_y, prediction.mean, prediction.variance)
+    return scores(data.test_y, prediction)
 
 
 def default_fit(data: Split, seed: int, knows_queries: bool) -> LocalMuyGP:

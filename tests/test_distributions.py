@@ -7,11 +7,14 @@ import pytest
 import torch
 from botorch.models.transforms import Log
 from botorch.models.transforms.outcome import Power
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from tests.models.local_helpers import data, points
 from torch_muygps import LocalMuyGP, Prediction, scores
 from torch_muygps.analysis import calibration
+from torch_muygps.distributions import Limited, LocationScale, StandardT, Transformed
 from torch_muygps.errors import InputError
 
 
@@ -92,3 +95,53 @@ def test_copies_keep_the_distribution_and_the_fields_stay_three():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(InputError, match=message):
         call(Prediction(*points(3, 3)))
+
+
+def number(value):
+    return torch.tensor([[value]], dtype=torch.float64)
+
+
+class Logarithm:
+    forward, inverse = staticmethod(torch.log), staticmethod(torch.exp)
+
+
+@given(
+    mean=st.floats(-3, 3),
+    deviation=st.floats(0.2, 1.5),
+    kind=st.sampled_from(["normal", 3.0, 8.0, "lognormal"]),
+    limits=st.sampled_from([(-np.inf, np.inf), (0.5, np.inf), (-np.inf, 1.0), (0.2, 2.0), (-1.0, 4.0)]),
+    value=st.floats(0.1, 4),
+)
+@settings(max_examples=40)
+def test_limited_distributions_agree_with_scipy(mean, deviation, kind, limits, value):
+    ours, theirs = LocationScale(number(mean), number(deviation**2)), stats.norm(mean, deviation)
+    if kind == "lognormal":
+        ours, theirs = Transformed(ours, Logarithm()), stats.lognorm(deviation, scale=np.exp(mean))
+    elif kind != "normal":
+        ours = dataclasses.replace(ours, standard=StandardT(1 / kind))
+        theirs = stats.t(kind, mean, deviation * np.sqrt(1 - 2 / kind))
+    (lower, upper), ends = limits, [number(end)[0] for end in limits]
+    limited, (start, stop) = Limited(ours, *ends), np.clip(theirs.support(), *limits)
+
+    def moment(power):
+        masses = zip(limits, (theirs.cdf(lower), theirs.sf(upper)), strict=True)
+        on_limits = sum(end**power * mass for end, mass in masses if mass)
+        return theirs.expect(lambda x: x**power, lb=start, ub=stop) + on_limits
+
+    expected = moment(1), moment(2) - moment(1) ** 2
+    assert [part.item() for part in ours.moments(*ends)] == pytest.approx(expected, rel=1e-5, abs=1e-7)
+    assert limited.quantile(number(0.3)).item() == pytest.approx(np.clip(theirs.ppf(0.3), *limits))
+    crps = integrated_crps(theirs.cdf, value, start, stop)
+    assert limited.crps(number(value)).item() == pytest.approx(crps, rel=1e-4, abs=1e-5)
+    if lower < value < upper:
+        assert limited.cdf(number(value)).item() == pytest.approx(theirs.cdf(value))
+        assert limited.log_prob(number(value)).item() == pytest.approx(theirs.logpdf(value))
+    if np.isfinite(lower):
+        assert limited.log_prob(number(lower)).exp().item() == pytest.approx(theirs.cdf(lower))
+
+
+def test_a_certain_prediction_beyond_a_limit_lies_on_it():
+    base = LocationScale(number(-2.0), number(0.0), StandardT(0.2))
+    assert [part.item() for part in base.moments(number(0.0)[0], number(np.inf)[0])] == pytest.approx(
+        [0, 0], abs=1e-100
+    )

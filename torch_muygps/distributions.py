@@ -13,10 +13,11 @@ from typing import Protocol
 
 import numpy as np
 import torch
-from scipy.special import roots_hermitenorm, roots_legendre
+from scipy.special import betaln, roots_legendre, stdtr, stdtrit
 from torch import Tensor
 
-_QUADRATURE_NODES = 64
+_QUADRATURE_NODES = 32
+_MOMENT_NODES, _MOMENT_REACH = 128, 14.0  # The reach is in standard deviations.
 
 
 class Distribution(ABC):
@@ -55,7 +56,7 @@ class Distribution(ABC):
 @cache
 def _unit_quadrature() -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on (0, 1), crowded at both ends, where quantiles change fastest."""
-    nodes, weights = roots_legendre(_QUADRATURE_NODES // 2)
+    nodes, weights = roots_legendre(_QUADRATURE_NODES)
     angles = math.pi / 4 * (nodes + 1)
     return np.sin(angles) ** 2, weights * math.pi / 4 * np.sin(2 * angles)
 
@@ -63,6 +64,9 @@ def _unit_quadrature() -> tuple[np.ndarray, np.ndarray]:
 @dataclass(frozen=True)
 class StandardNormal(Distribution):
     """The distribution of an error divided by its standard deviation, if errors are normal."""
+
+    tail: float = 0.0
+    """One over the degrees of freedom."""
 
     def half_width(self, level: float) -> float:
         """Of the central interval that covers ``level``."""
@@ -85,6 +89,51 @@ class StandardNormal(Distribution):
 
     def crps(self, value: Tensor) -> Tensor:
         return value * (2 * self.cdf(value) - 1) + 2 * self.log_prob(value).exp() - 1 / math.sqrt(math.pi)
+
+    def excess_moments(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of ``max(error - threshold, 0)``, and of its square."""
+        tail, above = self.tail, self.cdf(-threshold)
+        first = self.log_prob(threshold).exp() * (1 - 2 * tail + tail * threshold.square()) / (1 - tail)
+        second = above + threshold * first * (1 - tail) / (1 - 2 * tail)
+        return first - threshold * above, second - 2 * threshold * first + threshold.square() * above
+
+
+def student_log_density(value: Tensor, tail: Tensor) -> Tensor:
+    """Of a Student-t with variance 1 and ``1 / tail`` degrees of freedom. Differentiable in both."""
+    half, width = 0.5 / tail, 1 / tail - 2
+    constant = torch.lgamma(half + 0.5) - torch.lgamma(half) - (math.pi * width).log() / 2
+    return constant - (half + 0.5) * torch.log1p(value.square() / width)
+
+
+@dataclass(frozen=True)
+class StandardT(StandardNormal):
+    """The same with the heavier tails of a Student-t, scaled to variance 1. ``tail`` is below 1/2."""
+
+    @property
+    def _unit(self) -> float:
+        return math.sqrt(1 - 2 * self.tail)
+
+    def half_width(self, level: float) -> float:
+        return self._unit * float(stdtrit(1 / self.tail, 0.5 + level / 2))
+
+    def quantile(self, probability: Tensor) -> Tensor:
+        return self._unit * probability.new_tensor(stdtrit(1 / self.tail, probability.detach().cpu().numpy()))
+
+    def cdf(self, value: Tensor) -> Tensor:
+        below = value.new_tensor(stdtr(1 / self.tail, value.detach().cpu().numpy() / self._unit))
+        if not value.requires_grad:
+            return below
+        # Torch has no Student-t cdf. A zero term with the density as its slope gives the gradient.
+        return below + self.log_prob(value.detach()).exp() * (value - value.detach()).nan_to_num(0)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return student_log_density(value, value.new_tensor(self.tail))
+
+    def crps(self, value: Tensor) -> Tensor:
+        freedom = 1 / self.tail
+        betas = math.exp(betaln(0.5, freedom - 0.5) - 2 * betaln(0.5, freedom / 2))
+        half_spread = 2 * self._unit * math.sqrt(freedom) / (freedom - 1) * betas  # Half of E|X - X'|.
+        return value.abs() + 2 * self.excess_moments(value.abs())[0] - half_spread
 
 
 @dataclass(frozen=True)
@@ -116,6 +165,23 @@ class LocationScale(Distribution):
     def crps(self, value: Tensor) -> Tensor:
         spread_out = self.variance.sqrt() * self.standard.crps(self._standardized(value))
         return spread_out.where(self.variance > 0, (value - self.mean).abs())
+
+    def moments(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance after clipping to these limits, which may be infinite. Differentiable."""
+        deviation, centre = self.variance.clamp_min(1e-280).sqrt(), self.mean.clamp(lower, upper)
+        # Measured from the clipped mean, the parts above and below it lose no digits to each other.
+        parts = []
+        for sign, limit in ((1, upper), (-1, lower)):
+            start, end = (
+                (sign * (at - self.mean) / deviation).clamp(-1e20, 1e20)
+                for at in (centre, limit.where(limit.isfinite(), centre))
+            )
+            first, second = self.standard.excess_moments(start)
+            cut, cut_square = (part * limit.isfinite() for part in self.standard.excess_moments(end))
+            parts.append((sign * (first - cut), second - cut_square - 2 * (end - start) * cut))
+        shift, square = (above + below for above, below in zip(*parts, strict=True))
+        mean = (centre + deviation * shift).clamp(lower, upper)
+        return mean, self.variance * (square - shift.square()).clamp_min(0)
 
 
 class Bijection(Protocol):
@@ -156,12 +222,64 @@ class Transformed(Distribution):
         (slope,) = pull_back(torch.ones_like(mapped))
         return (self.base.log_prob(mapped) + slope.abs().log()).where(mapped.isfinite(), -math.inf)
 
-    def moments(self) -> tuple[Tensor, Tensor]:
-        """The mean and the variance, by Gauss-Hermite quadrature."""
-        centre, deviation = self.transform.inverse(self.base.mean), self.base.variance.sqrt()
-        first, second = torch.zeros_like(centre), torch.zeros_like(centre)
-        for node, weight in np.column_stack(roots_hermitenorm(_QUADRATURE_NODES)):
-            offset = self.transform.inverse(self.base.mean + node * deviation) - centre
-            share = offset * (weight / math.sqrt(2 * math.pi))
+    def moments(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """As ``LocationScale.moments``, for a normal base: quadrature between the limits, and their mass."""
+        base, standard = self.base, self.base.standard
+        centre, deviation = self.transform.inverse(base.mean).clamp(lower, upper), base.variance.sqrt()
+        first, second, ends = torch.zeros_like(centre), torch.zeros_like(centre), []
+        for limit, no_limit in ((lower, 0.0), (upper, 1.0)):
+            below = self.cdf(limit.expand_as(centre)).where(limit.isfinite(), no_limit)
+            offset = (limit - centre).where(limit.isfinite(), 0)
+            share = offset * (below - no_limit).abs()
             first, second = first + share, second + share * offset
-        return centre + first, (second - first.square()).clamp_min(0)
+            ends.append(
+                standard.quantile(below.where(self._rises(), 1 - below)).clamp(-_MOMENT_REACH, _MOMENT_REACH)
+            )
+        middle, half = (ends[0] + ends[1]) / 2, (ends[0] - ends[1]).abs() / 2
+        for node, weight in np.column_stack(roots_legendre(_MOMENT_NODES)):
+            error = middle + node * half
+            offset = self.transform.inverse(base.mean + error * deviation).clamp(lower, upper) - centre
+            share = offset * weight * half * standard.log_prob(error).exp()
+            first, second = first + share, second + share * offset
+        return (centre + first).clamp(lower, upper), (second - first.square()).clamp_min(0)
+
+
+@dataclass(frozen=True)
+class Limited(Distribution):
+    """``base``, with the probability beyond a limit moved onto it, as a dry day has exactly no rain."""
+
+    base: Distribution
+    lower: Tensor
+    upper: Tensor
+
+    def quantile(self, probability: Tensor) -> Tensor:
+        return self.base.quantile(probability).clamp(self.lower, self.upper)
+
+    def interval(self, level: float) -> tuple[Tensor, Tensor]:
+        lower, upper = (end.clamp(self.lower, self.upper) for end in self.base.interval(level))
+        return lower, upper
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return self.base.cdf(value).where(value >= self.lower, 0).where(value < self.upper, 1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """On a limit it is the logarithm of the probability there."""
+        below = self.base.cdf(value)
+        on_limit = below.where(value == self.lower, 1 - below).log()
+        result = self.base.log_prob(value).where((value != self.lower) & (value != self.upper), on_limit)
+        return result.where((value >= self.lower) & (value <= self.upper), -math.inf)
+
+    def crps(self, value: Tensor) -> Tensor:
+        """The base's score, less the quantile loss that each limit saves."""
+        inside = value.clamp(self.lower, self.upper)
+        total = self.base.crps(inside) + (value - inside).abs()
+        for limit, end in ((self.lower, 0.0), (self.upper, 1.0)):
+            if limit.isfinite().any():
+                limit = limit.expand_as(value)
+                beyond = (self.base.cdf(limit) - end).abs().where(limit.isfinite(), 0)
+                for node, weight in zip(*_unit_quadrature(), strict=True):
+                    quantile = self.base.quantile((end - beyond * node).abs().clamp(1e-16, 1 - 1e-16))
+                    total -= (2 * weight * node * beyond.square() * (limit - quantile).abs()).where(
+                        beyond > 0, 0
+                    )
+        return total.clamp_min(0)

@@ -20,6 +20,7 @@ except ImportError as error:
 from torch_muygps.errors import InputError
 from torch_muygps.models.classifier import LocalMuyGPClassifier
 from torch_muygps.models.local import LocalMuyGP
+from torch_muygps.prediction import Prediction
 from torch_muygps.training.dispatch import fit
 
 __all__ = ["MuyGPClassifier", "MuyGPRegressor"]
@@ -56,11 +57,17 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
         loss: As for ``fit``.
         batch_size: As for ``fit``.
         random_state: A whole number or a ``RandomState`` makes the fit repeatable.
+        limits: As for ``LocalMuyGP``.
+        stationary: As for ``fit``.
 
     Attributes:
         model_: The fitted ``LocalMuyGP``.
         report_: Its ``FitReport``.
     """
+
+    # Old pickles lack these.
+    limits: Any = None
+    stationary = False
 
     def __init__(
         self,
@@ -74,7 +81,10 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
         loss: str = "lool",
         batch_size: int | None = None,
         random_state: Any = None,
+        limits: Any = None,
+        stationary: bool = False,
     ) -> None:
+        self.limits, self.stationary = limits, stationary
         self.nn_count, self.anisotropy, self.coordinates = nn_count, anisotropy, coordinates
         self.neighbors, self.engine = neighbors, engine
         self.method, self.loss, self.batch_size, self.random_state = method, loss, batch_size, random_state
@@ -96,9 +106,15 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
             coordinates=self.coordinates,
             neighbors=self.neighbors,
             engine=self.engine,
+            limits=self.limits,
         )
         options = {"method": self.method, "loss": self.loss, "batch_size": self.batch_size}
-        return self._train(model, predict_at=predict_at, **options)
+        return self._train(model, predict_at=predict_at, stationary=self.stationary, **options)
+
+    def predict_distribution(self, X: Any) -> Prediction:
+        """Return the whole ``Prediction`` at ``q x d`` points, with its intervals and quantiles."""
+        X = self._queries(X)
+        return self.model_.predict(X, progress=False)
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
         """Return the mean at ``q x d`` points: ``q``, or ``q x m`` for targets of that shape.

@@ -85,6 +85,27 @@ def test_fill_gives_the_librarys_numbers_and_keeps_the_table(run, survey, tmp_pa
 
 @pytest.mark.usefixtures("quick_fit")
 class TestWithAQuickFit:
+    def test_limits_quantiles_and_the_chance_of_exceeding(self, run, survey):
+        survey.assign(t=survey.t.clip(lower=0)).to_csv("survey.csv", index=False)
+        filled = parsed(
+            run(f"fill survey.csv {COLUMNS} --limits 0 inf --quantiles 0.025 0.9 --exceed 0.1").out
+        )
+        gap, known = filled[survey.t.isna()], filled[survey.t.notna()]
+        assert gap.t_lower.min() == 0 and gap.t_mean.min() >= 0
+        np.testing.assert_allclose(gap["t_q2.5"], gap.t_lower, atol=1e-12)
+        assert ((gap["t_above_0.1"] > 0.1) == (gap.t_q90 > 0.1)).all() and gap["t_above_0.1"].nunique() > 9
+        assert (known["t_above_0.1"] == (known.t > 0.1)).all() and known.t_q90.isna().all()
+        assert "outside --limits 0 1" in run(f"fill survey.csv {COLUMNS} --limits 0 1", status=1).err
+        assert "has no logarithm" in run(f"fill survey.csv {COLUMNS} --log", status=1).err
+
+    def test_a_log_scale_goes_through_a_model_file(self, run, survey):
+        plain = parsed(run(f"fill survey.csv {COLUMNS}").out)
+        survey.assign(t=np.exp(survey.t)).to_csv("survey.csv", index=False)
+        run(f"fit survey.csv {COLUMNS} --log --out m.pt")
+        gap, predicted = survey.t.isna(), parsed(run("predict m.pt survey.csv --plot map.png").out)
+        assert (np.log(predicted.t_upper) - plain.t_upper)[gap].abs().median() < 0.01  # Ties break otherwise.
+        assert "fitted on every row" in run("validate survey.csv --model m.pt", status=1).err
+
     def test_fit_then_predict_equals_fill(self, run, survey):
         extras = "--lonlat --covariates c --noise-sd sd"
         filled = parsed(run(f"fill survey.csv {COLUMNS} {extras}").out)

@@ -107,6 +107,17 @@ def test_files_of_every_format_version_still_load(name, version):
     assert_close(predicted(model), metadata["predicted"], rtol=1e-6, atol=1e-8)
 
 
+def test_a_file_with_a_local_scale_and_limits_still_loads():
+    model, metadata = load_with_metadata(FILES / "local_scale_v2.muygp")
+    assert model.local_scale.any() and model.limits == (0.0, None)
+    assert_close(
+        [*predicted(model).values(), model.predict(Z).quantile(0.99)],
+        metadata["predicted"],
+        rtol=1e-6,
+        atol=1e-8,
+    )
+
+
 def test_a_prior_that_a_file_would_lose_is_refused(tmp_path):
     model = MODELS["exact"]()
     model.covar_module.register_prior("scale_prior", NormalPrior(1.0, 1.0), "outputscale")
@@ -119,3 +130,7 @@ if __name__ == "__main__":  # python -m tests.models.test_conformance
         if not (path := FILES / f"{key}_v{FORMAT_VERSION}.muygp").exists():
             fit(example := make(), seed=0)
             save(example, path, {"predicted": predicted(example)})
+    if not (path := FILES / "local_scale_v2.muygp").exists():
+        sites, values = data(400)
+        fit(example := LocalMuyGP(sites, (3 * values).exp(), nn_count=8, limits=(0, None)), seed=0)
+        save(example, path, {"predicted": [*predicted(example).values(), example.predict(Z).quantile(0.99)]})

@@ -246,7 +246,8 @@ def test_a_state_dict_holds_no_data_and_loads_into_a_model_of_any_size(source, t
 
     first, second = build(source), build(target)
     change_parameters(first)
-    assert max(value.numel() for value in first.state_dict().values()) <= 2
+    sizes = {name: value.numel() for name, value in first.state_dict().items()}
+    assert sizes.pop("local_scale") == second.local_scale.numel() and max(sizes.values()) <= 2
     second.load_state_dict(first.state_dict())
     expected = build(
         target,

@@ -16,36 +16,47 @@ from torch_muygps.prediction import Prediction, as_columns
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 _CUT_QUANTILES_BASE = 0.5  # Each band of distance holds half of what is left, so the far tail shows.
 _FEWEST_IN_BAND = 20
+_ROUGHNESS_BANDS = 5
+_DISTANCE_ENDS, _ROUGHNESS_ENDS = ("nearest", "farthest"), ("lowest", "highest")
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """Coverage by level and by distance to the data. ``str()`` gives both as tables.
+    """Coverage by level, by distance to the data and by local roughness. ``str()`` gives them as tables.
 
     Attributes:
         by_level: Rows with ``"level"`` and ``"coverage"``.
         by_distance: Rows with the band's ``"nearest"``, ``"median"`` and ``"farthest"`` distance, its
             ``"count"`` of points, their ``"coverage"`` at ``level``, ``"rmse"``, and root mean predicted
             variance ``"stddev"``. Empty if no distances were given.
-        level: The level behind ``by_distance``.
+        level: The level behind ``by_distance`` and ``by_roughness``.
+        by_roughness: The same for each fifth of the points, from the calmest to the roughest, with
+            ``"lowest"``, ``"median"`` and ``"highest"`` roughness. Empty if none was given.
     """
 
     by_level: list[dict[str, float]]
     by_distance: list[dict[str, float]]
     level: float
+    by_roughness: Sequence[dict[str, float]] = ()
 
     def __str__(self) -> str:
         lines = [
             "level  coverage",
             *(f"{row['level']:5.3f}  {row['coverage']:8.3f}" for row in self.by_level),
         ]
-        if self.by_distance:
-            title = f"{100 * self.level:g}% coverage"
-            lines += ["", f"{'distance to data':>22}  {'points':>9}  {title:>14}  {'rmse':>9}  {'stddev':>9}"]
-        for row in self.by_distance:
-            band = f"{row['nearest']:.3g} to {row['farthest']:.3g}"
-            errors = f"{row['rmse']:9.3g}  {row['stddev']:9.3g}"
-            lines.append(f"{band:>22}  {row['count']:9,}  {row['coverage']:14.3f}  {errors}")
+        title = f"{100 * self.level:g}% coverage"
+        for name, rows, (low, high) in (
+            ("distance to data", self.by_distance, _DISTANCE_ENDS),
+            ("local roughness", self.by_roughness, _ROUGHNESS_ENDS),
+        ):
+            if rows:
+                lines += ["", f"{name:>22}  {'points':>9}  {title:>14}  {'rmse':>9}  {'stddev':>9}"]
+            for row in rows:
+                band, errors = (
+                    f"{row[low]:.3g} to {row[high]:.3g}",
+                    f"{row['rmse']:9.3g}  {row['stddev']:9.3g}",
+                )
+                lines.append(f"{band:>22}  {row['count']:9,}  {row['coverage']:14.3f}  {errors}")
         return "\n".join(lines)
 
     def plot_levels(self, axes: Axes) -> None:
@@ -61,27 +72,34 @@ class Calibration:
 
     def plot_distances(self, axes: Axes) -> None:
         """Draw the coverage at ``level`` against the distance to the data."""
-        distance, covered = ([row[key] for row in self.by_distance] for key in ("median", "coverage"))
+        self._plot_bands(axes, self.by_distance, "distance to data")
+
+    def plot_roughness(self, axes: Axes) -> None:
+        """Draw the coverage at ``level`` against the local roughness."""
+        self._plot_bands(axes, self.by_roughness, "local roughness")
+
+    def _plot_bands(self, axes: Axes, rows: Sequence[dict[str, float]], label: str) -> None:
+        medians, covered = ([row[key] for row in rows] for key in ("median", "coverage"))
         axes.axhline(self.level, linestyle="--", color="grey")
-        axes.plot(distance, covered, "o-")
-        axes.set(xlabel="distance to data", ylabel="share covered", title=f"{100 * self.level:g}% intervals")
-        axes.set_ylim(min(self.level - 0.15, *covered) - 0.01, 1.005)
+        axes.plot(medians, covered, "o-")
+        axes.set(xlabel=label, ylabel="share covered", title=f"{100 * self.level:g}% intervals")
+        axes.set_ylim(min([self.level - 0.15, *covered]) - 0.01, 1.005)
 
     def plot(self) -> Figure:
-        """Return a figure with the calibration curve and, if known, the coverage by distance."""
-        panels = 2 if self.by_distance else 1
-        figure = Figure(figsize=(4.5 * panels, 4), layout="constrained")
-        self.plot_levels(figure.add_subplot(1, panels, 1))
-        if self.by_distance:
-            self.plot_distances(figure.add_subplot(1, panels, 2))
+        """Return a figure with the calibration curve, and any coverage by distance and by roughness."""
+        panels = [self.plot_levels]
+        panels += [self.plot_distances] * bool(self.by_distance) + [self.plot_roughness] * bool(
+            self.by_roughness
+        )
+        figure = Figure(figsize=(4.5 * len(panels), 4), layout="constrained")
+        for number, draw in enumerate(panels, 1):
+            draw(figure.add_subplot(1, len(panels), number))
         return figure
 
 
-def _bands(distance: np.ndarray, count: int) -> list[np.ndarray]:
-    """Masks of up to ``count`` bands. Distances that differ by rounding, as on a grid, stay together."""
-    tails = _CUT_QUANTILES_BASE ** np.arange(1, count)
-    cuts = np.quantile(distance, 1 - tails[tails * len(distance) >= _FEWEST_IN_BAND]) * (1 + 1e-5)
-    band = np.searchsorted(cuts, distance)
+def _bands(values: np.ndarray, shares: np.ndarray) -> list[np.ndarray]:
+    """Masks of bands cut at these quantiles. Values that differ by rounding, as on a grid, stay together."""
+    band = np.searchsorted(np.quantile(values, shares) * (1 + 1e-5), values)
     return [band == number for number in np.unique(band)]
 
 
@@ -93,6 +111,7 @@ def calibration(
     levels: Sequence[float] = LEVELS,
     level: float = 0.95,
     bands: int = 6,
+    roughness: Any = None,
 ) -> Calibration:
     """Compare predicted intervals with held-out truth. Several outputs are pooled.
 
@@ -101,33 +120,47 @@ def calibration(
         prediction: What ``predict`` or ``leave_one_out`` returned for them.
         distance: Each point's distance to the data, ``q``, as from ``model.distance_to_data(X)``.
         levels: The levels of the calibration curve.
-        level: The level at which coverage is split by distance.
+        level: The level at which coverage is split by distance and by roughness.
         bands: The most bands of distance. The first holds the nearest half of the points, the next half
             of the rest, and so on.
+        roughness: How much the data vary around each point, ``q``, as from ``model.roughness(X)``.
     """
     truth = checked_truth(y, prediction)
     by_level = [
         {"level": each, "coverage": is_covered(truth, prediction, each).double().mean().item()}
         for each in (check_level(given, "levels") for given in levels)
     ]
-    covered, by_distance = is_covered(truth, prediction, check_level(level)).cpu().numpy(), []
+    covered = is_covered(truth, prediction, check_level(level)).cpu().numpy()
     error = (truth - as_columns(prediction.mean)).detach().cpu().numpy()
     deviation = as_columns(prediction.stddev).detach().cpu().numpy()
-    if distance is not None:
-        distances = as_targets(distance, "distance", rows=len(error)).detach().cpu().numpy().ravel()
-        if len(distances) != len(error) or (distances < 0).any():
-            raise InputError("distance must hold one value per point, and none may be negative.")
-        for inside in _bands(distances, check_count(bands, "bands")):
-            nearest, median, farthest = np.quantile(distances[inside], [0, 0.5, 1]).tolist()
-            by_distance.append(
-                {
-                    "nearest": nearest,
-                    "median": median,
-                    "farthest": farthest,
-                    "count": int(inside.sum()),
-                    "coverage": float(covered[inside].mean()),
-                    "rmse": float(np.sqrt(np.mean(error[inside] ** 2))),
-                    "stddev": float(np.sqrt(np.mean(deviation[inside] ** 2))),
-                }
+
+    def table(given: Any, name: str, shares: np.ndarray, ends: tuple[str, str]) -> list[dict[str, float]]:
+        if given is None:
+            return []
+        values = as_targets(given, name, rows=len(error)).detach().cpu().numpy().ravel()
+        if len(values) != len(error) or (values < 0).any():
+            raise InputError(f"{name} must hold one value per point, and none may be negative.")
+        return [
+            dict(
+                zip(
+                    (ends[0], "median", ends[1]),
+                    np.quantile(values[inside], [0, 0.5, 1]).tolist(),
+                    strict=True,
+                )
             )
-    return Calibration(by_level, by_distance, level)
+            | {
+                "count": int(inside.sum()),
+                "coverage": float(covered[inside].mean()),
+                "rmse": float(np.sqrt(np.mean(error[inside] ** 2))),
+                "stddev": float(np.sqrt(np.mean(deviation[inside] ** 2))),
+            }
+            for inside in _bands(values, shares)
+        ]
+
+    tails = _CUT_QUANTILES_BASE ** np.arange(1, check_count(bands, "bands"))
+    by_distance = table(
+        distance, "distance", 1 - tails[tails * len(error) >= _FEWEST_IN_BAND], _DISTANCE_ENDS
+    )
+    count = min(_ROUGHNESS_BANDS, max(1, len(error) // _FEWEST_IN_BAND))
+    by_roughness = table(roughness, "roughness", np.arange(1, count) / count, _ROUGHNESS_ENDS)
+    return Calibration(by_level, by_distance, level, by_roughness)

@@ -26,8 +26,8 @@ def assess(fitted: Fitted, test: Sample, origin: str, options: Namespace, stdout
         warn(f"Scores at only {counted(len(test), 'point')} are largely chance.")
     prediction = fitted.predict(test, options)
     score = scores(test.values, prediction, level=options.level)
-    distance = fitted.model.distance_to_data(test.sites)
-    check = calibration(test.values, prediction, distance=distance, level=options.level)
+    distance, roughness = fitted.model.distance_to_data(test.sites), fitted.model.roughness(test.sites)
+    check = calibration(test.values, prediction, distance=distance, roughness=roughness, level=options.level)
     caption, level = f"{counted(len(test), 'point')} {origin}", f"{100 * options.level:g}%"
     if options.plot:  # First, because a reader such as head may end the run by closing standard output.
         _write_picture(fitted, test, prediction, check, caption, options)

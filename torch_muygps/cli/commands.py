@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def fill(options: Namespace, stdout: TextIO) -> None:
     """Predict the rows that lack a target. The others keep their value, and get no error bar."""
     roles = Roles.from_options(options)
     table, sample, _ = read_sample(options.table, roles, options)
-    check_writable(table, roles.added, options.out)
+    check_writable(table, list(_outputs(roles, options)), options.out)
     gaps = sample[sample.is_gap]
     if not np.isnan(sample.values).any():
         warn(f"{table.source}: column {quoted(roles.target)} has no gaps. Declare codes with --missing.")
@@ -66,7 +67,7 @@ def predict(options: Namespace, stdout: TextIO) -> None:
         table, sample = regular_grid(options.grid, options.bounds, fitted.roles, fitted.data.sites)
     else:
         table, sample, _ = read_sample(options.table, fitted.roles, options, has_target=False, trains=False)
-    check_writable(table, fitted.roles.added, options.out)
+    check_writable(table, list(_outputs(fitted.roles, options)), options.out)
     points = sample[sample.is_gap]
     prediction = fitted.predict(points, options)
     _write_predictions(table, sample, prediction, fitted.roles, options, stdout)
@@ -134,7 +135,9 @@ def _saved_model_and_test_rows(options: Namespace) -> tuple[Fitted, Sample, str]
 
 
 def _row_keys(sample: Sample) -> np.ndarray:
-    rows = np.ascontiguousarray(np.column_stack([sample.sites, sample.values]))
+    # A saved model's values may have been through a logarithm and back, so their last digits do not count.
+    digits, exponents = np.frexp(sample.values)
+    rows = np.ascontiguousarray(np.column_stack([sample.sites, digits.round(9), exponents]))
     return rows.view(np.dtype((np.void, rows.strides[0]))).ravel()
 
 
@@ -161,13 +164,34 @@ def _fit_without_some_rows(options: Namespace) -> tuple[Fitted, Sample, str]:
     return _fit(known[~hidden], known.sites[hidden], roles, options), known[hidden], origin
 
 
+def _outputs(roles: Roles, options: Namespace) -> dict[str, tuple[Callable[..., Any], Callable[..., Any]]]:
+    """By added column: its values from a prediction, and from the values of the rows that were measured."""
+
+    def blank(values: np.ndarray) -> float:
+        return np.nan
+
+    columns: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+        "mean": (lambda p: p.mean, lambda values: values),
+        "sd": (lambda p: p.stddev, blank),
+        "lower": (lambda p: p.interval(options.level)[0], blank),
+        "upper": (lambda p: p.interval(options.level)[1], blank),
+    }
+    for share in options.quantiles or []:
+        columns[f"q{100 * share:.12g}"] = (lambda p, share=share: p.quantile(share), blank)
+    for limit in options.exceed or []:
+        columns[f"above_{limit:.12g}"] = (
+            lambda p, at=limit: 1 - p.cdf(at),
+            lambda values, at=limit: values > at,
+        )
+    return {f"{roles.target.strip()}_{name}": pair for name, pair in columns.items()}
+
+
 def _write_predictions(
     table: Table, sample: Sample, prediction: Prediction, roles: Roles, options: Namespace, stdout: TextIO
 ) -> None:
-    columns = [sample.values.copy(), *np.full((3, len(sample)), np.nan)]
-    predicted = (prediction.mean, prediction.stddev, *prediction.interval(options.level))
-    for name, column, values in zip(roles.added, columns, predicted, strict=True):
-        column[sample.is_gap] = values.numpy()
+    for name, (describe, measured) in _outputs(roles, options).items():
+        column = np.where(np.isnan(sample.values), np.nan, measured(sample.values))
+        column[sample.is_gap] = describe(prediction).numpy()
         table.append(name, column)
     write_table(table, options.out or stdout.buffer, progress=options.progress)
     if options.out:

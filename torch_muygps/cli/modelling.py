@@ -1,16 +1,18 @@
 """Fitting, saving and predicting: the command line's use of the library."""
 
+import copy
 from argparse import Namespace
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
+from botorch.models.transforms import Log
 
 from torch_muygps.cli.messages import counted, report_progress
 from torch_muygps.cli.options import DEFAULT_NEIGHBORS
 from torch_muygps.cli.sample import Roles, Sample
-from torch_muygps.core.noise import known_noise
+from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.errors import InputError
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.models.saving import load_with_metadata, save
@@ -45,9 +47,13 @@ class Fitted:
         )
 
     def without(self, hidden: np.ndarray) -> "Fitted":
-        """The same hyperparameters, on the rows that the mask ``hidden`` leaves."""
-        model = _build(self.data[~hidden], self.roles, self.model.nn_count, self.model.anisotropy)
-        model.set_hyperparameters(**self.model.hyperparameters())
+        """The same fit, on the rows that the mask ``hidden`` leaves."""
+        model = copy.deepcopy(self.model)
+        inputs, targets, covariates, noise = model.training_data.rows(
+            torch.from_numpy(np.flatnonzero(~hidden))
+        )
+        model.set_train_data(inputs, targets[:, 0], strict=False, train_Yvar=noise, covariates=covariates)
+        model.checked_distance.fill_(torch.inf)  # These rows are hidden on purpose.
         return replace(self, model=model, data=self.data[~hidden])
 
     def save(self, path: Path) -> None:
@@ -55,22 +61,19 @@ class Fitted:
         save(self.model, path, metadata={"columns": asdict(self.roles), "neighbors": self.neighbors})
 
 
-def _build(data: Sample, roles: Roles, neighbors: int, anisotropy: str = "auto") -> LocalMuyGP:
-    return LocalMuyGP(
-        data.sites,
-        data.values,
-        data.noise,
-        covariates=data.covariates,
-        coordinates="lonlat" if roles.lonlat else "euclidean",
-        nn_count=neighbors,
-        anisotropy=anisotropy,
-    )
-
-
 def fit_model(data: Sample, gaps: np.ndarray, roles: Roles, options: Namespace) -> Fitted:
     """Fit on ``data``, for predictions at the ``q x d`` sites ``gaps``, of which there may be none."""
     neighbors = options.neighbors or DEFAULT_NEIGHBORS
-    model = _build(data, roles, min(neighbors, _TRAINING_NEIGHBORS))
+    model = LocalMuyGP(
+        data.sites,
+        data.values,
+        data.noise,
+        outcome_transform=Log() if options.log else None,
+        covariates=data.covariates,
+        coordinates="lonlat" if roles.lonlat else "euclidean",
+        nn_count=min(neighbors, _TRAINING_NEIGHBORS),
+        limits=options.limits,
+    )
     purpose = f", for {counted(len(gaps), 'gap')}" if len(gaps) else ""
     report_progress(options, f"Fitting {counted(len(data), 'row')}{purpose}")
     fit(model, predict_at=gaps if len(gaps) else None, seed=options.seed, progress=options.progress)
@@ -90,10 +93,10 @@ def load_model(options: Namespace) -> Fitted:
     model, metadata = load_with_metadata(options.model)
     if type(model) is not LocalMuyGP or model.num_outputs != 1:
         raise InputError(f"{options.model}: the command line takes a LocalMuyGP with one output.")
-    noise = known_noise(model.likelihood)
+    targets, noise, _ = original_outcomes(model.training_data)
     data = Sample(
         model.train_inputs[0].double().numpy(),
-        model.train_targets.double().numpy(),
+        targets[:, 0].double().numpy(),
         None if model.covariates is None else model.covariates.double().numpy(),
         None if noise is None else noise.double().flatten().numpy(),
     )

@@ -92,6 +92,14 @@ def _add_columns(parser: argparse.ArgumentParser, *, required: bool, fits: bool 
     add("--noise-variance", metavar="COL", help="the same, as a variance")
     if fits:
         add("--lonlat", action="store_true", help="the two inputs are longitude and latitude, in degrees")
+        add(
+            "--limits",
+            metavar=("LOW", "HIGH"),
+            nargs=2,
+            type=_number(float, lambda value: not math.isnan(value), "a number, or inf"),
+            help="what the target cannot pass, such as 0 inf for rain or 0 100 for a percentage",
+        )
+        add("--log", action="store_true", help="model the logarithm of a positive, skewed target")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -107,6 +115,19 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=["point", "comma"], help="the decimal mark (default: from the file)")
     add("--encoding", metavar="NAME", type=_encoding, help="a text file's encoding (default: from the file)")
     add("--sheet", metavar="NAME", help="a workbook's sheet (default: the one that has the columns)")
+
+
+def _add_outputs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("further output columns").add_argument
+    lists: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--quantiles", metavar="SHARE", **lists, type=_share(0.9), help="0.9 adds COL_q90, and so on")
+    add(
+        "--exceed",
+        metavar="VALUE",
+        **lists,
+        type=_number(float, math.isfinite, "a finite number"),
+        help="50 adds COL_above_50, the chance of a value above 50",
+    )
 
 
 def _add_settings(parser: argparse.ArgumentParser, *, has_intervals: bool = True) -> None:
@@ -204,6 +225,8 @@ def _parser() -> argparse.ArgumentParser:
         _add_columns(sub, required=sub in (fill, fit), fits=sub is not predict)
         _add_reading(sub)
         _add_settings(sub, has_intervals=sub is not fit)
+    for sub in (fill, predict):
+        _add_outputs(sub)
     demo = command(
         "demo",
         "fill cloud-shaped gaps in a real elevation model",
@@ -218,7 +241,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     """Return the options. Every command has every attribute: None where it has no such option."""
     parser = _parser()
     absent = ["table", "model", "out", "predict_at", "grid", "bounds", "truth", "lonlat"]
-    absent += ["inputs", "covariates", "noise_sd", "noise_variance"]
+    absent += ["inputs", "covariates", "noise_sd", "noise_variance", "limits", "log", "quantiles", "exceed"]
     options = parser.parse_args(arguments, argparse.Namespace(**dict.fromkeys(absent)))
     if options.command is None:
         parser.error("name a command: fill, fit, predict, validate or demo")
@@ -239,8 +262,11 @@ def _conflict(options: argparse.Namespace) -> str | None:
         return "--bounds needs --grid"
     if options.noise_sd and options.noise_variance:
         return "give --noise-sd or --noise-variance, not both"
-    if options.lonlat and options.model:
-        return "--lonlat is settled when a model is fitted, and cannot go with --model"
+    for name in ("lonlat", "limits", "log"):
+        if getattr(options, name) and options.model:
+            return f"--{name} is settled when a model is fitted, and cannot go with --model"
+    if options.limits and options.limits[0] >= options.limits[1]:
+        return "--limits takes the low end and then a higher one"
     if options.lonlat and len(options.inputs) != 2:
         return f"--lonlat needs two --inputs, longitude then latitude, not {len(options.inputs)}"
     if len(options.inputs or []) + len(options.covariates or []) > limits.MAX_INPUTS:

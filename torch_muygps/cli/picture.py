@@ -35,7 +35,7 @@ def draw_picture(
     names = [name.replace("$", r"\$") for name in (roles.target, *roles.inputs)]
     mean, deviation = prediction.mean.numpy(), prediction.stddev.numpy()
     if len(roles.inputs) == 1:
-        _draw_curves(panels, names, data, points[:, 0], mean, deviation)
+        _draw_curves(panels, names, data, points[:, 0], prediction)
     else:
         _draw_maps(panels, names, data, points[:, :2], mean, deviation, roles)
     for axes, title in zip(panels, ("Data", "Data and predictions", "Standard deviation"), strict=True):
@@ -48,18 +48,16 @@ def draw_picture(
 
 
 def _draw_curves(
-    panels: list[Axes], names: list[str], data: Sample, x: np.ndarray, mean: np.ndarray, deviation: np.ndarray
+    panels: list[Axes], names: list[str], data: Sample, x: np.ndarray, prediction: Prediction
 ) -> None:
     rows, shown = _thinned(len(data)), _thinned(len(x))
-    x, mean, deviation = x[shown], mean[shown], deviation[shown]
+    parts = prediction.mean, prediction.stddev, *prediction.interval(0.95)
+    x, (mean, deviation, *band) = x[shown], (part.numpy()[shown] for part in parts)
     dots: dict[str, Any] = {"linestyle": "none", "marker": ".", "markersize": 4, "rasterized": True}
     for axes in panels[:2]:
         axes.plot(data.sites[rows, 0], data.values[rows], color="0.25", label="data", **dots)
         axes.set_ylabel(names[0])
-    band = (mean - 2 * deviation, mean + 2 * deviation)
-    panels[1].vlines(
-        x, *band, color="lightsteelblue", zorder=1, label="two standard deviations", rasterized=True
-    )
+    panels[1].vlines(x, *band, color="lightsteelblue", zorder=1, label="95% interval", rasterized=True)
     panels[1].plot(x, mean, color="C0", label="prediction", **dots)
     panels[1].margins(y=0.14)  # Room for the legend.
     panels[1].legend(loc="upper center", ncols=3, fontsize="small", frameon=False)

@@ -53,11 +53,6 @@ class Roles:
             return site_sets
         return tuple(np.column_stack([sites[:, 0] % 360, sites[:, 1]]) for sites in site_sets)
 
-    @property
-    def added(self) -> list[str]:
-        """The names of the columns that a prediction adds."""
-        return [f"{self.target.strip()}_{part}" for part in ("mean", "sd", "lower", "upper")]
-
 
 @dataclass(frozen=True)
 class Sample:
@@ -139,6 +134,12 @@ def read_sample(
             raise InputError(f"--lonlat takes longitude first: write --inputs {latitude} {longitude}.")
         refuse(longitude, abs(columns[longitude]) > 360, "is not a longitude in degrees")
         refuse(latitude, abs(columns[latitude]) > 90, "is not a latitude in degrees (longitude comes first)")
+    if has_target and options.limits:
+        low, high = options.limits
+        values = columns[roles.target]
+        refuse(roles.target, (values < low) | (values > high), f"is outside --limits {low:g} {high:g}")
+    if has_target and options.log:
+        refuse(roles.target, columns[roles.target] <= 0, "has no logarithm. With zeros, use --limits 0 inf")
     noise = columns.get(roles.noise) if roles.noise else None
     sample = Sample(
         np.column_stack([columns[name] for name in roles.inputs]),

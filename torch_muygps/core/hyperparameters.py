@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -17,7 +17,6 @@ from torch.nn import Parameter
 from torch_muygps.checks import as_tensor
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.core.trend import CovariateTrend
-from torch_muygps.distributions import StandardNormal
 from torch_muygps.errors import InputError
 
 
@@ -56,6 +55,7 @@ class Hyperparameters:
     Attributes:
         owner: The module that contains these. Its priors and parameters include any of a transform.
         outputs: The number of outputs, ``m``.
+        local_scale: The table of a ``LocalScale``.
     """
 
     owner: Module
@@ -64,6 +64,7 @@ class Hyperparameters:
     mean_module: Mean
     likelihood: Likelihood
     trend_module: CovariateTrend | None = None
+    local_scale: Tensor = field(default_factory=lambda: torch.zeros(0))
 
     @property
     def correlation(self) -> Kernel:
@@ -90,22 +91,32 @@ class Hyperparameters:
             learned_noise(self.likelihood), NuggetNoise
         )
 
+    @property
+    def has_local_scale(self) -> bool:
+        """Whether the model is anything but the stationary GP with normal errors."""
+        return bool(self.local_scale.any())
+
     def predictive_variance(
-        self, latent: Tensor | float = 0.0, known: Tensor | None = None, floor: float = 0.0
+        self,
+        latent: Tensor | float = 0.0,
+        known: Tensor | None = None,
+        floor: float = 0.0,
+        factor: Tensor | None = None,
     ) -> Tensor:
         """The variance of an observation, ``... x m``. With no arguments, that of the learned noise.
 
         Args:
-            latent: The variance of the noise-free function there.
+            latent: The stationary variance of the noise-free function there.
             known: The observation's known noise variance.
             floor: A share of the scale to add, which keeps a loss finite at an observed point.
+            factor: The local scale. It multiplies ``latent`` and the nugget, but not the noise of a user's
+                own likelihood, which that module adds as it is.
         """
         variance = latent + self.scale() * (self.nugget() + floor)
+        if factor is not None:
+            is_nugget = isinstance(learned_noise(self.likelihood), NuggetNoise)
+            variance = factor * variance if is_nugget else variance + (factor - 1) * latent
         return variance if known is None else variance + known
-
-    def standard_error(self) -> StandardNormal:
-        """The distribution of a prediction's error, divided by its standard deviation."""
-        return StandardNormal()
 
     def log_priors(self) -> Iterator[Tensor]:
         """The log density of each GPyTorch prior."""

@@ -59,6 +59,12 @@ class NuggetLikelihood(GaussianLikelihood):
         """The parameter behind the noise: the logarithm of the nugget."""
         return self.noise_covar.raw_nugget
 
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
+        """Add the nugget, under the local scale that goes with the distribution."""
+        if kwargs.get("noise") is None and (local := getattr(function_dist, "local_noise", None)) is not None:
+            kwargs["noise"] = local
+        return super().marginal(function_dist, *params, **kwargs)
+
 
 class KnownNoiseLikelihood(FixedNoiseGaussianLikelihood):
     """Known variances (``n`` or ``m x n``), plus a nugget."""
@@ -72,6 +78,11 @@ class KnownNoiseLikelihood(FixedNoiseGaussianLikelihood):
         """Add the nugget, and ``noise`` if given, or else the known noise that goes with the distribution."""
         if kwargs.get("noise") is None and (known := getattr(function_dist, "known_noise", None)) is not None:
             kwargs["noise"] = known
+        if (
+            kwargs.get("noise") is not None
+            and (local := getattr(function_dist, "local_noise", None)) is not None
+        ):
+            kwargs["noise"] = kwargs["noise"] + local - self.second_noise_covar.noise
         return super().marginal(function_dist, *params, **kwargs)
 
     def _shaped_noise_covar(

@@ -12,9 +12,11 @@ class UnflooredNormal(MultivariateNormal):
 
     Attributes:
         known_noise: The known noise variance at these points, for ``KnownNoiseLikelihood`` to add.
+        local_noise: The learned noise variance there, where it is not the same everywhere.
     """
 
     known_noise: Tensor | None = None
+    local_noise: Tensor | None = None
 
     @property
     def variance(self) -> Tensor:

@@ -35,6 +35,7 @@ def fingerprint(value: Any, name: str) -> Any:
 def outline(model: LocalMuyGP) -> dict[str, Any]:
     """What ``model`` is made of, apart from its numbers."""
     return {name: getattr(model, name) for name in _SETTINGS} | {
+        "limits": str(model.limits),
         "the model's dtype": str(model.train_targets.dtype),
         "the model's structure": [type(module).__name__ for module in model.modules()],
         "the set of frozen parameters": [p.requires_grad for p in model.parameters()],

@@ -16,13 +16,13 @@ from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.predict import ChunkSolver, Predictor
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.distributed.agreement import outline, require_same, require_same_state
-from torch_muygps.distributed.engine import EngineWorker, SplitEngine, concatenate
+from torch_muygps.distributed.engine import EngineWorker, SplitEngine
 from torch_muygps.distributed.ranks import Ranks
 from torch_muygps.distributed.search import OwnIndex, RemoteIndex
 from torch_muygps.distributed.workers import Workers
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.engines import Engine
-from torch_muygps.kriging.problem import Kriged
+from torch_muygps.kriging.problem import Kriged, concatenate
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.prediction import Prediction

@@ -6,7 +6,6 @@ is cut where the fused engine would cut it, and the gradients of those runs are 
 
 import copy
 import itertools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +17,7 @@ from torch_muygps.compiled.threads import map_slices
 from torch_muygps.distributed.workers import Workers
 from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.engines import Engine
-from torch_muygps.kriging.problem import Field, KernelField, Kriged, MaternField
+from torch_muygps.kriging.problem import Field, KernelField, Kriged, MaternField, concatenate
 
 _Columns = tuple[Tensor, Tensor | None]
 """A field's values and noise."""
@@ -43,11 +42,6 @@ def _learned(field: Field) -> list[Tensor | None]:
 
 def _is_same(one: Tensor | None, other: Tensor | None) -> bool:
     return one is other or (one is not None and other is not None and torch.equal(one, other))
-
-
-def concatenate(parts: Sequence[Any]) -> Kriged:
-    """Join the results of consecutive runs of queries."""
-    return Kriged(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
 class EngineWorker:
@@ -120,15 +114,18 @@ class SplitEngine:
         self._batch: tuple[Tensor, ...] = ()
         self._columns: list[_Columns] = []
 
-    def krige(self, engine: Engine, field: Field, queries: Tensor, neighbors: Tensor) -> Kriged:
+    def krige(
+        self, engine: Engine, field: Field, queries: Tensor, neighbors: Tensor, roughness: bool = False
+    ) -> Kriged:
         """Return what ``engine`` would. No gradient goes to the data or the queries."""
         step = None
         if engine is not krige_batched and isinstance(field, MaternField):
             from torch_muygps.kriging.fused.engine import queries_per_task
 
             step = queries_per_task(neighbors.shape[1], queries.shape[1])
-        if self._workers.ranks.size == 1 or len(queries) <= (step or 1):
-            return engine(field, queries, neighbors)
+        # A fit measures the roughness only a few times, which is not worth sending a batch for.
+        if roughness or self._workers.ranks.size == 1 or len(queries) <= (step or 1):
+            return engine(field, queries, neighbors, roughness)
         pieces, batch = self._workers.ranks.pieces(len(queries), step or 1), (field.sites, queries, neighbors)
         is_new = [*map(id, batch)] != [*map(id, self._batch)]
         if is_new:
@@ -161,7 +158,7 @@ class _Split(torch.autograd.Function):
         ctx.workers, ctx.call_id, ctx.pieces = workers, requests[0][0].call_id, pieces
         kriged = concatenate([*filter(None, workers.ask("forward", requests))])
         ctx.mark_non_differentiable(kriged.jitter)
-        return tuple(kriged)
+        return kriged[:3]
 
     @staticmethod
     @once_differentiable

@@ -48,6 +48,7 @@ class ShardedMuyGP(CollectiveModel):
         engine: The kriging engine.
         coordinates: ``"euclidean"`` or ``"lonlat"``.
         timeout: The seconds for which a rank waits for another that is alive but silent.
+        limits: As for ``LocalMuyGP``.
 
     Raises:
         InputError: On every rank, if any shard is unusable or the settings differ.
@@ -69,6 +70,7 @@ class ShardedMuyGP(CollectiveModel):
         engine: str = "auto",
         coordinates: str = "euclidean",
         timeout: float = TIMEOUT,
+        limits: Any = None,
     ) -> None:
         options: dict[str, Any] = {
             "covar_module": covar_module,
@@ -81,7 +83,9 @@ class ShardedMuyGP(CollectiveModel):
         }
         ranks = self._ranks = join(timeout)
         with ranks.together(train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")):
-            model = self._model = LocalMuyGP(train_X, train_Y, train_Yvar, covariates=covariates, **options)
+            model = self._model = LocalMuyGP(
+                train_X, train_Y, train_Yvar, covariates=covariates, limits=limits, **options
+            )
             inputs, targets, trend, noise = model.training_data.held
             layout = {
                 "The call": "ShardedMuyGP",

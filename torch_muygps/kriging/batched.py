@@ -13,7 +13,18 @@ from torch.utils.checkpoint import checkpoint
 from torch_muygps.checks import require_memory
 from torch_muygps.errors import NumericalError
 from torch_muygps.kriging.blocks import Blocks, kernel_blocks, matern_blocks
-from torch_muygps.kriging.problem import EMPTY, JITTERS, PIVOT_FLOOR, Field, Kriged, MaternField, noise_ratio
+from torch_muygps.kriging.problem import (
+    EMPTY,
+    JITTERS,
+    PIVOT_FLOOR,
+    ROUGHNESS_WINDOW,
+    WEIGHT_FLOOR,
+    Field,
+    Kriged,
+    MaternField,
+    concatenate,
+    noise_ratio,
+)
 
 _CPU_CHUNK_ENTRIES = 2**19
 _GPU_CHUNK_ENTRIES = 2**24
@@ -90,9 +101,24 @@ def factorize_field(field: Field, queries: Tensor, neighbors: Tensor) -> LocalFa
     return factorize(blocks, noise_ratio(field, neighbors), None if present.all() else present)
 
 
-def _krige_chunk(field: Field, queries: Tensor, neighbors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    factors = factorize_field(field, queries, neighbors)
-    return (factors.weights()[..., None] * field.values[neighbors]).sum(1), factors.variance, factors.jitter
+def _krige_chunk(field: Field, queries: Tensor, neighbors: Tensor, roughness: bool) -> Kriged:
+    neighbors = neighbors.flip(1) if roughness else neighbors
+    factors, values = factorize_field(field, queries, neighbors), field.values[neighbors]
+    mean = (factors.weights()[..., None] * values).sum(1)
+    measured = _roughness(factors, values, mean, neighbors != EMPTY) if roughness else None
+    return Kriged(mean, factors.variance, factors.jitter, measured)
+
+
+def _roughness(factors: LocalFactors, values: Tensor, mean: Tensor, present: Tensor) -> Tensor:
+    """``Kriged.roughness``, from the ``q x k x m`` values of neighbours that come farthest first."""
+    in_window = present & (present.flip(1).cumsum(1).flip(1) <= ROUGHNESS_WINDOW)
+    correlation = (factors.cholesky @ factors.whitened_cross[..., None])[..., 0]
+    least = correlation.where(in_window, torch.inf).amin(1, keepdim=True)
+    weights = (correlation - least + WEIGHT_FLOOR).where(in_window, 0)
+    weights = weights / weights.sum(1, keepdim=True).clamp_min(WEIGHT_FLOOR)
+    innovations = torch.linalg.solve_triangular(factors.cholesky, values * present[..., None], upper=False)
+    squares = torch.stack([innovations, values - mean[:, None]], -1).square()
+    return (weights[..., None, None] * squares).sum(1)
 
 
 def split_job(
@@ -107,14 +133,14 @@ def split_job(
     return chunks, len(queries) * entries > ENTRIES_KEPT_FOR_BACKWARD
 
 
-def krige_batched(field: Field, queries: Tensor, neighbors: Tensor) -> Kriged:
+def krige_batched(field: Field, queries: Tensor, neighbors: Tensor, roughness: bool = False) -> Kriged:
     """Predict at ``q x d`` queries from their ``q x k`` neighbours, in bounded memory."""
     chunks, large = split_job(queries, neighbors, field.values.shape[1])
     recompute = torch.is_grad_enabled() and large
     parts = [
-        checkpoint(_krige_chunk, field, *chunk, use_reentrant=False, preserve_rng_state=False)
+        checkpoint(_krige_chunk, field, *chunk, roughness, use_reentrant=False, preserve_rng_state=False)
         if recompute
-        else _krige_chunk(field, *chunk)
+        else _krige_chunk(field, *chunk, roughness)
         for chunk in chunks
     ]
-    return Kriged(*(torch.cat(column) for column in zip(*parts, strict=True)))
+    return concatenate(parts)

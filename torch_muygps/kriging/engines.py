@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +11,8 @@ from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.problem import Kriged
 
 ENGINES = ("auto", "torch", "fused")
-Engine = Callable[[Any, Tensor, Tensor], Kriged]
+Engine = Callable[..., Kriged]
+"""Takes a field, ``q x d`` queries, their ``q x k`` neighbours, and whether to measure the ``roughness``."""
 
 _ENTRIES_WORTH_COMPILING = 2e7
 

@@ -1,8 +1,10 @@
 """What the kriging engines take and give."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -14,6 +16,12 @@ PIVOT_FLOOR = 1e-14
 
 JITTERS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
 """Added in turn, as shares of the prior variance, to the diagonal of a block that has such a pivot."""
+
+ROUGHNESS_WINDOW = 25
+"""The roughness is measured on this many of the nearest neighbours."""
+
+WEIGHT_FLOOR = 1e-12
+"""Added to their weights, which are then equal where their correlations with the query are."""
 
 
 @dataclass(frozen=True)
@@ -69,8 +77,19 @@ class Kriged(NamedTuple):
         mean: ``q x m``.
         variance: Latent variance, ``q``. Never negative.
         jitter: What was added to each block's diagonal, ``q``. Mostly zero.
+        roughness: If asked for, ``q x m x 2``; the neighbours must then come nearest first. It holds two
+            weighted means over the window: of the squared error in predicting each neighbour from the farther
+            ones, over that error's variance; and of its squared difference from ``mean``. A weight is the
+            correlation with the query less the window's lowest, so neither jumps when neighbours swap ranks.
     """
 
     mean: Tensor
     variance: Tensor
     jitter: Tensor
+    roughness: Tensor | None = None
+
+
+def concatenate(parts: Iterable[Kriged]) -> Kriged:
+    """Join the results of consecutive runs of queries."""
+    columns = [[part for part in column if part is not None] for column in zip(*parts, strict=True)]
+    return Kriged(*(torch.cat(column) for column in columns if column))

@@ -1,6 +1,9 @@
-"""The kriging weights themselves, from either engine, differentiable in everything."""
+"""The kriging weights and the roughness, from either engine, differentiable in everything."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
@@ -15,10 +18,13 @@ from torch_muygps.kriging.batched import (
     LocalFactors,
     factorize,
     factorize_field,
+    krige_batched,
     split_job,
 )
 from torch_muygps.kriging.blocks import matern_blocks
-from torch_muygps.kriging.problem import EMPTY, Field, MaternField, noise_ratio
+from torch_muygps.kriging.problem import EMPTY, Field, Kriged, MaternField, noise_ratio
+
+_Solver = Callable[[Any, Tensor, Tensor], Any]
 
 
 class LocalWeights(NamedTuple):
@@ -32,13 +38,42 @@ class LocalWeights(NamedTuple):
 def local_weights(field: Field, queries: Tensor, neighbors: Tensor, fused: bool) -> LocalWeights:
     """Solve for ``q x d`` queries with ``q x k`` neighbours. ``fused`` permits the fused engine."""
     if fused and isinstance(field, MaternField):
-        tensors = list(vars(replace(field, values=field.sites.new_zeros(len(field.sites), 1))).values())
+        field = replace(field, values=field.sites.new_zeros(len(field.sites), 1))
+    return LocalWeights(*_solve(_fused_weights, _in_chunks, field, queries, neighbors, fused))
+
+
+def krige_with_roughness(field: Field, queries: Tensor, neighbors: Tensor, fused: bool) -> Kriged:
+    """What an engine gives when it is asked for the roughness."""
+    return Kriged(
+        *_solve(_fused_roughness, partial(krige_batched, roughness=True), field, queries, neighbors, fused)
+    )
+
+
+def _solve(
+    fast: _Solver, slow: _Solver, field: Field, queries: Tensor, neighbors: Tensor, fused: bool
+) -> Any:
+    """Run the torch engine's ``slow`` solver, unless the job is large or needs no gradient."""
+    if fused and isinstance(field, MaternField):
+        tensors = list(vars(field).values())
         tracked = torch.is_grad_enabled() and any(
             tensor is not None and tensor.requires_grad for tensor in (queries, *tensors)
         )
         if not tracked or neighbors.numel() * neighbors.shape[1] > ENTRIES_KEPT_FOR_BACKWARD:
-            return LocalWeights(*_FusedForward.apply(neighbors, queries, *tensors))
-    return _in_chunks(field, queries, neighbors)
+            return _FusedForward.apply(fast, slow, neighbors, queries, *tensors)
+    return slow(field, queries, neighbors)
+
+
+def _fused_weights(field: MaternField, queries: Tensor, neighbors: Tensor) -> LocalWeights:
+    from torch_muygps.kriging.fused import solve_fused
+
+    kriged, solutions = solve_fused(field, queries, neighbors)
+    return LocalWeights(solutions[:, 0].clone(), kriged.variance, kriged.jitter)
+
+
+def _fused_roughness(field: MaternField, queries: Tensor, neighbors: Tensor) -> Kriged:
+    from torch_muygps.kriging.fused import krige_fused
+
+    return krige_fused(field, queries, neighbors, roughness=True)
 
 
 def _factorize(field: Field, queries: Tensor, neighbors: Tensor) -> LocalFactors:
@@ -65,25 +100,29 @@ class _FusedForward(torch.autograd.Function):
     """Values from the fused engine. Gradients, which most callers never ask for, from the torch engine."""
 
     @staticmethod
-    def forward(ctx: Any, neighbors: Tensor, queries: Tensor, *tensors: Any) -> tuple[Tensor, ...]:
-        from torch_muygps.kriging.fused import solve_fused
-
-        kriged, solutions = solve_fused(MaternField(*tensors), queries, neighbors)
+    def forward(
+        ctx: Any, fast: _Solver, slow: _Solver, neighbors: Tensor, queries: Tensor, *tensors: Any
+    ) -> tuple[Tensor, ...]:
+        results = tuple(fast(MaternField(*tensors), queries, neighbors))
         if any(ctx.needs_input_grad):
+            ctx.slow = slow
             ctx.save_for_backward(neighbors, queries, *tensors)
-        ctx.mark_non_differentiable(kriged.jitter)
-        return solutions[:, 0].clone(), kriged.variance, kriged.jitter
+        ctx.mark_non_differentiable(results[2])  # The jitter.
+        return results
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, for_weights: Tensor, for_variance: Tensor, _: Tensor) -> tuple[Any, ...]:
+    def backward(ctx: Any, *seeds: Tensor) -> tuple[Any, ...]:
+        needs = ctx.needs_input_grad[2:]
         leaves = [
             tensor.detach().requires_grad_() if needed else tensor
-            for tensor, needed in zip(ctx.saved_tensors, ctx.needs_input_grad, strict=True)
+            for tensor, needed in zip(ctx.saved_tensors, needs, strict=True)
         ]
         neighbors, queries, *tensors = leaves
         with torch.enable_grad():
-            solved = _in_chunks(MaternField(*tensors), queries, neighbors)
-        wanted = [leaf for leaf, needed in zip(leaves, ctx.needs_input_grad, strict=True) if needed]
-        gradients = iter(torch.autograd.grad(solved[:2], wanted, (for_weights, for_variance)))
-        return tuple(next(gradients) if needed else None for needed in ctx.needs_input_grad)
+            results = ctx.slow(MaternField(*tensors), queries, neighbors)
+            total = torch.stack(
+                [(part * seed).sum() for part, seed in zip(results, seeds, strict=True)]
+            ).sum()
+        gradients = iter(torch.autograd.grad(total, list(compress(leaves, needs))))
+        return None, None, *(next(gradients) if needed else None for needed in needs)

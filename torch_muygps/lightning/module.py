@@ -127,7 +127,7 @@ class MuyGPModule(LightningModule):
 
     def _coverage(self, error: Tensor, variance: Tensor) -> Tensor:
         """The share of errors inside each level's interval, with a smooth indicator's gradient."""
-        standard = self.model.hyper.standard_error()
+        standard = self.model.process().standard_error()
         sizes = (error.square() / variance).flatten().clamp_min(1e-30).log() / 2
         margins = (
             sizes.new_tensor([standard.half_width(level) for level in self.hparams["levels"]]).log()[:, None]
@@ -149,10 +149,10 @@ class MuyGPModule(LightningModule):
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         model, columns = self.model, _columns(batch, "X", "Y")
         X = as_batched_queries(columns["X"], "X", model.train_inputs[0])
-        mean, latent, noise = self._left_out(X, columns.get("rows"))
+        mean, latent, noise, factor = self._left_out(X, columns.get("rows"))
         with torch.no_grad():
             targets = model.training_data.transforms.outcomes(X, self._targets(columns))
-        error, variance = (targets - mean, model.hyper.predictive_variance(latent, noise))
+        error, variance = (targets - mean, model.hyper.predictive_variance(latent, noise, factor=factor))
         loss, coverage = self._loss(error, variance), self._coverage(error, variance)
         self._covered = self._covered + len(X) * torch.cat([coverage.detach(), coverage.new_ones(1)])
         reported = LOSSES[self.hparams["loss"]].reported(loss.item())

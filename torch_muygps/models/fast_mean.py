@@ -25,7 +25,8 @@ class FastMean:
 
     The result equals ``model.predict(X).mean`` at the training points, is close to it among them, and is
     worse in wide gaps, where that neighbourhood sees one side only. It is a snapshot: later changes to the
-    model do not reach it. It holds ``(4 + 8 m) k`` bytes for each training point.
+    model do not reach it. It holds ``(4 + 8 m) k`` bytes for each training point. With ``limits`` it is
+    clipped to them, whereas ``predict`` gives the mean of the clipped distribution.
 
     Args:
         model: A fitted model, with no outcome transform or a linear one.
@@ -78,6 +79,7 @@ class FastMean:
         mean += self._model.mean_at(features, covariates)
         if data.transforms.outcome is not None:
             mean = data.transforms.outcome.untransform(mean, X=features)[0]
+        mean = mean if data.limits is None else mean.clamp(*data.limits)
         mean = mean.to(torch.promote_types(points.dtype, data.transforms.dtype))
         if not mean.isfinite().all():
             raise NumericalError(f"The mean is not finite in {describe_rows(~mean.isfinite())}.")

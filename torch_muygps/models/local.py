@@ -31,6 +31,7 @@ from torch_muygps.prediction import Prediction
 from torch_muygps.training.dispatch import fit
 from torch_muygps.training.local.surrogate import fit_surrogate
 
+_ROUGHNESS_COUNT = 10
 _SCIPY_OPTIONS = {"options", "bounds", "callback", "timeout_sec", "parameters"}
 
 
@@ -39,7 +40,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
 
     The covariance is ``scale * (matern(nu, distance / lengthscale) + nugget * I)``. Hyperparameters start
     from the data, so nothing needs standardising. Several outputs share the correlation and the nugget,
-    and each has its own scale and mean. The model keeps a copy of the data and computes in float64.
+    and each has its own scale and mean. The model keeps a copy of the data and computes in float64. Where the
+    data call for it, ``fit`` adds a local scale and Student-t tails to the predictions.
 
     Inputs are in the data's units in every method and both modes. With an outcome transform, GPyTorch's
     methods work in the units of ``train_targets``, and BoTorch's in those of ``train_Y``.
@@ -65,6 +67,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         covariates: ``n x c`` or ``n`` values that enter a linear trend, and not the distance.
         products: How a large joint covariance multiplies vectors: ``"keops"``, ``"torch"``, or ``"auto"`` for
             the faster.
+        limits: ``(lower, upper)`` that no value can pass, such as ``(0, None)`` for rain. Each end is None, a
+            number, or one for each output. Any probability beyond a limit moves onto it.
     """
 
     def predict(
@@ -106,6 +110,18 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         index = MetricIndex(sites, sites.new_ones(sites.shape[1]), self.neighbors)
         return index.query(data.to_sites(as_queries(X, "X", data.inputs), "X"), 1)[0][:, 0]
 
+    @torch.no_grad()
+    def roughness(self, X: Any) -> Tensor:
+        """The standard deviation of the ten observations nearest to each of ``q x d`` points.
+
+        It is in the units of ``train_targets``, and with several outputs it is their root mean square.
+        """
+        process = self.process()
+        rows = process.index().query(
+            process.data.embed(as_queries(X, "X", process.data.inputs)), _ROUGHNESS_COUNT
+        )[1]
+        return process.data.held.targets[rows].double().var(1, correction=0).mean(1).sqrt()
+
     def metric(self) -> Tensor:
         """The metric in which neighbours are searched: inverse lengthscales, or a matrix."""
         return self.process().metric()
@@ -133,7 +149,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         if rows is not None and not self.training:
             raise InputError("rows names training points to leave out, which needs model.train().")
         if self.training and self.fantasies is None and (left_out := leave_out(process, X, rows)) is not None:
-            return left_out.as_normal(X.dtype)
+            return left_out.as_normal(process.hyper, X.dtype)
         result = joint(process, self.fantasies, X, process.data.covariates_at(covariates, X))
         return as_latent_normal(process, result, X.dtype, self.products)
 
@@ -284,6 +300,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             elif not is_for_botorch:
                 fit_surrogate(self.process("Training"))
             if is_for_botorch or any(parameter.requires_grad for parameter in transform.parameters()):
+                self.local_scale.zero_()  # It belongs to the kernel and the features as they were.
                 mll.train()
                 if closure_kwargs:
                     trained = {name: p for name, p in mll.named_parameters() if p.requires_grad}

@@ -7,12 +7,15 @@ the inside of any library. A user's own modules are described attribute by attri
 from typing import Any, TypeVar
 
 from torch_muygps.core.local.module import LocalModule
+from torch_muygps.core.local_scale import LocalScale
 from torch_muygps.errors import InputError
 from torch_muygps.models.module_records import WAY_OUT, describe, layout, rebuild
+from torch_muygps.prediction import as_columns
 
 Model = TypeVar("Model", bound=LocalModule)
 
-_SETTINGS = ("nn_count", "anisotropy", "neighbors", "engine", "coordinates", "products")
+_SETTINGS = ("nn_count", "anisotropy", "neighbors", "engine", "coordinates", "products", "limits")
+_BUFFERS = ("checked_distance", "local_scale")
 _PARTS = ("covar_module", "mean_module", "trend_module", "likelihood", "input_transform", "outcome_transform")
 
 
@@ -35,12 +38,14 @@ def to_record(model: LocalModule) -> dict[str, Any]:
     }
     if _has_default_modules(model, record):
         return record | {"modules": None}
-    return record | {"state": {"checked_distance": model.checked_distance.clone()}, "train_Yvar": None}
+    return record | {"state": {name: model.get_buffer(name).clone() for name in _BUFFERS}, "train_Yvar": None}
 
 
 def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
     """The model that ``to_record`` described."""
+    record = record if "limits" in record["settings"] else _from_version_1(record)
     model = _with_default_modules(kind, record, slice(None))
+    model.limits = record["settings"]["limits"]  # Not for the constructor: the targets may be transformed.
     if record["modules"] is None:
         model.load_state_dict(record["state"])
         for name, parameter in model.named_parameters():
@@ -50,14 +55,24 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
         for name in filter(_PARTS.__contains__, parts):
             setattr(model, name, parts[name])
             model._modules[name] = model._modules.pop(name)  # An optimiser's state goes by their order.
-        model.checked_distance.copy_(record["state"]["checked_distance"])
+        for name in _BUFFERS:
+            model.get_buffer(name).copy_(record["state"][name])
     return model.eval()
+
+
+def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
+    """Such a model is stationary, and has no limits."""
+    table = LocalScale.empty_table(as_columns(record["train_Y"]).shape[1])
+    return record | {
+        "settings": record["settings"] | {"limits": None},
+        "state": record["state"] | {"local_scale": table},
+    }
 
 
 def _with_default_modules(kind: type[Model], record: dict[str, Any], rows: slice) -> Model:
     data = {name: record[name] for name in ("train_X", "train_Y", "train_Yvar", "covariates")}
     chosen: dict[str, Any] = {name: None if values is None else values[rows] for name, values in data.items()}
-    return kind(**chosen, **{name: record["settings"][name] for name in _SETTINGS})
+    return kind(**chosen, **{name: record["settings"][name] for name in _SETTINGS if name != "limits"})
 
 
 def _has_default_modules(model: LocalModule, record: dict[str, Any]) -> bool:

@@ -69,7 +69,7 @@ class ClassifierModule(torch.nn.Module):
         sites = process.data.sites(rows)
         neighbors = process.rule.select(process.index(), sites, rows)[1]
         fields, engine = process.fields(process.observations()), process.engine(*neighbors.shape)
-        residual, variance, _ = process.krige(fields, sites, neighbors, engine)
+        residual, variance, *_ = process.krige(fields, sites, neighbors, engine)
         mean = residual + latent.mean_at(latent.train_inputs[0][rows], None)
         weights = restoring_weights(codes[rows], codes.bincount())
         return fit_link(self.evidence(mean, variance), codes[rows], weights)[0]

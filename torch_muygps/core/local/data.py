@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_muygps.checks import as_points, as_tensor, check_finite
 from torch_muygps.core.geometry import on_sphere
+from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.transforms import Transforms
 from torch_muygps.errors import InputError
 
@@ -28,12 +29,14 @@ class TrainingData:
     Attributes:
         coordinates: ``"euclidean"`` or ``"lonlat"``.
         flat_targets: Whether the targets came as a vector, so that predictions should too.
+        limits: What no observation can pass, in the data's units.
     """
 
     held: Rows
     transforms: Transforms
     coordinates: str
     flat_targets: bool
+    limits: Limits | None
 
     @property
     def inputs(self) -> Tensor:

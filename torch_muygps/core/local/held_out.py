@@ -8,6 +8,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from torch_muygps.checks import describe_rows, require_memory
+from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.normals import IndependentNormal
 from torch_muygps.errors import InputError
@@ -21,18 +22,24 @@ _ROUNDING = 2.0**-23  # The share of its size by which a cast to float32 can mov
 
 
 class LeftOut(NamedTuple):
-    """The ``mean``, ``latent`` variance and any known ``noise`` of training points, each ``b x m``."""
+    """The ``mean``, ``latent`` variance, and any known ``noise`` and local scale, each ``b x m``."""
 
     mean: Tensor
     latent: Tensor
     noise: Tensor | None
+    factor: Tensor | None
 
-    def as_normal(self, dtype: torch.dtype) -> IndependentNormal:
+    def as_normal(self, hyper: Hyperparameters, dtype: torch.dtype) -> IndependentNormal:
         """The latent function's distribution, in GPyTorch's layout."""
-        mean, latent = (part.T.squeeze(0).to(dtype) for part in (self.mean, self.latent))
+        scaled = self.latent if self.factor is None else self.factor * self.latent
+        mean, latent = (part.T.squeeze(0).to(dtype) for part in (self.mean, scaled))
         normal = IndependentNormal(mean, DiagLinearOperator(latent))
         if self.noise is not None:
             normal.known_noise = self.noise.T.squeeze(0).to(dtype)
+        if self.factor is not None:
+            normal.local_noise = (
+                hyper.predictive_variance(factor=self.factor).expand_as(scaled).T.squeeze(0).to(dtype)
+            )
         return normal
 
 
@@ -100,20 +107,29 @@ def leave_out(process: LocalProcess, X: Tensor, rows: Any) -> LeftOut | None:
     own, neighbors = places[:, 0], places[:, 1:]
     queries, residuals = seen.sites[own], seen.residuals
     engine = process.engine(_STEPS_EXPECTED * len(rows), neighbors.shape[1])
-    if engine is krige_batched or seen.sites.requires_grad:
-        mean, latent, jitter = process.krige(process.fields(seen), queries, neighbors, krige_batched)
+    if seen.sites.requires_grad:
+        engine = krige_batched
+    if engine is krige_batched or process.hyper.has_local_scale:  # Both are differentiable in everything.
+        kriged = process.krige(process.fields(seen), queries, neighbors, engine)
+        mean = kriged.mean
     else:
         fields = process.fields(seen._replace(residuals=residuals.detach()))
-        mean, latent, jitter = process.krige(fields, queries, neighbors, engine)
+        kriged = process.krige(fields, queries, neighbors, engine)
+        mean = kriged.mean
         if residuals.requires_grad:
             # The fused engine has no gradient in the values. That gradient is the kriging weights, so a
             # term that is zero but has this slope supplies it.
             with torch.no_grad():
                 weights = torch.stack([local_weights(f, queries, neighbors, True)[0] for f in fields], dim=2)
             mean = mean + (weights * (residuals - residuals.detach())[neighbors]).sum(1)
-    warn_of_jitter(jitter)
+    warn_of_jitter(kriged.jitter)
     mean = mean + process.mean_at(
         seen.features[own], None if seen.covariates is None else seen.covariates[own]
     )
     noise = None if seen.noise is None else seen.noise[own]
-    return LeftOut(mean, latent.maximum(PIVOT_FLOOR * process.hyper.scale()), noise)
+    return LeftOut(
+        mean,
+        kriged.variance.maximum(PIVOT_FLOOR * process.hyper.scale()),
+        noise,
+        process.local_factor(kriged),
+    )

@@ -20,9 +20,11 @@ from torch_muygps.kriging.weights import local_weights
 
 
 class Joint(NamedTuple):
-    """The ``mean`` (``... x m x q``) at transformed inputs, and what its covariance is made of."""
+    """The ``mean`` (``... x m x q``) at transformed inputs, any local scale in that shape, and what
+    the stationary covariance is made of."""
 
     mean: Tensor
+    factor: Tensor | None
     features: Tensor
     field: Field
     queries: Tensor
@@ -71,6 +73,7 @@ class _Neighborhoods(NamedTuple):
         neighbors: Each query's rows in that table, ``... x q x k``.
         residuals: The table's values, ``n x m``. They are zero for fantasies, whose values vary by batch.
         noise: The table's known noise, ``n x m``, or None.
+        factor: Any local scale, ``... x m x q``. It comes from the real data alone.
         fantasy_rows: For each neighbour, its row in ``fantasy_residuals``.
         fantasy_residuals: ``... x (r + 1) x m``. The last row is zero, and stands for any real neighbour.
     """
@@ -79,6 +82,7 @@ class _Neighborhoods(NamedTuple):
     neighbors: Tensor
     residuals: Tensor
     noise: Tensor | None
+    factor: Tensor | None
     fantasy_rows: Tensor | None = None
     fantasy_residuals: Tensor | None = None
 
@@ -100,9 +104,14 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, queries: 
         seen, places = (
             process.gather(rows) if rows.numel() else (process.observations(rows.new_zeros(1)), rows)
         )
-    field = process.fields(seen)[0]
+    fields, factor = process.fields(seen), None
+    if process.hyper.has_local_scale and rows.numel():
+        flat = queries.flatten(0, -2), places.flatten(0, -2)
+        factor = process.local_factor(process.krige(fields, *flat, process.engine(*flat[1].shape)))
+        factor = None if factor is None else factor.unflatten(0, queries.shape[:-1]).mT
+    field = fields[0]
     if fantasies is None:
-        return _Neighborhoods(field, places, seen.residuals, seen.noise)
+        return _Neighborhoods(field, places, seen.residuals, seen.noise, factor)
 
     inputs, targets, noise = fantasies
     dim, (count, outputs) = process.data.inputs.shape[1], targets.shape[-2:]
@@ -125,6 +134,7 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, queries: 
         neighbors,
         torch.nn.functional.pad(seen.residuals, (0, 0, 0, shape.numel())),
         noise,
+        factor,
         chosen.where(chosen >= 0, count),
         torch.nn.functional.pad(values, (0, 0, 0, 1)),
     )
@@ -188,5 +198,13 @@ def joint(process: LocalProcess, fantasies: Fantasies | None, X: Tensor, covaria
     noise = noises[0].unsqueeze(-3) if len(noises) == 1 else torch.stack(noises, -3)
     # The floor keeps the gradient of a standard deviation finite at an observed point.
     return Joint(
-        mean, features, near.field, queries, neighbors, weights, noise, variance.clamp_min(PIVOT_FLOOR)
+        mean,
+        near.factor,
+        features,
+        near.field,
+        queries,
+        neighbors,
+        weights,
+        noise,
+        variance.clamp_min(PIVOT_FLOOR),
     )

@@ -19,9 +19,11 @@ from torch_muygps.core.local import defaults
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import Rows, TrainingData, as_covariates
 from torch_muygps.core.local.fantasy import Fantasies
+from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.local.state import match_anisotropy, outcomes_under, relearn_transforms
 from torch_muygps.core.local.transforms import Transforms, check_transforms
+from torch_muygps.core.local_scale import LocalScale
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.engines import ENGINES
@@ -41,7 +43,9 @@ class LocalModule(GP):
     train_targets: Tensor
     covariates: Tensor | None
     checked_distance: Tensor
+    local_scale: Tensor
     fantasies: Fantasies | None = None
+    limits: tuple[Any, Any] | None = None
 
     def __init__(
         self,
@@ -61,6 +65,7 @@ class LocalModule(GP):
         coordinates: str = "euclidean",
         covariates: Any = None,
         products: str = "auto",
+        limits: Any = None,
     ) -> None:
         super().__init__()
         if isinstance(train_Yvar, Likelihood) and likelihood is None:
@@ -84,6 +89,10 @@ class LocalModule(GP):
             if train_Yvar is None
             else as_noise(train_Yvar, "train_Yvar", len(inputs), targets.shape[1], device).to(dtype)
         )
+        if limits is not None:
+            checked = Limits.of(limits, targets.shape[1], device)
+            checked.check(targets, "train_Y")
+            self.limits = checked.plain()
         check_transforms(input_transform, outcome_transform, coordinates)
         for name, transform in (
             ("input_transform", input_transform),
@@ -101,7 +110,9 @@ class LocalModule(GP):
             targets = targets - self.trend_module(self.covariates).detach()
 
         with torch.no_grad():
-            sites = TrainingData(Rows(inputs, targets, None, None), transforms, coordinates, False).sites()
+            sites = TrainingData(
+                Rows(inputs, targets, None, None), transforms, coordinates, False, None
+            ).sites()
         is_automatic = anisotropy == "auto" and covar_module is None
         if anisotropy == "auto":
             anisotropy = defaults.choose_anisotropy(len(sites), sites.shape[1], coordinates)
@@ -115,12 +126,20 @@ class LocalModule(GP):
         if likelihood is not None and (noise := known_noise(likelihood)) is not None:
             as_noise(noise, "likelihood's noise", len(inputs), targets.shape[1], device)
         self.register_buffer("checked_distance", torch.tensor(math.inf))
+        self.register_buffer("local_scale", LocalScale.empty_table(self.num_outputs))
         self.to(device, dtype)
         if likelihood is None:
             self.set_hyperparameters(
                 nugget=defaults.start_nugget(input_transform) if train_Yvar is None else 0.0
             )
             self.hyper.by_name()["nugget"].raw.requires_grad_(train_Yvar is None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "local_scale" not in self._buffers:  # An old pickle.
+            self.register_buffer(
+                "local_scale", LocalScale.empty_table(self.num_outputs).to(self.checked_distance)
+            )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "covar_module":
@@ -153,13 +172,14 @@ class LocalModule(GP):
             ),
             self.coordinates,
             self.flat_targets,
+            None if self.limits is None else Limits.of(self.limits, targets.shape[1], targets.device),
         )
 
     @property
     def hyper(self) -> Hyperparameters:
         """The modules that hold the hyperparameters now."""
         modules = self.covar_module, self.mean_module, self.likelihood, self.trend_module
-        return Hyperparameters(self, self.num_outputs, *modules)
+        return Hyperparameters(self, self.num_outputs, *modules, self.local_scale)
 
     def process(self, action: str | None = None) -> LocalProcess:
         """The Gaussian process of the training data. Name an ``action`` to refuse it on a fantasy model."""
@@ -185,7 +205,10 @@ class LocalModule(GP):
         return self.process().hyperparameters()
 
     def set_hyperparameters(self, **values: Any) -> None:
-        """Set any of ``hyperparameters()``. A single ``lengthscale`` makes the kernel isotropic."""
+        """Set any of ``hyperparameters()``. A single ``lengthscale`` makes the kernel isotropic.
+
+        The model becomes the stationary GP with these values: a local scale that ``fit`` learned is dropped.
+        """
         self.process().set_hyperparameters(values)
 
     def set_train_data(
@@ -228,6 +251,11 @@ class LocalModule(GP):
             covariates = data.covariates_at(covariates, X.to(data.device))
         with torch.no_grad():
             data.embed(X.to(data.device), "inputs", observed=True)
+            if data.limits is not None and targets is not None:
+                features = data.transforms.features(X.to(data.device), observed=True)
+                data.limits.in_target_units(data.transforms, features, Y.to(data.device)).check(
+                    Y.to(data.device), "targets"
+                )
 
         self.to(
             torch.promote_types(old.inputs.dtype, torch.promote_types(X.dtype, Y.dtype))
@@ -283,6 +311,8 @@ class LocalModule(GP):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         data = self.training_data
+        if f"{prefix}checked_distance" in state_dict:  # A state from before the local scale is stationary.
+            state_dict.setdefault(f"{prefix}local_scale", torch.zeros_like(self.local_scale))
         if self.anisotropy_is_automatic:
             kernel, path = self.hyper.correlation, f"{prefix}covar_module.base_kernel."
             self.anisotropy = match_anisotropy(kernel, self.anisotropy, data, state_dict, path)

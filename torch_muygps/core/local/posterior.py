@@ -1,6 +1,6 @@
 """The joint distribution in the forms that GPyTorch and BoTorch take."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from botorch.posteriors import GPyTorchPosterior, Posterior
@@ -9,8 +9,11 @@ from torch import Tensor
 
 from torch_muygps.core.common import chosen_outputs, per_output
 from torch_muygps.core.local.joint import Joint, batched_mean
+from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.normals import UnflooredMultitaskNormal, UnflooredNormal
+from torch_muygps.distributions import LocationScale
+from torch_muygps.kriging.problem import PIVOT_FLOOR
 
 
 def prior(process: LocalProcess, X: Tensor, covariates: Tensor | None) -> UnflooredNormal:
@@ -23,28 +26,71 @@ def prior(process: LocalProcess, X: Tensor, covariates: Tensor | None) -> Unfloo
     return UnflooredNormal(mean, kernel(sites.unsqueeze(-3).expand(*mean.shape, -1)))
 
 
+class _Moments(NamedTuple):
+    """The Gaussian that has the predictive distribution's moments, in the units of ``train_targets``.
+
+    All broadcast to ``... x m x q``: the ``mean``, the ``scale`` on the stationary correlation, the
+    ``learned`` noise variance, and any ``known`` one.
+    """
+
+    mean: Tensor
+    scale: Tensor
+    learned: Tensor
+    known: Tensor | None
+
+
+def _moments(process: LocalProcess, joint: Joint, limits: Limits | None) -> _Moments:
+    hyper, known = process.hyper, process.data.typical_noise()
+    factor = None if joint.factor is None else joint.factor.mT
+    mean, learned = joint.mean.mT, torch.atleast_2d(hyper.predictive_variance(factor=factor))
+    scale = hyper.scale()[None] if factor is None else hyper.scale() * factor
+    known = None if known is None else known[None]
+    if limits is not None:
+        unit, standard = joint.variance.mT, process.standard_error()
+        total = scale * unit + (learned if known is None else learned + known)
+        latent = LocationScale(mean, scale * unit, standard).moments(*limits)[1]
+        mean, total = LocationScale(mean, total, standard).moments(*limits)
+        scale, learned = latent.maximum(PIVOT_FLOOR * scale * unit) / unit, (total - latent).clamp_min(0)
+        known = None if known is None else torch.zeros_like(known)  # It is part of the total.
+    return _Moments(mean.mT, scale.mT, learned.mT, None if known is None else known.mT)
+
+
+def _limits(process: LocalProcess, joint: Joint) -> Limits | None:
+    data = process.data
+    return data.limits and data.limits.in_target_units(data.transforms, joint.features, joint.mean.mT)
+
+
 def as_latent_normal(
     process: LocalProcess, joint: Joint, dtype: torch.dtype, products: str
 ) -> UnflooredNormal:
     """The noise-free function's distribution, in the units of ``train_targets``."""
     outputs: int | list[int] = 0 if process.data.outputs == 1 else list(range(process.data.outputs))
-    covariance = joint.covariance(process.hyper.scale()[:, None], outputs, dtype, products)
-    normal = UnflooredNormal(joint.mean[..., outputs, :].to(dtype), covariance)
-    if (noise := process.data.typical_noise()) is not None:
-        normal.known_noise = noise[outputs, None].to(dtype).expand_as(normal.loc)
+    mean, scale, learned, known = _moments(process, joint, _limits(process, joint))
+    normal = UnflooredNormal(
+        mean[..., outputs, :].to(dtype), joint.covariance(scale, outputs, dtype, products)
+    )
+    if known is not None:
+        normal.known_noise = known[outputs].to(dtype).expand_as(normal.loc)
+    if joint.factor is not None or process.data.limits is not None:
+        normal.local_noise = learned[..., outputs, :].to(dtype).expand_as(normal.loc)
     return normal
 
 
-def _noise(process: LocalProcess, observation_noise: Any, count: int, outputs: list[int]) -> Tensor | None:
-    """The variance to add, ``... x m x q`` for the chosen outputs, in the units of ``train_targets``."""
-    if isinstance(observation_noise, Tensor):
-        names_all = observation_noise.ndim > 1 and observation_noise.shape[-1] == process.data.outputs
-        width = process.data.outputs if names_all else len(outputs)
-        noise = per_output(observation_noise, "observation_noise", count, width, is_variance=True)
-        return (noise[..., outputs] if names_all else noise).mT
-    if not observation_noise:
-        return None
-    return process.hyper.predictive_variance(known=process.data.typical_noise())[outputs, None]
+class _LimitedPosterior(GPyTorchPosterior):
+    """A Gaussian with a limited distribution's moments. Its draws are those of ``unlimited``, clipped."""
+
+    def __init__(self, matched: GPyTorchPosterior, unlimited: GPyTorchPosterior, limits: Limits) -> None:
+        super().__init__(matched.distribution)
+        self._unlimited, self._limits = unlimited, Limits(*(end.to(matched.dtype) for end in limits))
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        return self._unlimited.rsample_from_base_samples(sample_shape, base_samples).clamp(*self._limits)
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        return self._unlimited.rsample(sample_shape).clamp(*self._limits)
+
+    def quantile(self, value: Tensor) -> Tensor:
+        return self._unlimited.quantile(value).clamp(*self._limits)
 
 
 def as_posterior(
@@ -57,28 +103,54 @@ def as_posterior(
 ) -> Posterior:
     """BoTorch's posterior, in the data's units. See ``LocalMuyGP.posterior``."""
     outputs, transforms = chosen_outputs(output_indices, process.data.outputs), process.data.transforms
-    noise = _noise(process, observation_noise, joint.mean.shape[-1], outputs)
-    mean, scale, outcome = joint.mean, process.hyper.scale()[:, None], transforms.outcome
-    if (
-        outcome is not None and transforms.outcome_is_linear
-    ):  # Undone here, so that the covariance stays lazy.
-        mean, factor = (
-            part.mT for part in outcome.untransform(mean.mT, torch.ones_like(mean.mT), X=joint.features)
-        )
-        scale, noise = scale * factor, None if noise is None else noise * factor[..., outputs, :]
-    chosen = outputs[0] if len(outputs) == 1 else outputs
-    covariance = joint.covariance(scale, chosen, dtype, products)
-    mean = mean[..., chosen, :].to(dtype)
-    if noise is not None:
-        noise = noise[..., 0, :] if len(outputs) == 1 else noise
-        mean, noise = torch.broadcast_tensors(mean, noise.to(mean))
-        covariance = covariance.expand(*mean.shape, mean.shape[-1]) + DiagLinearOperator(noise)
-    if len(outputs) == 1:
-        posterior = GPyTorchPosterior(UnflooredNormal(mean, covariance))
-    else:
+    outcome, is_linear = transforms.outcome, transforms.outcome_is_linear
+
+    def gaussian(limits: Limits | None) -> GPyTorchPosterior:
+        moments = _moments(process, joint, limits)
+        mean, scale, noise = moments.mean, moments.scale, _noise(moments, observation_noise, outputs)
+        if outcome is not None and is_linear:  # Undone here, so that the covariance stays lazy.
+            mean, unit = (
+                part.mT for part in outcome.untransform(mean.mT, torch.ones_like(mean.mT), X=joint.features)
+            )
+            scale, noise = scale * unit, None if noise is None else noise * unit[..., outputs, :]
+        if limits is not None and is_linear:  # Rounding in the transform may have carried the mean across.
+            mean = mean.mT.clamp(*process.data.limits or limits).mT
+        chosen = outputs[0] if len(outputs) == 1 else outputs
+        covariance = joint.covariance(scale, chosen, dtype, products)
+        mean = mean[..., chosen, :].to(dtype)
+        if noise is not None:
+            noise = noise[..., 0, :] if len(outputs) == 1 else noise
+            mean, noise = torch.broadcast_tensors(mean, noise.to(mean))
+            covariance = covariance.expand(*mean.shape, mean.shape[-1]) + DiagLinearOperator(noise)
+        if len(outputs) == 1:
+            return GPyTorchPosterior(UnflooredNormal(mean, covariance))
         blocks = BlockDiagLinearOperator(covariance)
-        posterior = GPyTorchPosterior(UnflooredMultitaskNormal(mean.mT, blocks, interleaved=False))
-    if transforms.outcome_is_linear:
+        return GPyTorchPosterior(UnflooredMultitaskNormal(mean.mT, blocks, interleaved=False))
+
+    posterior, limits = gaussian(None), _limits(process, joint)
+    if limits is not None and process.data.limits is not None:
+        ends = Limits(*(end[..., outputs] for end in (process.data.limits if is_linear else limits)))
+        # BoTorch derives the moments under a nonlinear transform from those of the Gaussian.
+        posterior = _LimitedPosterior(gaussian(limits), posterior, ends)
+    if is_linear:
         return posterior
     outcome = outcome if output_indices is None else outcome.subset_output(outputs)
     return outcome.untransform_posterior(posterior, X=joint.features)
+
+
+def _noise(moments: _Moments, observation_noise: Any, outputs: list[int]) -> Tensor | None:
+    """The variance to add, ``... x m x q`` for the chosen outputs, in the units of ``train_targets``."""
+    if isinstance(observation_noise, Tensor):
+        every, count = moments.mean.shape[-2:]
+        names_all = observation_noise.ndim > 1 and observation_noise.shape[-1] == every
+        noise = per_output(
+            observation_noise,
+            "observation_noise",
+            count,
+            every if names_all else len(outputs),
+            is_variance=True,
+        )
+        return (noise[..., outputs] if names_all else noise).mT
+    if not observation_noise:
+        return None
+    return (moments.learned if moments.known is None else moments.learned + moments.known)[..., outputs, :]

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torch_muygps.checks import check_count, describe_rows, require_memory
 from torch_muygps.core.common import as_noise, as_queries
+from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.local.transforms import OutcomeMap
-from torch_muygps.distributions import LocationScale, Transformed
+from torch_muygps.distributions import Limited, LocationScale, Transformed
 from torch_muygps.errors import ExtrapolationWarning, NumericalError
 from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.problem import Kriged
@@ -61,21 +62,21 @@ class Predictor:
         points = as_queries(X, "X", data.inputs)
         covariates = data.covariates_at(covariates, points)
         given = None if noise is None else as_noise(noise, "noise", len(points), data.outputs, data.device)
-        mean, latent, nearest = self._krige(data.embed(points), leave_out=False)
+        mean, latent, factor, nearest = self._krige(data.embed(points), leave_out=False)
         _warn_of_distance(process, nearest)
         features = data.transforms.features(points, observed=False)
         mean += process.mean_at(features, covariates)
         known = data.typical_noise() if given is None else data.transforms.noise(features, mean, given)
-        return as_prediction(process, features, mean, latent, known, points.dtype)
+        return as_prediction(process, features, mean, latent, known, factor, points.dtype)
 
     @torch.no_grad()
     def leave_one_out(self) -> Prediction:
         """Predict each training point from the others."""
         process, data = self.process, self.process.data
-        mean, latent, _ = self._krige(data.sites(), leave_out=True)
+        mean, latent, factor, _ = self._krige(data.sites(), leave_out=True)
         features = data.transforms.features(data.inputs, observed=True)
         mean += process.mean_at(features, data.held.covariates)
-        return as_prediction(process, features, mean, latent, data.held.noise, features.dtype)
+        return as_prediction(process, features, mean, latent, data.held.noise, factor, features.dtype)
 
     def rule(self) -> NeighborhoodRule:
         """The model's rule, for the number of neighbours that this call can have."""
@@ -83,29 +84,33 @@ class Predictor:
         wanted = check_count(rule.count if self.nn_count is None else self.nn_count, "nn_count")
         return replace(rule, count=min(wanted, self.process.data.count))
 
-    def _krige(self, queries: Tensor, leave_out: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The residual and latent variance (``q x m``), and the distance to the data in lengthscales."""
+    def _krige(self, queries: Tensor, leave_out: bool) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
+        """The residual, latent variance and any local scale (``q x m``), and the distance to the data."""
         count, outputs, rule = len(queries), self.process.data.outputs, self.rule()
         k = rule.count
         step = max(1, _NEIGHBORS_PER_CHUNK // k) if self.chunk_size is None else self.chunk_size
         require_memory(
-            8 * (count * (4 * outputs + 2) + 3 * min(check_count(step, "chunk_size"), count) * k + k**2),
+            8 * (count * (6 * outputs + 2) + 3 * min(check_count(step, "chunk_size"), count) * k + k**2),
             f"Predicting {count:,} points from {k:,} neighbours",
             "Lower nn_count or chunk_size, or predict fewer points at a time.",
         )
         mean, latent = queries.new_empty(count, outputs), queries.new_empty(count, outputs)
         nearest, jitter = queries.new_zeros(count), queries.new_empty(count)
+        factor = torch.empty_like(mean) if self.process.hyper.has_local_scale else None
         solve = self.solver(self.process, count, rule)
         with progress_bar("predict", count, self.progress, unit="pt") as bar:
             for start in range(0, count, step):
                 rows = slice(start, min(start + step, count))
                 own = torch.arange(rows.start, rows.stop, device=queries.device) if leave_out else None
-                distances, (mean[rows], latent[rows], jitter[rows]) = solve(queries[rows], own)
+                distances, kriged = solve(queries[rows], own)
+                mean[rows], latent[rows], jitter[rows] = kriged[:3]
+                if factor is not None and (local := self.process.local_factor(kriged, k)) is not None:
+                    factor[rows] = local
                 if not leave_out:
                     nearest[rows] = distances[:, 0]
                 bar.update(rows.stop - rows.start)
         warn_of_jitter(jitter)
-        return mean, latent, nearest * self.process.metric().abs().max()
+        return mean, latent, factor, nearest * self.process.metric().abs().max()
 
 
 def as_prediction(
@@ -114,19 +119,26 @@ def as_prediction(
     mean: Tensor,
     latent: Tensor,
     noise: Tensor | None,
+    factor: Tensor | None,
     dtype: torch.dtype,
 ) -> Prediction:
-    """Finish ``q x m`` predictions at transformed inputs: add the noise, and undo the outcome transform."""
-    transforms, distribution = process.data.transforms, None
-    variance = process.hyper.predictive_variance(latent, noise)
-    if not transforms.outcome_is_linear:
-        outcome = OutcomeMap(copy.deepcopy(transforms.outcome), features)
-        distribution = Transformed(LocationScale(mean, variance), outcome)
-        latent = Transformed(LocationScale(mean, latent), outcome).moments()[1]
-        mean, variance = distribution.moments()
-    elif transforms.outcome is not None:
+    """Finish ``q x m`` predictions at transformed inputs, given their known noise and local scale."""
+    transforms, limits, standard = process.data.transforms, process.data.limits, process.standard_error()
+    variance = process.hyper.predictive_variance(latent, noise, factor=factor)
+    latent = latent if factor is None else factor * latent
+    if transforms.outcome is not None and transforms.outcome_is_linear:
         latent = transforms.outcome.untransform(mean, latent, X=features)[1]
         mean, variance = transforms.outcome.untransform(mean, variance, X=features)
+    observed: LocationScale | Transformed = LocationScale(mean, variance, standard)
+    noise_free: LocationScale | Transformed = LocationScale(mean, latent, standard)
+    if not transforms.outcome_is_linear:
+        outcome = OutcomeMap(copy.deepcopy(transforms.outcome), features)
+        observed, noise_free = (
+            Transformed(LocationScale(mean, part), outcome) for part in (variance, latent)
+        )
+    if limits is not None or not transforms.outcome_is_linear:
+        ends = limits or Limits.of((None, None), process.data.outputs, mean.device)
+        (mean, variance), latent = observed.moments(*ends), noise_free.moments(*ends)[1]
     columns = [column.to(torch.promote_types(dtype, transforms.dtype)) for column in (mean, variance, latent)]
     broken = ~(torch.isfinite(columns[0]) & torch.isfinite(columns[1]))
     if broken.any():
@@ -135,9 +147,11 @@ def as_prediction(
             f"{process.hyperparameters()}."
         )
     mean, variance, latent = (column[:, 0] if process.data.flat_targets else column for column in columns)
-    if distribution is None:
+    if limits is None and transforms.outcome_is_linear and not standard.tail:
         return Prediction(mean, variance, latent)
-    return NonGaussianPrediction(mean, variance, latent, distribution)
+    return NonGaussianPrediction(
+        mean, variance, latent, observed if limits is None else Limited(observed, *limits)
+    )
 
 
 def _warn_of_distance(process: LocalProcess, nearest: Tensor) -> None:

@@ -12,8 +12,12 @@ from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.units import read_in_data_units, write_in_data_units
+from torch_muygps.core.local_scale import LocalScale, scale_features
+from torch_muygps.distributions import StandardNormal
+from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.engines import Engine, choose_engine
 from torch_muygps.kriging.problem import EMPTY, Field, KernelField, Kriged, MaternField
+from torch_muygps.kriging.weights import krige_with_roughness
 from torch_muygps.neighbors.rule import NeighborhoodRule
 
 _EVALUATIONS_PER_FIT = 50
@@ -65,6 +69,7 @@ class LocalProcess:
     def set_hyperparameters(self, values: dict[str, Any]) -> None:
         """Set some of ``hyperparameters()``."""
         write_in_data_units(self.data, self.hyper, values)
+        self.hyper.local_scale.zero_()  # It was learned from the errors of other hyperparameters.
         self.caches.expire()
         if "lengthscale" in values or "shear" in values:
             self.checked_distance.fill_(torch.inf)
@@ -127,8 +132,35 @@ class LocalProcess:
                 fields.append(KernelField(seen.sites, values, kernel, nugget[output], *known))
         return fields
 
-    def krige(self, fields: list[Field], queries: Tensor, neighbors: Tensor, engine: Engine) -> Kriged:
-        """Predict the residual and its latent variance, each ``q x m``, at embedded queries."""
-        mean, variance, jitter = zip(*(engine(field, queries, neighbors) for field in fields), strict=True)
+    def krige(
+        self, fields: list[Field], queries: Tensor, neighbors: Tensor, engine: Engine, roughness: bool = False
+    ) -> Kriged:
+        """Predict the residual and its stationary latent variance, each ``q x m``, at embedded queries.
+
+        The roughness is measured if it is asked for, or if the model has a local scale.
+        """
+        roughness = roughness or self.hyper.has_local_scale
+        if roughness and torch.is_grad_enabled():
+            parts = [krige_with_roughness(f, queries, neighbors, engine is not krige_batched) for f in fields]
+        else:
+            parts = [engine(field, queries, neighbors, roughness) for field in fields]
+        mean, variance, jitter, measured = zip(*parts, strict=True)
         latent = torch.stack(variance, 1) * self.hyper.scale()
-        return Kriged(torch.cat(mean, 1), latent, torch.stack(jitter).amax(0))
+        return Kriged(
+            torch.cat(mean, 1),
+            latent,
+            torch.stack(jitter).amax(0),
+            torch.cat(measured, 1) if roughness else None,
+        )
+
+    def local_factor(self, kriged: Kriged, count: int | None = None) -> Tensor | None:
+        """Any local scale: ``q x m`` factors on the variances of predictions from ``count`` neighbours."""
+        if kriged.roughness is None:
+            return None
+        found = scale_features(kriged, self.hyper.scale(), self.hyper.nugget())
+        count = min(count or self.rule.count, self.data.count - 1)
+        return LocalScale.of(self.hyper.local_scale).factor(found, max(count, 1))
+
+    def standard_error(self) -> StandardNormal:
+        """The distribution of a prediction's error, divided by its standard deviation."""
+        return LocalScale.of(self.hyper.local_scale).standard_error()

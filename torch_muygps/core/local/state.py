@@ -37,7 +37,8 @@ def match_anisotropy(
     return anisotropy
 
 
-def _original_outcomes(data: TrainingData) -> tuple[Tensor, Tensor | None, Tensor]:
+@torch.no_grad()
+def original_outcomes(data: TrainingData) -> tuple[Tensor, Tensor | None, Tensor]:
     """The targets and known noise in the data's units, and the transformed inputs."""
     targets, noise = data.held.targets, data.held.noise
     features = data.transforms.features(data.inputs, observed=True)
@@ -57,14 +58,14 @@ def outcomes_under(
         return None
     transform = copy.deepcopy(data.transforms.outcome).eval()
     transform.load_state_dict(incoming)
-    targets, noise, features = _original_outcomes(data)
+    targets, noise, features = original_outcomes(data)
     return transform(targets, noise, X=features)
 
 
 @torch.no_grad()
 def relearn_transforms(data: TrainingData) -> tuple[Tensor, Tensor | None]:
     """Let the transforms learn again from these data, and return the new targets and known noise."""
-    targets, noise, _ = _original_outcomes(data)
+    targets, noise, _ = original_outcomes(data)
     if isinstance(data.transforms.input, InputTransform):
         data.transforms.input.train()
     return data.transforms.learn(data.inputs, targets, noise)

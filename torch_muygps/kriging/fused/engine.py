@@ -29,7 +29,7 @@ def fused_is_ready() -> bool:
     )
 
 
-def krige_fused(field: MaternField, queries: Tensor, neighbors: Tensor) -> Kriged:
+def krige_fused(field: MaternField, queries: Tensor, neighbors: Tensor, roughness: bool = False) -> Kriged:
     """Predict each query from its own neighbours, on the CPU.
 
     A query's result is the same to the last bit whatever else is in the call, on any number of threads.
@@ -38,6 +38,7 @@ def krige_fused(field: MaternField, queries: Tensor, neighbors: Tensor) -> Krige
         field: The observations and their covariance.
         queries: ``q x d``.
         neighbors: Indices of sites, ``q x k``, with ``EMPTY`` in any unused slot.
+        roughness: Whether to measure that too. Nothing is then differentiable.
 
     Returns:
         Predictions that are differentiable once in the field's metric, nu, nugget and noise factor.
@@ -46,14 +47,14 @@ def krige_fused(field: MaternField, queries: Tensor, neighbors: Tensor) -> Krige
         NumericalError: If no jitter makes a block positive definite.
     """
     learned = (field.metric, field.nu, field.nugget, field.noise_factor)
-    if torch.is_grad_enabled():
+    if torch.is_grad_enabled() and not roughness:
         if any(_tracked(data) for data in (field.sites, field.values, field.noise, queries)):
             raise InputError(
                 'The fused engine has no gradients in the data or the queries. Use engine="torch".'
             )
         if any(_tracked(parameter) for parameter in learned):
             return Kriged(*_Krige.apply(field, queries, neighbors, *learned))
-    return _Call(field, queries, neighbors).forward(keep_solutions=False)[0]
+    return _Call(field, queries, neighbors).forward(keep_solutions=False, roughness=roughness)[0]
 
 
 def solve_fused(field: MaternField, queries: Tensor, neighbors: Tensor) -> tuple[Kriged, Tensor]:
@@ -121,7 +122,7 @@ class _Call:
         self.table, self.ends = tabulate(self.nu)
         self.step = queries_per_task(self.neighbors.shape[1], dim)
 
-    def forward(self, *, keep_solutions: bool) -> tuple[Kriged, Tensor]:
+    def forward(self, *, keep_solutions: bool, roughness: bool = False) -> tuple[Kriged, Tensor]:
         (count, k), outputs = self.neighbors.shape, self.values.shape[1]
         scratch = forward.scratch_size(k, self.sites.shape[1], outputs)
         shape = (count if keep_solutions else 0, 1 + outputs, k)
@@ -131,12 +132,14 @@ class _Call:
             "Lower nn_count.",
         )
         results = np.empty((count, outputs)), np.empty(count), np.empty(count), np.empty(shape)
+        measured = np.empty((count if roughness else 0, outputs, 2))
 
         def task(rows: slice) -> int:
             return forward.krige_rows(
                 *(self.sites, self.values, self.noise, self.metric, self.nugget, self.noise_factor),
-                *(self.table, self.ends, self.queries[rows], self.neighbors[rows]),
-                *(result[rows] for result in results),
+                *(self.table, self.ends, self.queries[rows]),
+                np.ascontiguousarray(self.neighbors[rows, :: -1 if roughness else 1]),
+                *(result[rows] for result in (*results, measured)),
                 np.empty(scratch),
             )
 
@@ -148,7 +151,7 @@ class _Call:
                 f"A neighbourhood is not positive definite even with jitter {JITTERS[-1]:g}."
             )
         mean, variance, jitter, solutions = map(torch.from_numpy, results)
-        return Kriged(mean, variance, jitter), solutions
+        return Kriged(mean, variance, jitter, torch.from_numpy(measured) if roughness else None), solutions
 
     def backward(self, *saved: np.ndarray, in_nu: bool) -> tuple[np.ndarray, ...]:
         """Return the four gradients, given the solutions and the gradients in mean and variance."""
@@ -180,7 +183,7 @@ class _Krige(torch.autograd.Function):
         ctx.save_for_backward(solutions, kriged.variance, field.sites, field.noise, queries, neighbors)
         ctx.shapes = [None if parameter is None else parameter.shape for parameter in learned]
         ctx.mark_non_differentiable(kriged.jitter)
-        return tuple(kriged)
+        return kriged[:3]
 
     @staticmethod
     @once_differentiable

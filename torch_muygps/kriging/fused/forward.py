@@ -22,6 +22,7 @@ from torch_muygps.kriging import problem
 from torch_muygps.kriging.fused.cholesky import back_substitute, factor_band, panel_at
 from torch_muygps.kriging.fused.correlation import ENDS, Ends, correlate, squared_distances
 from torch_muygps.kriging.fused.gather import clear, gather_column, gather_points, longest_row, row_of
+from torch_muygps.kriging.fused.roughness import measure_roughness
 
 EMPTY, JITTERS, PIVOT_FLOOR = problem.EMPTY, problem.JITTERS, problem.PIVOT_FLOOR
 
@@ -64,7 +65,7 @@ def _scatter(solved: Pointer, neighbors: np.ndarray, first: int, side: int, solu
 
 @loop(
     *(reads(2), reads(2), reads(2), reads(2), types.float64, types.float64, reads(2, layout="C"), ENDS),
-    *(reads(2), reads(2, types.int64, "C"), writes(2), writes(1), writes(1), writes(3), writes(1)),
+    *(reads(2), reads(2, types.int64, "C"), writes(2), writes(1), writes(1), writes(3), writes(3), writes(1)),
 )
 def krige_rows(
     sites: np.ndarray,
@@ -81,12 +82,14 @@ def krige_rows(
     variance: np.ndarray,
     jitter: np.ndarray,
     solutions: np.ndarray,
+    roughness: np.ndarray,
     scratch: np.ndarray,
 ) -> int:
     """Fill ``mean``, ``variance`` and ``jitter``, and return a status.
 
     ``noise`` is ``n x 1``, or empty. Unless it is empty, ``solutions`` (``q x (1 + m) x k``) gets the
-    kriging weights and then ``K^-1 y`` for each output.
+    kriging weights and then ``K^-1 y`` for each output. Unless ``roughness`` is empty it is filled too, and
+    the neighbours must come farthest first.
     """
     coefficients, pairs, outputs = address(table), (sites.shape[1] + 1) >> 1, values.shape[1]
     side_panels = outputs // 3 + 1
@@ -144,6 +147,9 @@ def krige_rows(
                     mean[row, side - 1] = total[lane]
                 else:
                     variance[row], jitter[row] = maximum(splat(0.0), splat(1.0) - total)[lane], added[lane]
+        for side in range(1, outputs + 1 if len(roughness) else 0):
+            whitened = advance(sides, side // 3 * 3 * size + side % 3)
+            measure_roughness(values, side - 1, neighbors, first, offsets, whitened, mean, roughness)
         for side in range(outputs + 1 if len(solutions) else 0):
             solved = advance(sides, side // 3 * 3 * size + side % 3)
             back_substitute(matrix, panels, solved)

@@ -98,9 +98,20 @@ def mixed_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> B
 
 
 @torch.no_grad()
+def _distances(process: LocalProcess, batch: Batch) -> Tensor:
+    """From each held-out point to its neighbours, in lengthscales. An empty slot is infinitely far."""
+    offsets = process.data.sites(batch.neighbors) - process.data.sites(batch.rows)[:, None]
+    return apply_metric(offsets, process.metric()).norm(dim=-1).where(batch.neighbors != EMPTY, torch.inf)
+
+
+def nearest_first(process: LocalProcess, batch: Batch) -> Batch:
+    """The batch with each point's neighbours in the order that a search would give them."""
+    return Batch(
+        batch.rows, batch.neighbors.gather(1, _distances(process, batch).argsort(dim=1, stable=True))
+    )
+
+
 def farthest_distance(process: LocalProcess, batch: Batch) -> Tensor:
     """The greatest distance from their neighbours, in lengthscales, that several held-out points reach."""
-    offsets = process.data.sites(batch.neighbors) - process.data.sites(batch.rows)[:, None]
-    distances = apply_metric(offsets, process.metric()).norm(dim=-1)
-    nearest = distances.where(batch.neighbors != EMPTY, torch.inf).amin(1).nan_to_num(posinf=0)
+    nearest = _distances(process, batch).amin(1).nan_to_num(posinf=0)
     return nearest.topk(min(_FEWEST_TO_CHECK, 1 + len(nearest) // _FEWEST_TO_CHECK)).values[-1]

@@ -50,6 +50,7 @@ def fit_local(
     holdout: str = "auto",
     acquisition: str | None = None,
     grid: Any = None,
+    stationary: bool = False,
 ) -> FitReport:
     """Train a ``LocalMuyGP`` by predicting a batch of its own points. The cost hardly grows with ``n``.
 
@@ -62,7 +63,8 @@ def fit_local(
         params: The names of the hyperparameters to train. By default, all that are not frozen.
         batch_size: The number of held-out points: 16,384 by default, 2,048 for other kernels than ours,
             and 1,024 for a grid.
-        levels: The coverage levels to meet and to report.
+        levels: The coverage levels to meet and to report. The default ones gain 0.5, unless the fit is
+            stationary.
         predict_at: The ``q x d`` points where predictions are wanted. The batch then has the same gaps.
         preset: ``"paper"`` for the settings of Wood et al.: ``nu`` and ``lengthscale`` only, 1,024 points,
             plain leave-one-out, classic qEI with their budget, and no warm start.
@@ -73,6 +75,8 @@ def fit_local(
         acquisition: ``"qlogei"`` (the default) or the classic ``"qei"``.
         grid: For ``method="grid"``, lists of values by name. Only those names are searched. By default,
             ten values of each in ``params``.
+        stationary: Whether to keep to the plain stationary GP with normal errors. Otherwise the default
+            method learns a local scale and the weight of the tails, unless ``params`` or ``preset`` is given.
     """
     check_choice(method, "method", METHODS)
     check_choice(loss, "loss", LOSSES)
@@ -82,10 +86,12 @@ def fit_local(
     if grid is not None and method != "grid":
         raise InputError(f"grid goes with method='grid', not {method!r}.")
     acquisition = check_choice(acquisition or ("qei" if paper else "qlogei"), "acquisition", ACQUISITIONS)
-    options, seed = MethodOptions(check_levels(levels), acquisition, grid), resolve_seed(seed)
+    is_default = method == "coverage" and not paper
+    stationary, levels = bool(stationary) or not is_default or params is not None, check_levels(levels)
+    levels = [0.5, *levels] if tuple(levels) == LEVELS and not stationary else levels
+    options, seed = MethodOptions(levels, acquisition, grid, stationary), resolve_seed(seed)
     process = model if isinstance(model, LocalProcess) else model.process("Training")
     names = trained_names(process.hyper, ["nu", "lengthscale"] if paper and params is None else params)
-    is_default = method == "coverage" and not paper
     design = _choose_design(process, predict_at, holdout, is_default)
     size = _choose_batch_size(process, batch_size, many_trials=paper or method == "grid")
     if process.data.count < FEWEST_POINTS or not process.data.varying_outputs().any():
@@ -96,6 +102,7 @@ def fit_local(
         return np.random.default_rng([seed, purpose])
 
     with restored_on_error(process.hyper.owner), progress_bar("fit", None, progress, unit="step") as bar:
+        process.hyper.local_scale.zero_()
         task = FitTask(process, names, LOSSES[loss], design.batch, size, random, is_default, bar)
         solution = (PAPER_METHODS if paper else METHODS)[method](task, options)
         return _conclude(solution, method, options.levels, seed)
@@ -135,7 +142,7 @@ def _conclude(solution: Solution, method: str, levels: list[float], seed: int) -
     """Put the model in the chosen state, and report what it reaches on the batch."""
     task, converged, message = solution.objective.task, solution.converged, solution.message
     process, (error, variance, _, jitter) = task.process, solution.adopt()
-    covered = process.hyper.standard_error().coverage(error / variance.sqrt(), levels).tolist()
+    covered = process.standard_error().coverage(error / variance.sqrt(), levels).tolist()
     task.record("final", task.loss.value(error, variance).item())
     if method == "coverage":
         misses = np.abs(np.subtract(covered, levels))

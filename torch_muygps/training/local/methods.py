@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from torch_muygps.training.holdout.batches import nearest_first
 from torch_muygps.training.local.boxes import Box, box_around, wide_box
 from torch_muygps.training.local.descent import descend, drop_doubtful_nugget, with_matched_scale
 from torch_muygps.training.local.grid import search_grid
 from torch_muygps.training.local.multipliers import MultiplierSearch, Schedule
 from torch_muygps.training.local.objective import FitTask, Objective, Solution
+from torch_muygps.training.local.scale_fit import fit_local_scale
 
 _WARM_COVERAGE = Schedule(
     rounds=3, initial=4, steps=1, proposals=3, weight=10, growth=20, loss_budget=8, tolerance=0.5
@@ -25,11 +27,21 @@ class MethodOptions:
     levels: list[float]
     acquisition: str
     grid: Any
+    stationary: bool
 
 
 def by_coverage(task: FitTask, options: MethodOptions) -> Solution:
-    """L-BFGS on the loss, then the method of multipliers near its optimum."""
+    """L-BFGS on the loss. Then the method of multipliers: on a local scale, or else near that optimum."""
     start = drop_doubtful_nugget(descend(task))
+    if not options.stationary:
+        start.adopt()
+        ordered = Objective(task, nearest_first(task.process, start.objective.batch))
+        if fit_local_scale(ordered, _WARM_COVERAGE, options.levels, options.acquisition):
+            tail = task.process.standard_error().tail
+            tails = f"Student-t tails of {1 / tail:.3g} degrees of freedom" if tail else "normal tails"
+            return start._replace(
+                objective=ordered, message=f"{start.message} The model has a local scale, and {tails}."
+            )
     return _search(start, box_around(task, start.x), _WARM_COVERAGE, options)
 
 

@@ -6,8 +6,9 @@ is the coverage at one level less that level. The multipliers then move by ``wei
 weight grows. Every trial keeps its loss and coverage, so a new Lagrangian is known at all of them for free.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -60,13 +61,25 @@ class Choice(NamedTuple):
 
 
 class MultiplierSearch:
-    """All trials of one fit, and the current Lagrangian."""
+    """All trials of one fit, and the current Lagrangian.
 
-    def __init__(self, objective: Objective, box: Box, schedule: Schedule, levels: Sequence[float]) -> None:
+    By default the box holds the objective's hyperparameters. ``other_trial`` scores a point and its vector of
+    other parameters, beside which the variance is free to take any factor.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        box: Box,
+        schedule: Schedule,
+        levels: Sequence[float],
+        other_trial: Callable[[np.ndarray, np.ndarray], Trial] | None = None,
+    ) -> None:
         self.objective, self.box, self.schedule = objective, box, schedule
         self.levels = np.array(levels)
         self.multipliers, self.weight = np.zeros(len(levels)), schedule.weight
-        self.may_rescale = objective.task.scale_is_free and schedule.rounds > 0
+        self.may_rescale = other_trial is not None or (objective.task.scale_is_free and schedule.rounds > 0)
+        self._run_trial = other_trial or partial(run_trial, objective, levels=levels)
         self.trials: list[Trial] = []
 
     def violation(self, covered: np.ndarray) -> np.ndarray:
@@ -117,9 +130,8 @@ class MultiplierSearch:
         return Composite(np.array([[trial.least_loss, trial.misfit] for trial in self.trials]), combine)
 
     def _evaluate(self, point: np.ndarray) -> None:
-        x = self.objective.space.clip(self.box.place(point))
         try:
-            self.trials.append(run_trial(self.objective, point, x, self.levels.tolist()))
+            self.trials.append(self._run_trial(point, self.box.place(point)))
         except NumericalError:
             self.objective.task.record("trial", np.inf)
         else:

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from torch_muygps.checks import require_memory
 from torch_muygps.core.local.process import LocalProcess
-from torch_muygps.kriging.problem import PIVOT_FLOOR
+from torch_muygps.kriging.problem import PIVOT_FLOOR, Kriged
 from torch_muygps.training.holdout.batches import Batch, Sampler, sample_training_rows
 from torch_muygps.training.local.losses import Loss
 from torch_muygps.training.local.space import TREND_NAMES, SearchSpace
@@ -30,8 +30,9 @@ class FitTask:
         names: The hyperparameters to train.
         sampler: Builds a held-out batch in the current metric.
         batch_size: The size of the final batch.
-        random: Gives the generator of a numbered purpose: 0 for the bounds, 1 for batches, 2 for the trend
-            and 3 for qEI. Each call starts it afresh, so a batch changes only as far as the metric does.
+        random: Gives the generator of a numbered purpose: 0 for the bounds, 1 for batches, 2 for the
+            trend, 3 for qEI and 4 for other counts. Each call starts it afresh, so that a batch changes only
+            as far as the metric does.
         regularized: Whether a weak prior holds the hyperparameters near typical values. Its weight is that
             of one observation, so it matters only for small data.
         bar: Shows the ``steps`` as they come.
@@ -104,17 +105,20 @@ class Objective:
         self._queries = self._seen.sites[self._held_out]
         self._engine = task.process.training_engine()
 
-    def held_out(self) -> HeldOut:
-        """Predict the batch under the model's current hyperparameters."""
-        process, seen, varying = self.task.process, self._seen, self.task.varying
-        mean, latent, jitter = process.krige(
-            process.fields(seen), self._queries, self._neighbors, self._engine
-        )
-        error = seen.residuals[self._held_out] - mean
+    def predict(self, roughness: bool = False) -> tuple[Kriged, Tensor, Tensor | None]:
+        """Krige the batch under the current hyperparameters. Also give its errors and any known noise."""
+        process, seen = self.task.process, self._seen
+        kriged = process.krige(process.fields(seen), self._queries, self._neighbors, self._engine, roughness)
         known = None if seen.noise is None else seen.noise[self._held_out]
-        variance = process.hyper.predictive_variance(latent, known, floor=PIVOT_FLOOR)
+        return kriged, seen.residuals[self._held_out] - kriged.mean, known
+
+    def held_out(self) -> HeldOut:
+        """The batch's errors, and the variances that the model gives them."""
+        process, varying, (kriged, error, known) = self.task.process, self.task.varying, self.predict()
+        local, jitter = process.local_factor(kriged), kriged.jitter
+        variance = process.hyper.predictive_variance(kriged.variance, known, PIVOT_FLOOR, local)
         factor = torch.ones_like(variance[0])
-        if self.task.scale_is_free:
+        if self.task.scale_is_free and local is None:
             # No gradient is lost: the loss is flat in the factor at its optimum.
             factor = self._factor(error.detach().square() / variance.detach())
         return HeldOut(error[:, varying], (variance * factor)[:, varying], factor, jitter)

@@ -31,6 +31,7 @@ def fit_surrogate(process: LocalProcess) -> None:
         fit_local(process, batch_size=_BATCH_SIZE, seed=0, progress=False)
         return
     names, sampler = trained_names(process.hyper, None), HoldOutDesign("ordered").batch
+    process.hyper.local_scale.zero_()
     with progress_bar("fit", None, False) as bar:
         task = FitTask(process, names, LOSSES["lool"], sampler, count, np.random.default_rng, True, bar)
         solution = descend(task)

@@ -63,7 +63,7 @@ def _solve(process: LocalProcess, seen: Observations, design: Tensor) -> Tensor:
     engine, width, solutions = process.training_engine(), design.shape[1], []
     for field in process.fields(seen):
         columns = torch.cat([design, field.values], dim=1)
-        mean, latent, _ = engine(replace(field, values=columns), seen.sites[rows], neighbors)
+        mean, latent, *_ = engine(replace(field, values=columns), seen.sites[rows], neighbors)
         variance = latent + noise_ratio(field, rows) + PIVOT_FLOOR
         whitened = (columns[rows] - mean) * (weights / variance).sqrt()[:, None]
         solutions.append(least_squares(whitened[:, :width], whitened[:, width:]))

@@ -49,7 +49,7 @@ def _score(
     objective: Objective, error: Tensor, variance: Tensor, levels: Sequence[float], profiled: bool
 ) -> Scored:
     """The loss is smooth in the factor, so a profile needs it only at a few knots."""
-    loss, standard = objective.task.loss, objective.task.process.hyper.standard_error()
+    loss, standard = objective.task.loss, objective.task.process.standard_error()
     knots, log_factors = (_KNOTS, _LOG_FACTORS) if profiled else (np.zeros(1), np.zeros(1))
     values = np.array([loss.value(error, variance * np.exp(knot)).item() for knot in knots])
     if not np.isfinite(values).all():
@@ -65,7 +65,7 @@ def _score(
 @torch.no_grad()
 def run_trial(objective: Objective, point: np.ndarray, x: np.ndarray, levels: Sequence[float]) -> Trial:
     """Score the search vector ``x``, at these coverage ``levels``."""
-    loss = objective.task.loss
+    loss, x = objective.task.loss, objective.space.clip(x)
     objective.space.write(x)
     error, variance, *_ = objective.held_out()
     factor = loss.variance_factor((error.square() / variance).reshape(-1, 1)).clamp_min(1e-100)
