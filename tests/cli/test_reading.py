@@ -2,7 +2,6 @@ import codecs
 import csv
 import io
 import warnings
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -14,7 +13,6 @@ from hypothesis import strategies as st
 
 from torch_muygps.cli import limits
 from torch_muygps.cli.tables.formats import read_table
-from torch_muygps.cli.tables.header import find_column
 from torch_muygps.cli.tables.numbers import read_numbers
 from torch_muygps.cli.tables.table import as_text
 from torch_muygps.errors import InputError, MuyGPWarning
@@ -24,20 +22,6 @@ pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning
 CLEAN = "site,x,air temp\nZürich,0.5,12.25\nSão Paulo,-1.5,\n007,2000,-3\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 EXPECTED = [[0.5, -1.5, 2000], [12.25, np.nan, -3]]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(content, names=("x", "air temp"), missing=(), decimal=None, **options):
-        path = content
-        if not isinstance(content, Path):
-            path = tmp_path / "t.csv"
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        table = read_table(path, names, **options)
-        indices = [find_column(table.source, table.names, name) for name in names]
-        return table, read_numbers(table, indices, missing, decimal)
-
-    return run
 
 
 def workbook(path, **sheets):
@@ -124,7 +108,6 @@ def test_a_code_page_is_guessed_aloud_or_declared(read, encoding, site, name):
         ("x,Y,Y \n1,2,3\n", "'y' is ambiguous.*column 2.*column 3"),
         ("Title\nx,yy\n1,2\n", "no column 'y'. Its columns are 'x', 'yy'. Did you mean 'yy'"),
         ("x,y\n", "no rows"),
-        ("x y\n1 2\n", "spaces are not enough"),
         ("\n\n", "is empty"),
         ("n,x,y\na,1,2\nb,2,3\nc,3,5\nTotal,,10\n", "row 5 is a total"),
         ("n,x,y\néèü,1,2\n".encode() + b"\xe9,2,3\n", "mostly UTF-8, but line 3"),

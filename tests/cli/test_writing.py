@@ -34,11 +34,13 @@ def source(tmp_path):
 
 
 @given(st.lists(st.text(st.characters(codec="utf-8", exclude_characters="\0")), min_size=1, max_size=5))
-@example(["a\rb", ' "c", d ', "e\r\nf"])
+@example(["a\rb", ' "c", d ', "e\r\nf", "# g"])
 def test_any_text_passes_through_unchanged(tmp_path_factory, notes):
     folder = tmp_path_factory.mktemp("text")
     with open(folder / "in.csv", "w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows([["note", "y"], *([note, "1.50"] for note in notes)])
+        csv.writer(file, quoting=csv.QUOTE_ALL).writerows(
+            [["note", "y"], *([note, "1.50"] for note in notes)]
+        )
     with open(convert(folder / "in.csv", folder / "out.tsv"), encoding="utf-8", newline="") as file:
         assert [row[:2] for row in csv.reader(file, delimiter="\t")][1:] == [[note, "1.50"] for note in notes]
 

@@ -106,7 +106,14 @@ def read_sample(
     if roles.noise and (trains or (options.model and (options.noise_sd or options.noise_variance))):
         names.append(roles.noise)
     sheet = options.sheet if path == options.table else None
-    table = read_table(path, names, encoding=options.encoding, sheet=sheet, progress=options.progress)
+    table = read_table(
+        path,
+        names,
+        missing=options.missing,
+        encoding=options.encoding,
+        sheet=sheet,
+        progress=options.progress,
+    )
     if roles.noise and roles.noise not in names and folded(roles.noise) in map(folded, table.names):
         names.append(roles.noise)
     indices = [find_column(table.source, table.names, name) for name in names]

@@ -1,9 +1,8 @@
-"""CSV and TSV."""
+"""Tables as text: CSV, TSV, and columns separated by spaces."""
 
 import csv
 import io
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import islice
 from typing import BinaryIO
 
@@ -11,23 +10,29 @@ import numpy as np
 import pyarrow as pa
 
 from torch_muygps.cli import limits
-from torch_muygps.cli.messages import listed, warn
+from torch_muygps.cli.messages import counted, listed, warn
 from torch_muygps.cli.tables.encoding import detect_encoding
-from torch_muygps.cli.tables.header import Header, find_column, find_header
+from torch_muygps.cli.tables.header import Header, used_columns
+from torch_muygps.cli.tables.layout import SPACES, find_layout, split_rows
+from torch_muygps.cli.tables.remarks import COMMENT_SIGNS, Comments
 from torch_muygps.cli.tables.table import Table, TextStyle, as_text, check_size
 from torch_muygps.errors import InputError
 from torch_muygps.progress import progress_bar
 
-_DELIMITERS = ",;\t|"
 _BATCH_CELLS = 2**16
 _HEAD_CHARACTERS = 2**22
 _LONGEST_CELL = 2**30  # The csv module's own limit is too small for a polygon in a GIS export.
 
 
 def read_delimited(
-    source: str, content: bytes, wanted: Sequence[str], encoding: str | None, progress: bool | None
+    source: str,
+    content: bytes,
+    wanted: Sequence[str],
+    missing: Collection[str],
+    encoding: str | None,
+    progress: bool | None,
 ) -> Table:
-    """Read every cell as text. The header is the first row that holds the ``wanted`` names."""
+    """Read every cell as text. The ``wanted`` columns show where the table starts."""
     encoding = detect_encoding(source, content, wanted, encoding)
     if not encoding.startswith(("utf-16", "utf-32")):
         content = content.removesuffix(b"\x1a")  # The end-of-file mark of DOS.
@@ -35,46 +40,74 @@ def read_delimited(
     stream = io.TextIOWrapper(io.BytesIO(content), encoding, newline="")
     usual_limit = csv.field_size_limit(_LONGEST_CELL)
     try:
-        delimiter, header = _find_layout(stream.read(_HEAD_CHARACTERS), wanted)
+        delimiter, header = find_layout(stream.read(_HEAD_CHARACTERS), wanted, missing)
         check_size(source, 0, len(header.names))
-        for name in wanted:
-            find_column(source, header.names, name)
+        comments = Comments(used_columns(source, header, wanted), len(header.names))
         stream.seek(0)
         with progress_bar("read", None, progress, unit="row") as bar:
-            table = _read_rows(source, stream, delimiter, header, bar.update)
+            table = _read_rows(source, stream, delimiter, header, comments, bar.update)
     finally:
         csv.field_size_limit(usual_limit)
     # The output is UTF-8. Without a byte order mark, Excel would read it in the code page that it saved in.
     marked = encoding != "utf-8" and not content.decode(encoding).isascii()
-    table.style = TextStyle(delimiter, byte_order_mark=marked)
-    return table
+    table.style = TextStyle("\t" if delimiter == SPACES else delimiter, byte_order_mark=marked)
+    return comments.settle(table)
 
 
-def _find_layout(head: str, wanted: Sequence[str]) -> tuple[str, Header]:
-    def rows(delimiter: str) -> Iterator[list[str]]:
-        with suppress(csv.Error):
-            reader = csv.reader(io.StringIO(head, newline=""), delimiter=delimiter, skipinitialspace=True)
-            yield from islice(reader, limits.MAX_TITLE_ROWS + 1)
+def _read_header(stream: io.TextIOWrapper, delimiter: str, header: Header) -> tuple[list[str], bool]:
+    """Move to the table's body. Return the names as written, and whether spaces follow each delimiter."""
+    has_row = header.is_row and delimiter != SPACES
+    list(islice(split_rows(stream, delimiter), header.position + (not has_row)))
+    if not has_row:
+        return [header.names[0].removeprefix("# "), *header.names[1:]], True
+    as_written = next(split_rows(stream, delimiter, skip_spaces=False))
+    # Spaces are part of a cell, unless the header shows that they follow every delimiter.
+    spaced = len(as_written) > 1 and all(name.startswith(" ") for name in as_written[1:])
+    return header.names if spaced or len(as_written) != len(header.names) else as_written, spaced
 
-    headers = {delimiter: find_header(rows(delimiter), wanted) for delimiter in _DELIMITERS}
-    delimiter = max(headers, key=lambda delimiter: headers[delimiter].merit)
-    header = headers[delimiter]
-    if len(header.names) == 1 and any(len(row) > 1 for row in islice(rows(","), header.position, None)):
-        return ";", header  # In a table of one column, a comma is part of a number.
-    return delimiter, header
+
+def _body(
+    stream: io.TextIOWrapper, delimiter: str, spaced: bool, comments: Comments, number: int
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield the rows, counting from ``number``. A comment is an empty row, whatever quotes it holds."""
+    starts_row = True
+
+    def is_prose(line: str) -> bool:
+        row = next(split_rows([line], delimiter))
+        runs_on = row[-1].endswith(("\n", "\r")) and " " not in row[0]  # As in #A1,"a cell of two lines
+        return not runs_on and comments.is_prose(number, line, row)
+
+    def lines() -> Iterator[str]:
+        nonlocal starts_row
+        for line in stream:
+            skipped = starts_row and line.lstrip(" ").startswith(COMMENT_SIGNS) and is_prose(line)
+            starts_row = False
+            yield "" if skipped else line
+
+    for row in split_rows(lines(), delimiter, skip_spaces=spaced, strict=True):
+        yield number, row
+        starts_row, number = True, number + 1
+
+
+def _uneven_row(source: str, number: int, cells: int, header: Header, delimiter: str) -> InputError:
+    advice = f"A cell that holds {delimiter!r} must stand in double quotes."
+    if delimiter == SPACES:
+        advice = "Between spaces, write an empty cell as NA, and put one that holds a space in double quotes."
+    return InputError(
+        f"{source}, row {number} has {counted(cells, 'cell')}, but the "
+        f"{'header' if header.is_row else 'table'} has {len(header.names)}. {advice}"
+    )
 
 
 def _read_rows(
-    source: str, stream: io.TextIOWrapper, delimiter: str, header: Header, advance: Callable[[int], object]
+    source: str,
+    stream: io.TextIOWrapper,
+    delimiter: str,
+    header: Header,
+    comments: Comments,
+    advance: Callable[[int], object],
 ) -> Table:
-    titles = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
-    list(islice(titles, header.position))
-    as_written = next(csv.reader(stream, delimiter=delimiter))
-    # Spaces are part of a cell, unless the header shows that they follow every delimiter.
-    spaced = len(as_written) > 1 and all(name.startswith(" ") for name in as_written[1:])
-    names = header.names if spaced or len(as_written) != len(header.names) else as_written
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=spaced, strict=True)
-
+    names, spaced = _read_header(stream, delimiter, header)
     width = len(names)
     named_width = max(index for index, name in enumerate(names) if name.strip()) + 1
     chunks: list[list[pa.Array]] = [[] for _ in names]
@@ -92,16 +125,14 @@ def _read_rows(
 
     number = header.position + 1
     try:
-        for number, row in enumerate(reader, header.position + 2):
+        for number, row in _body(stream, delimiter, spaced, comments, header.position + 2):
             if not "".join(row).strip():
                 empty.append(number)
                 continue
             if len(row) != width:
-                if "".join(row[width:]).strip():
-                    raise InputError(
-                        f"{source}, row {number} has {len(row)} cells, but the header has {width}. "
-                        f"A cell that holds {delimiter!r} must stand in double quotes."
-                    )
+                # Between spaces nothing shows which cell a short row lacks.
+                if delimiter == SPACES or "".join(row[width:]).strip():
+                    raise _uneven_row(source, number, len(row), header, delimiter)
                 if len(row) < named_width:
                     short.append(number)
                 row = (row + [""] * width)[:width]
@@ -130,7 +161,7 @@ def write_delimited(table: Table, file: BinaryIO, style: TextStyle, progress: bo
             cells = [
                 as_text(column[start : start + step], style.decimal).to_pylist() for column in table.columns
             ]
-            _write_whole(file, _lines(list(zip(*cells, strict=True)), style.delimiter).encode())
+            _write_whole(file, _lines(list(zip(*cells, strict=True)), style.delimiter, is_body=True).encode())
             bar.update(len(cells[0]))
     file.flush()
 
@@ -140,10 +171,11 @@ def _write_whole(file: BinaryIO, content: bytes) -> None:
         content = content[file.write(content) :]
 
 
-def _lines(rows: Sequence[Sequence[str]], delimiter: str) -> str:
+def _lines(rows: Sequence[Sequence[str]], delimiter: str, *, is_body: bool = False) -> str:
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
-    if "\r" in text.getvalue():  # Older Pythons leave a bare carriage return unquoted.
+    # Older Pythons leave a bare carriage return unquoted, and a bare "# " would be read back as a comment.
+    if "\r" in text.getvalue() or (is_body and any(row[0].startswith(("# ", "##")) for row in rows)):
         text = io.StringIO()
         csv.writer(text, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_ALL).writerows(rows)
     return text.getvalue()

@@ -2,33 +2,32 @@
 
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
 import pyarrow.compute as pc
 
-from torch_muygps.cli.messages import quoted
+from torch_muygps.cli.messages import quoted, say
+from torch_muygps.cli.tables.archives import ZIP, unpacked
 from torch_muygps.cli.tables.delimited import read_delimited, write_delimited
-from torch_muygps.cli.tables.header import folded
+from torch_muygps.cli.tables.header import find_column, folded
 from torch_muygps.cli.tables.parquet import read_parquet, write_parquet
-from torch_muygps.cli.tables.table import Column, Table, TextStyle, as_text, check_memory
+from torch_muygps.cli.tables.remarks import count_unit_rows
+from torch_muygps.cli.tables.signatures import refuse_other_format
+from torch_muygps.cli.tables.table import Column, Table, TextStyle, as_text, check_file_size
 from torch_muygps.cli.tables.workbook import check_fits_workbook, read_workbook, write_workbook
 from torch_muygps.errors import InputError
 from torch_muygps.files import replacing
-
-_BYTES_PER_FILE_BYTE = 6
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as plain .xlsx or as .csv",
-    b"\x1f\x8b": "compressed. Unpack it first",
-}
 
 
 def read_table(
     path: Path,
     wanted: Sequence[str],
     *,
+    missing: Collection[str] = (),
     encoding: str | None = None,
     sheet: str | None = None,
     progress: bool | None = False,
@@ -38,23 +37,40 @@ def read_table(
         source, content = "standard input", sys.stdin.buffer.read()
     else:
         source = str(path)
-        check_memory(source, _BYTES_PER_FILE_BYTE * path.stat().st_size)
+        check_file_size(source, path.stat().st_size)
         content = path.read_bytes()
-    for signature, cause in _UNREADABLE.items():
-        if content.startswith(signature):
-            raise InputError(f"{source} is {cause}.")
-    if content.startswith(b"PK\x03\x04"):
-        table = read_workbook(source, content, wanted, sheet, progress)
+    content = unpacked(source, content)
+    refuse_other_format(source, content)
+    if content.startswith(ZIP):
+        table = read_workbook(source, content, wanted, missing, sheet, progress)
     elif sheet is not None:
         raise InputError(f"--sheet is for workbooks, and {source} is not one.")
     elif content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content[:4096]):
         table = read_parquet(source, content, wanted)
     else:
-        table = read_delimited(source, content, wanted, encoding, progress)
+        try:
+            table = read_delimited(source, content, wanted, missing, encoding, progress)
+        except InputError:
+            refuse_other_format(source, content, reading_failed=True)
+            raise
     if len(table) == 0:
         raise InputError(f"{source} has a header but no rows.")
-    pairs = zip(table.names, table.columns, strict=True)
-    kept = [(name, column) for name, column in pairs if name.strip() or not _is_blank(column)]
+    used = [find_column(source, table.names, name) for name in wanted]
+    if count := count_unit_rows(table, used, missing):
+        units = np.arange(len(table)) < count
+        if progress is not False:
+            cells = ", ".join(quoted(table.row_text(0)[index]) for index in used)
+            say(f"Skipping {table.describe_rows(units)} of {source} as units or formats: {cells}")
+        table = table.take(~units)
+    # Dropping an empty column must not move one that is picked by number.
+    fixed = max(
+        (index for index, name in zip(used, wanted, strict=True) if name == str(index + 1)), default=-1
+    )
+    kept = [
+        (name, column)
+        for index, (name, column) in enumerate(zip(table.names, table.columns, strict=True))
+        if index <= fixed or name.strip() or not _is_blank(column)
+    ]
     return replace(table, names=[name for name, _ in kept], columns=[column for _, column in kept])
 
 

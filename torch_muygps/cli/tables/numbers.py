@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_muygps.cli.messages import quoted
+from torch_muygps.cli.tables.cells import MISSING_WORDS
 from torch_muygps.cli.tables.suspects import check_for_totals, warn_of_sentinels
 from torch_muygps.cli.tables.table import Column, Formatted, Table, as_text
 from torch_muygps.errors import InputError
 
-_MISSING_WORDS = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none")
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = "'\u2019 \u00a0\u202f\u2009"
 
@@ -121,7 +121,7 @@ def read_numbers(
         missing: Further spellings of a missing value, as numbers or as words.
         decimal: ``"."`` or ``","``, or None to work it out.
     """
-    words, sentinels = list(_MISSING_WORDS), []
+    words, sentinels = list(MISSING_WORDS), []
     for word in missing:
         words.append(word.strip().lower().replace("\u2212", "-"))
         with suppress(ValueError):

@@ -2,7 +2,8 @@
 
 import datetime
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +13,8 @@ import pyarrow.compute as pc
 from torch_muygps.cli import limits
 from torch_muygps.cli.messages import listed
 from torch_muygps.errors import InputError
+
+_BYTES_PER_FILE_BYTE = 6
 
 
 class Formatted(NamedTuple):
@@ -64,6 +67,18 @@ class Table:
         self.names.append(name)
         self.columns.append(pa.chunked_array([pa.array(values, mask=np.isnan(values))]))
 
+    def take(self, kept: np.ndarray) -> "Table":
+        """Return the rows that the mask ``kept`` selects, before any column is read as numbers."""
+        columns = [
+            list(compress(column, kept)) if isinstance(column, list) else column.filter(kept)
+            for column in self.columns
+        ]
+        return replace(self, columns=columns, row_numbers=self.row_numbers[kept])
+
+    def row_text(self, row: int) -> list[str]:
+        """Spell one row's cells as text."""
+        return [as_text(column[row : row + 1])[0].as_py() for column in self.columns]
+
     def describe_rows(self, chosen: np.ndarray) -> str:
         """Name the first rows that the mask ``chosen`` selects."""
         rows = self.row_numbers[chosen].tolist()
@@ -89,6 +104,11 @@ def check_memory(what: str, size: int) -> None:
         from torch_muygps.checks import require_memory
 
         require_memory(size, what, "Work on it in smaller parts.")
+
+
+def check_file_size(source: str, size: int) -> None:
+    """Refuse a file of ``size`` bytes if its table would not fit in memory."""
+    check_memory(source, _BYTES_PER_FILE_BYTE * size)
 
 
 def cell_text(cell: Any, decimal: str = ".") -> str:

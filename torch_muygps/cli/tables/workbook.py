@@ -5,7 +5,7 @@ import io
 import math
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Sequence
 from decimal import Decimal
 from itertools import islice
 from pathlib import Path
@@ -19,8 +19,9 @@ from openpyxl.cell import WriteOnlyCell
 
 from torch_muygps.cli import limits
 from torch_muygps.cli.messages import listed, quoted
-from torch_muygps.cli.tables.header import Header, find_column, find_header, folded
+from torch_muygps.cli.tables.header import Header, count_found, find_header, folded, used_columns
 from torch_muygps.cli.tables.numbers import typed_column
+from torch_muygps.cli.tables.remarks import COMMENT_SIGNS, Comments
 from torch_muygps.cli.tables.table import Formatted, Table, as_text, cell_text, check_memory, check_size
 from torch_muygps.errors import InputError
 from torch_muygps.progress import progress_bar
@@ -31,7 +32,12 @@ _BYTES_PER_XML_BYTE = 3
 
 
 def read_workbook(
-    source: str, content: bytes, wanted: Sequence[str], sheet_name: str | None, progress: bool | None
+    source: str,
+    content: bytes,
+    wanted: Sequence[str],
+    missing: Collection[str],
+    sheet_name: str | None,
+    progress: bool | None,
 ) -> Table:
     """Read the named sheet, or else the one sheet that has the ``wanted`` columns."""
     try:
@@ -39,7 +45,7 @@ def read_workbook(
             check_memory(source, _BYTES_PER_XML_BYTE * sum(part.file_size for part in archive.infolist()))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions, not cells.
-            return _read(source, content, wanted, sheet_name, progress)
+            return _read(source, content, wanted, missing, sheet_name, progress)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
@@ -47,12 +53,16 @@ def read_workbook(
 
 
 def _read(
-    source: str, content: bytes, wanted: Sequence[str], sheet_name: str | None, progress: bool | None
+    source: str,
+    content: bytes,
+    wanted: Sequence[str],
+    missing: Collection[str],
+    sheet_name: str | None,
+    progress: bool | None,
 ) -> Table:
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    sheet, header = _choose_sheet(source, book.worksheets, wanted, sheet_name)
-    for name in wanted:
-        find_column(source, header.names, name)
+    sheet, header = _choose_sheet(source, book.worksheets, wanted, missing, sheet_name)
+    comments = Comments(used_columns(source, header, wanted), len(header.names))
     rows: dict[int, list[Any]] = {}
     valueless = set()
     with progress_bar("read", None, progress, unit="row") as bar:
@@ -71,13 +81,20 @@ def _read(
     for row in rows.values():
         while row and row[-1] is None:  # Colour alone can make a row thousands of cells wide.
             row.pop()
-    rows = {number: row for number, row in rows.items() if any(cell_text(cell).strip() for cell in row)}
+    rows = {number: row for number, row in rows.items() if not _is_skipped(number, row, comments)}
     width = max(map(len, [header.names, *rows.values()]))
     check_size(source, len(rows), width)
     check_memory(source, 8 * len(rows) * width)
     columns = [[row[index] if index < len(row) else None for row in rows.values()] for index in range(width)]
     names = header.names + [""] * (width - len(header.names))
-    return Table(source, names, list(columns), np.array(list(rows), dtype=np.int64))
+    return comments.settle(Table(source, names, list(columns), np.array(list(rows), dtype=np.int64)))
+
+
+def _is_skipped(number: int, row: list[Any], comments: Comments) -> bool:
+    if row and isinstance(row[0], str) and row[0].startswith(COMMENT_SIGNS):
+        cells = [cell_text(cell) for cell in row] + [""] * comments.width
+        return comments.is_prose(number, row[0], cells[: comments.width])
+    return not any(cell_text(cell).strip() for cell in row)
 
 
 def _content(cell: Any) -> Any:
@@ -91,12 +108,12 @@ def _may_be_uncomputed(cell: Any) -> bool:
 
 
 def _choose_sheet(
-    source: str, sheets: list[Any], wanted: Sequence[str], name: str | None
+    source: str, sheets: list[Any], wanted: Sequence[str], missing: Collection[str], name: str | None
 ) -> tuple[Any, Header]:
-    def first_rows(sheet: Any) -> Iterator[list[str]]:
+    def first_rows(sheet: Any) -> list[list[str]]:
         sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
-        for row in islice(sheet.iter_rows(values_only=True), limits.MAX_TITLE_ROWS + 1):
-            yield [cell_text(cell) for cell in row]
+        rows = islice(sheet.iter_rows(values_only=True), limits.MAX_TITLE_ROWS + 2)
+        return [[cell_text(cell) for cell in row] for row in rows]
 
     if name is not None:
         titles = listed([quoted(sheet.title) for sheet in sheets], most=12)
@@ -105,8 +122,12 @@ def _choose_sheet(
         ]
         if not sheets:
             raise InputError(f"{source} has no sheet {quoted(name)}. Its sheets are {titles}.")
-    candidates = [(sheet, find_header(first_rows(sheet), wanted)) for sheet in sheets]
+    candidates = [(sheet, find_header(first_rows(sheet), wanted, missing)) for sheet in sheets]
     complete = [pair for pair in candidates if pair[1].found == len(wanted)]
+    named = [
+        pair for pair in complete if pair[1].is_row and count_found(pair[1].names, wanted) == len(wanted)
+    ]
+    complete = named or complete
     complete = [pair for pair in complete if pair[0].sheet_state == "visible"] or complete
     if len(complete) > 1:
         titles = listed([quoted(sheet.title) for sheet, _ in complete])
