@@ -43,8 +43,10 @@ def regular_grid(
     for name, (low, high) in zip(roles.inputs, ends, strict=True):
         if low > high:
             raise InputError(f"--bounds: {name} runs from {low:g} to {high:g}, but the low end comes first.")
-    if roles.lonlat and (abs(ends[0]).max() > 360 or abs(ends[1]).max() > 90):
-        raise InputError("--bounds must give longitudes within 360 degrees, then latitudes within 90.")
+    if roles.lonlat and (abs(ends[0]).max() > limits.MAX_LONGITUDE or abs(ends[1]).max() > 90):
+        raise InputError(
+            f"--bounds must give longitudes within {limits.MAX_LONGITUDE} degrees, then latitudes within 90."
+        )
     table = Table("The grid", [], [], np.arange(1, size + 1))
     sites = np.empty((size, dim))
     for axis, (name, count) in enumerate(zip(roles.inputs, counts, strict=True)):

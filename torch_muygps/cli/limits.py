@@ -7,3 +7,4 @@ MAX_NEIGHBORS = 2_000
 MAX_GRID_POINTS = 100_000_000
 MAX_WORKBOOK_ROWS = 1_048_575  # The format's own limit, less the header.
 MAX_TITLE_ROWS = 1_000
+MAX_LONGITUDE = 720  # A convention may start anywhere: Argo's runs from 20 to 380.

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from argparse import Namespace
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 
+from torch_muygps.cli.limits import MAX_LONGITUDE
 from torch_muygps.cli.messages import quoted, warn
 from torch_muygps.cli.tables.formats import read_table
 from torch_muygps.cli.tables.header import find_column, folded
@@ -120,7 +122,9 @@ def read_sample(
     for name, index in zip(names, indices, strict=True):
         if indices.count(index) > 1:
             raise InputError(f"Column {quoted(name)} is named twice. A column can have only one role.")
-    numbers = read_numbers(table, indices, options.missing, _DECIMAL_MARKS[options.decimal])
+    axes = ["longitude", "latitude"] if roles.lonlat else []
+    inputs = dict(zip_longest(indices[: len(roles.inputs)], axes))
+    numbers = read_numbers(table, indices, options.missing, _DECIMAL_MARKS[options.decimal], inputs)
     columns, index_of = dict(zip(names, numbers, strict=True)), dict(zip(names, indices, strict=True))
 
     def refuse(name: str, bad: np.ndarray, cause: str) -> None:
@@ -139,7 +143,7 @@ def read_sample(
         longitude, latitude = roles.inputs
         if folded(longitude).startswith("lat") and folded(latitude).startswith(("lon", "lng")):
             raise InputError(f"--lonlat takes longitude first: write --inputs {latitude} {longitude}.")
-        refuse(longitude, abs(columns[longitude]) > 360, "is not a longitude in degrees")
+        refuse(longitude, abs(columns[longitude]) > MAX_LONGITUDE, "is not a longitude in degrees")
         refuse(latitude, abs(columns[latitude]) > 90, "is not a latitude in degrees (longitude comes first)")
     if has_target and options.limits:
         low, high = options.limits

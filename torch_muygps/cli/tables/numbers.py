@@ -1,6 +1,6 @@
 """Turning cells into numbers, without guessing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_muygps.cli.messages import quoted
+from torch_muygps.cli.tables.angles import AXES, axis_of, read_angles
 from torch_muygps.cli.tables.cells import MISSING_WORDS
 from torch_muygps.cli.tables.suspects import check_for_totals, warn_of_sentinels
 from torch_muygps.cli.tables.table import Column, Formatted, Table, as_text
@@ -16,6 +17,7 @@ from torch_muygps.errors import InputError
 
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = "'\u2019 \u00a0\u202f\u2009"
+_DETECTION_LIMIT = r"[<>≤≥]=?\s*-?[.,]?\d.*|<\s*\w+|bdl|lod|loq"
 
 
 def _plain(mark: str) -> str:
@@ -49,6 +51,17 @@ class _Cells:
     text: pa.ChunkedArray
     readable: dict[str, np.ndarray]
 
+    @property
+    def unreadable(self) -> np.ndarray:
+        """Which cells are numbers with neither decimal mark."""
+        return ~(self.readable["."] | self.readable[","])
+
+    def settle(self, chosen: np.ndarray, values: np.ndarray) -> None:
+        """Give the ``chosen`` cells their values, and take them off the text that is still to be read."""
+        self.values[self.rows[chosen]] = values
+        self.rows, self.text = self.rows[~chosen], self.text.filter(~chosen)
+        self.readable = {mark: readable[~chosen] for mark, readable in self.readable.items()}
+
     def proves(self, mark: str) -> np.ndarray:
         """Which cells are numbers with this decimal mark, and not with the other."""
         return self.readable[mark] & ~self.readable[_OTHER_MARK[mark]]
@@ -75,14 +88,47 @@ def _split(column: Column, missing_words: Sequence[str]) -> _Cells:
     return _Cells(values, np.flatnonzero(present.to_numpy()), text, readable)
 
 
-def _refuse_cells(table: Table, index: int, rows: np.ndarray, cause: str) -> None:
+def _refuse_cells(table: Table, index: int, rows: np.ndarray, cause: str, advice: str = "") -> None:
     if len(rows):
-        cell = as_text(table.columns[index][rows[0] : rows[0] + 1])[0].as_py()
+        cell = table.row_text(rows[0])[index]
         others = f" The same goes for {table.describe_rows(rows[1:])}." if len(rows) > 1 else ""
-        advice = "Correct it, or declare it with --missing if it marks a gap."
+        advice = advice or "Correct it, or declare it with --missing if it marks a gap."
         if cell.startswith("="):
             advice = "If it is a formula, open the file in a spreadsheet and save it, to store the result."
         raise InputError(f"{table.describe_cell(rows[0], index)}: {quoted(cell)} {cause}. {advice}{others}")
+
+
+def _refuse_unreadable(table: Table, index: int, cells: _Cells) -> None:
+    rows = cells.rows[cells.unreadable]
+    limits = _matches(cells.text.filter(cells.unreadable), _DETECTION_LIMIT)
+    advice = "Leaving it out would bias the map. Replace it with an estimate, such as half of a lower limit."
+    _refuse_cells(table, index, rows[limits], "is a detection limit, not a value", advice)
+    _refuse_cells(table, index, rows, "is not a number")
+
+
+def _settle_angles(table: Table, columns: Mapping[int, _Cells], inputs: Mapping[int, str | None]) -> None:
+    """Read the ``inputs``' coordinates, where something shows that 20W is not watts and 5:30 not a time."""
+    texts = {index: columns[index].text.filter(columns[index].unreadable) for index in inputs}
+    found = {index: read_angles(text.to_pylist()) for index, text in texts.items() if len(text)}
+    named = {index: axis or axis_of(table.names[index]) for index, axis in inputs.items()}
+    paired = all(any(angles.on(axis).any() for angles in found.values()) for axis in AXES)
+    for index, angles in found.items():
+        cells, rows = columns[index], columns[index].rows[columns[index].unreadable]
+        lettered = angles.letters != ""
+        valid = ~np.isnan(angles.degrees) & (bool(named[index]) | angles.marked | (paired & lettered))
+        axis = named[index] or max(AXES, key=lambda axis: angles.on(axis).sum())
+        advice = "Correct it, or check the order of --inputs."
+        _refuse_cells(table, index, rows[valid & lettered & ~angles.on(axis)], f"is not a {axis}", advice)
+        if np.isin(angles.letters[valid], ["s", "w"]).any():
+            bare = np.setdiff1d(
+                cells.rows[_matches(cells.text, r"[^-+]*[1-9][^-+]*")], rows[lettered | ~valid]
+            )
+            bare = np.union1d(bare, np.flatnonzero(cells.values > 0))
+            cause = "has no hemisphere, unlike others in its column"
+            _refuse_cells(table, index, bare, cause, "Add its letter, or declare it with --missing.")
+        if table.style and pc.any(pc.match_substring(texts[index].filter(valid), ",")).as_py():
+            table.style.decimal = ","
+        cells.settle(np.isin(cells.rows, rows[valid]), angles.degrees[valid])
 
 
 def _decimal_mark(table: Table, index: int, cells: _Cells, table_marks: set[str]) -> str:
@@ -111,7 +157,11 @@ def _decimal_mark(table: Table, index: int, cells: _Cells, table_marks: set[str]
 
 
 def read_numbers(
-    table: Table, indices: Sequence[int], missing: Sequence[str], decimal: str | None
+    table: Table,
+    indices: Sequence[int],
+    missing: Sequence[str],
+    decimal: str | None,
+    inputs: Mapping[int, str | None] | None = None,
 ) -> list[np.ndarray]:
     """Return the columns at ``indices`` as float64, with NaN for what is missing.
 
@@ -120,6 +170,7 @@ def read_numbers(
         indices: The positions of the columns.
         missing: Further spellings of a missing value, as numbers or as words.
         decimal: ``"."`` or ``","``, or None to work it out.
+        inputs: The positions that may hold coordinates, each with "longitude" or "latitude" if that is known.
     """
     words, sentinels = list(MISSING_WORDS), []
     for word in missing:
@@ -129,9 +180,10 @@ def read_numbers(
             if np.isfinite(sentinels[-1]):
                 words.pop()
     columns = {index: _split(table.columns[index], words) for index in indices}
+    inputs = inputs or {}
+    _settle_angles(table, columns, inputs)
     for index, cells in columns.items():
-        unreadable = ~(cells.readable["."] | cells.readable[","])
-        _refuse_cells(table, index, cells.rows[unreadable], "is not a number")
+        _refuse_unreadable(table, index, cells)
     table_marks = {mark for mark in _OTHER_MARK for cells in columns.values() if cells.proves(mark).any()}
     result = {}
     for index, cells in columns.items():
@@ -145,7 +197,7 @@ def read_numbers(
         table.numbers[index] = cells.values
         result[index] = np.where(_is_sentinel(cells.values, sentinels), np.nan, cells.values)
         _refuse_cells(table, index, np.flatnonzero(np.isinf(result[index])), "is not a finite number")
-        warn_of_sentinels(table, index, result[index])
+        warn_of_sentinels(table, index, result[index], is_input=index in inputs)
     check_for_totals(table, list(result.values()))
     return [result[index] for index in indices]
 
