@@ -1,13 +1,16 @@
 import csv
 import datetime
+import zipfile
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 
 from torch_muygps.cli import limits
 from torch_muygps.cli.tables import delimited
@@ -94,7 +97,7 @@ def test_a_workbooks_types_and_formats_pass_through(tmp_path):
     [
         ("y,Y_SD\n1,2\n", "out.csv", "already has a column 'y_sd'"),
         ("y,a,a\n1,2,3\n", "out.parquet", "2 columns named 'a'"),
-        ("y,a\n1,\x07\n", "out.xlsx", "row 2, column 'a'.*control"),
+        (f"y,a\n1,b{chr(7) * 5000}\n", "out.xlsx", "row 2, column 'a'.*32,767"),
         (f"y,a\n1,{'b' * 200_000}\n", "out.xlsx", "32,767 characters"),
         ("y\n1\n2\n3\n", "out.xlsx", "A workbook holds 2 rows"),
     ],
@@ -117,3 +120,55 @@ def test_an_interrupted_write_leaves_the_earlier_file(source, tmp_path, monkeypa
         convert(source, tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text() == "earlier"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.csv", "out.csv"]
+
+
+@pytest.mark.parametrize(
+    ("text", "stored"),
+    [
+        ("a\uffff\x07", "a_xFFFF__x0007_"),
+        ("a\r\nb", "a_x000D_\nb"),
+        ("_x000D_x000D_", "_x005F_x000D_x005F_x000D_"),
+        ("_x0041\x01", "_x005F_x0041_x0001_"),
+        ("<a> & x005F_", "<a> & x005F_"),
+    ],
+)
+def test_text_that_xml_forbids_or_escapes_survives_a_workbook(source, tmp_path, text, stored):
+    source.write_bytes(f'"{text}",y\n"{text}",1\n'.encode())
+    book = convert(source, tmp_path / "out.xlsx")
+    assert [row[0] for row in openpyxl.load_workbook(book).active.values] == [stored, stored]
+    table = read_table(book, ["y"])
+    assert (table.names[0], table.columns[0]) == (text, [text])
+
+
+def test_escapes_in_shared_strings_are_read(source, tmp_path):
+    """Spreadsheets keep their text in a part of its own, which openpyxl does not write."""
+    source.write_text("note,y\nhere,1\n")
+    with zipfile.ZipFile(convert(source, tmp_path / "plain.xlsx")) as plain:
+        parts = {name: plain.read(name).decode() for name in plain.namelist()}
+    sheet, types = "xl/worksheets/sheet1.xml", "[Content_Types].xml"
+    parts[sheet] = parts[sheet].replace('"inlineStr"><is><t>here</t></is>', '"s"><v>0</v>')
+    part = f'<Override PartName="/xl/strings.xml" ContentType="{SHARED_STRINGS}"/>'
+    parts[types] = parts[types].replace("</Types>", f"{part}</Types>")
+    parts["xl/strings.xml"] = f'<sst xmlns="{SHEET_MAIN_NS}"><si><t>a_x000D_ _x005F_x000D_</t></si></sst>'
+    with zipfile.ZipFile(tmp_path / "shared.xlsx", "w") as shared:
+        for name, content in parts.items():
+            shared.writestr(name, content)
+    assert read_table(tmp_path / "shared.xlsx", ["y"]).columns[0] == ["a\r _x000D_"]
+
+
+@pytest.mark.parametrize(
+    ("index", "lines"),
+    [
+        (pd.RangeIndex(101, 105, 2, name="station"), ["y,station,y_sd", "1.5,101,0.25", "2.5,103,"]),
+        (pd.Index(["a", "b"], name="station"), ["y,station,y_sd", "1.5,a,0.25", "2.5,b,"]),
+        (pd.RangeIndex(2, name="y"), ["y,y_index,y_sd", "1.5,0,0.25", "2.5,1,"]),
+        (pd.RangeIndex(2), ["y,y_sd", "1.5,0.25", "2.5,"]),
+    ],
+)
+def test_a_parquet_files_named_index_is_kept(tmp_path, index, lines):
+    source = tmp_path / "in.parquet"
+    pd.DataFrame({"y": [1.5, 2.5]}, index).to_parquet(source)
+    assert convert(source, tmp_path / "out.csv").read_text().splitlines() == lines
+    written = pd.read_parquet(convert(source, tmp_path / "out.parquet"))
+    pd.testing.assert_index_equal(written.index, index)
+    assert list(written) == ["y", "y_sd"]

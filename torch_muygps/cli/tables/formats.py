@@ -46,7 +46,7 @@ def read_table(
     elif sheet is not None:
         raise InputError(f"--sheet is for workbooks, and {source} is not one.")
     elif content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content[:4096]):
-        table = read_parquet(source, content, wanted)
+        table = read_parquet(source, content)
     else:
         try:
             table = read_delimited(source, content, wanted, missing, encoding, progress)

@@ -1,31 +1,58 @@
 """Parquet."""
 
-from collections.abc import Sequence
+import json
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torch_muygps.cli.tables.header import find_column
 from torch_muygps.cli.tables.numbers import typed_column
 from torch_muygps.cli.tables.table import Column, Formatted, Table, as_text, check_memory, check_size
 from torch_muygps.errors import InputError
 
 
-def read_parquet(source: str, content: bytes, wanted: Sequence[str]) -> Table:
+def read_parquet(source: str, content: bytes) -> Table:
     """Read every column with its own type. Rows count from 1."""
     try:
         file = pq.ParquetFile(pa.BufferReader(content))
         rows, names = file.metadata.num_rows, file.schema_arrow.names
         check_size(source, rows, len(names))
         check_memory(source, 16 * rows * len(names))
-        for name in wanted:
-            find_column(source, names, name)
-        data = file.read()
+        data = _with_range_index(file.read())
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{source} is not a whole Parquet file: {error}") from error
-    return Table(source, names, data.columns, np.arange(1, rows + 1), metadata=data.schema.metadata)
+    return Table(
+        source, data.column_names, data.columns, np.arange(1, rows + 1), metadata=data.schema.metadata
+    )
+
+
+def _with_range_index(data: pa.Table) -> pa.Table:
+    """Make a column of a named index that pandas stored as only its start, stop and step."""
+    try:
+        notes = data.schema.pandas_metadata
+        (index,) = notes["index_columns"]
+        name, values = index["name"], range(index["start"], index["stop"], index["step"])
+        described = list(notes["columns"])
+    except (TypeError, KeyError, ValueError):  # Not from pandas, or its index is among the columns.
+        return data
+    if name is None or len(values) != len(data):
+        return data
+    column, field = pa.chunked_array([np.arange(values.start, values.stop, values.step)]), str(name)
+    while field in data.column_names:
+        if data.column(data.column_names.index(field)).equals(column):
+            return data
+        field += "_index"
+    entry = {
+        "name": name,
+        "field_name": field,
+        "pandas_type": "int64",
+        "numpy_type": "int64",
+        "metadata": None,
+    }
+    notes |= {"index_columns": [field], "columns": [*described, entry]}
+    metadata = data.schema.metadata | {b"pandas": json.dumps(notes).encode()}
+    return data.append_column(field, column).replace_schema_metadata(metadata)
 
 
 def write_parquet(table: Table, path: Path) -> None:

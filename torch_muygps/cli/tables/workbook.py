@@ -19,6 +19,7 @@ from openpyxl.cell import WriteOnlyCell
 
 from torch_muygps.cli import limits
 from torch_muygps.cli.messages import listed, quoted
+from torch_muygps.cli.tables.escapes import escaped, load_with_escapes, unescaped
 from torch_muygps.cli.tables.header import Header, count_found, find_header, folded, used_columns
 from torch_muygps.cli.tables.numbers import typed_column
 from torch_muygps.cli.tables.remarks import COMMENT_SIGNS, Comments
@@ -60,7 +61,7 @@ def _read(
     sheet_name: str | None,
     progress: bool | None,
 ) -> Table:
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    book = load_with_escapes(content)
     sheet, header = _choose_sheet(source, book.worksheets, wanted, missing, sheet_name)
     comments = Comments(used_columns(source, header, wanted), len(header.names))
     rows: dict[int, list[Any]] = {}
@@ -98,7 +99,9 @@ def _is_skipped(number: int, row: list[Any], comments: Comments) -> bool:
 
 
 def _content(cell: Any) -> Any:
-    if cell.value is None or isinstance(cell.value, str) or cell.number_format == "General":
+    if isinstance(cell.value, str):
+        return unescaped(cell.value)
+    if cell.value is None or cell.number_format == "General":
         return cell.value
     return Formatted(cell.value, cell.number_format)
 
@@ -113,7 +116,7 @@ def _choose_sheet(
     def first_rows(sheet: Any) -> list[list[str]]:
         sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
         rows = islice(sheet.iter_rows(values_only=True), limits.MAX_TITLE_ROWS + 2)
-        return [[cell_text(cell) for cell in row] for row in rows]
+        return [[unescaped(cell_text(cell)) for cell in row] for row in rows]
 
     if name is not None:
         titles = listed([quoted(sheet.title) for sheet in sheets], most=12)
@@ -143,15 +146,15 @@ def check_fits_workbook(table: Table, added_columns: int) -> None:
             f"A workbook holds {limits.MAX_WORKBOOK_ROWS:,} rows and {limits.MAX_COLUMNS:,} columns, and "
             f"this table needs {len(table):,} and {len(table.names) + added_columns:,}. {advice}"
         )
-    for index, column in enumerate(table.columns):
+    cause = f"a workbook's cell cannot hold more than {_LONGEST_CELL:,} characters. {advice}"
+    for index, (name, column) in enumerate(zip(table.names, table.columns, strict=True)):
+        if len(escaped(name)) > _LONGEST_CELL:
+            raise InputError(f"{table.source}, the name of column {index + 1}: {cause}")
         text = as_text(column)
-        control = pc.match_substring_regex(text, r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
-        row = pc.index(pc.or_(control, pc.greater(pc.utf8_length(text), _LONGEST_CELL)), True).as_py()
-        if row >= 0:
-            raise InputError(
-                f"{table.describe_cell(row, index)}: a workbook's cell cannot hold control characters or "
-                f"more than {_LONGEST_CELL:,} characters. {advice}"
-            )
+        # openpyxl would cut the text short, and it counts an escape as seven characters.
+        for row in np.flatnonzero(pc.utf8_length(text).to_numpy() > _LONGEST_CELL // 7).tolist():
+            if len(escaped(text[row].as_py())) > _LONGEST_CELL:
+                raise InputError(f"{table.describe_cell(row, index)}: {cause}")
 
 
 def write_workbook(table: Table, path: Path, progress: bool | None) -> None:
@@ -194,6 +197,6 @@ def _cell(sheet: Any, value: Any) -> Any:
         return None
     if _has_native_form(value):
         return value
-    cell = WriteOnlyCell(sheet, str(value))
+    cell = WriteOnlyCell(sheet, escaped(str(value)))
     cell.data_type = "s"
     return cell
