@@ -1,11 +1,26 @@
 """Atomic writes."""
 
+import errno
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@contextmanager
+def naming_when_full(name: str) -> Iterator[None]:
+    """Turn a write that fails for lack of room into an ``OSError`` about the file ``name``."""
+    try:
+        yield
+    except Exception as error:
+        for cause in (error, error.__context__):  # torch.save hides the cause behind an error of its own.
+            if isinstance(cause, OSError) and cause.errno in _NO_ROOM:
+                raise OSError(cause.errno, cause.strerror, name) from error
+        raise
 
 
 @contextmanager
@@ -19,11 +34,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     # The suffix stays last, because writers choose their format by it.
     draft = target.with_name(f".{uuid.uuid4().hex}.partial{Path(path).suffix}")
     try:
-        yield draft
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
+        with naming_when_full(os.fspath(path)):
+            yield draft
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)

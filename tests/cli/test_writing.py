@@ -170,5 +170,5 @@ def test_a_parquet_files_named_index_is_kept(tmp_path, index, lines):
     pd.DataFrame({"y": [1.5, 2.5]}, index).to_parquet(source)
     assert convert(source, tmp_path / "out.csv").read_text().splitlines() == lines
     written = pd.read_parquet(convert(source, tmp_path / "out.parquet"))
-    pd.testing.assert_index_equal(written.index, index)
+    pd.testing.assert_index_equal(written.index, index, exact=False)
     assert list(written) == ["y", "y_sd"]

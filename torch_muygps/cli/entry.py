@@ -8,12 +8,13 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from typing import Any
+from typing import Any, TextIO
 
-from torch_muygps.cli.messages import say
+from torch_muygps.cli.messages import STANDARD_OUTPUT, say
 from torch_muygps.cli.options import PROGRAM, UsageError, parse_options
 from torch_muygps.cli.paths import check_paths
 from torch_muygps.errors import BackendUnavailableError, InputError, MuyGPWarning, NumericalError
+from torch_muygps.files import naming_when_full
 
 # The library's advice names its arguments, and here the user has options instead.
 _OPTION_FOR = {
@@ -35,22 +36,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from torch_muygps.cli.commands import COMMANDS
 
             COMMANDS[options.command](options, stdout)
-            stdout.flush()
+            with naming_when_full(STANDARD_OUTPUT):
+                stdout.flush()
     except UsageError as error:
         return _fail(str(error), 2)
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
     except BrokenPipeError:
-        # The reader, such as head, has seen enough. Python would complain when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stdout.fileno())
+        _abandon(stdout)  # The reader, such as head, has seen enough.
         return 141
     except (InputError, NumericalError, BackendUnavailableError) as error:
         return _fail(_in_options(error), 1)
     except OSError as error:
+        if error.filename == STANDARD_OUTPUT:
+            _abandon(stdout)
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
     except MemoryError:
         return _fail("out of memory. Use a smaller table or grid, or fewer --neighbors.", 1)
     return 0
+
+
+def _abandon(stdout: TextIO) -> None:
+    """Give up on what is left to write, or Python would complain when it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stdout.fileno())
 
 
 def _fail(message: str, status: int) -> int:

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 from torch_muygps.errors import MuyGPWarning
 
+STANDARD_OUTPUT = "standard output"
+
 
 def say(message: str) -> None:
     """Write one line to standard error."""

@@ -10,7 +10,7 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow.compute as pc
 
-from torch_muygps.cli.messages import quoted, say
+from torch_muygps.cli.messages import STANDARD_OUTPUT, quoted, say
 from torch_muygps.cli.tables.archives import ZIP, unpacked
 from torch_muygps.cli.tables.delimited import read_delimited, write_delimited
 from torch_muygps.cli.tables.header import find_column, folded
@@ -20,7 +20,7 @@ from torch_muygps.cli.tables.signatures import refuse_other_format
 from torch_muygps.cli.tables.table import Column, Table, TextStyle, as_text, check_file_size
 from torch_muygps.cli.tables.workbook import check_fits_workbook, read_workbook, write_workbook
 from torch_muygps.errors import InputError
-from torch_muygps.files import replacing
+from torch_muygps.files import naming_when_full, replacing
 
 
 def read_table(
@@ -93,12 +93,13 @@ def check_writable(table: Table, added: Sequence[str], path: Path | None) -> Non
 
 
 def write_table(table: Table, path: Path | BinaryIO, *, progress: bool | None = False) -> None:
-    """Write ``table`` atomically in the format of ``path``'s suffix, or as text to an open stream."""
+    """Write ``table`` atomically in the format of ``path``'s suffix, or as text to standard output."""
     style = table.style or TextStyle()
     if not isinstance(path, Path):
-        write_delimited(
-            table, path, replace(style, byte_order_mark=False), False if path.isatty() else progress
-        )
+        with naming_when_full(STANDARD_OUTPUT):
+            write_delimited(
+                table, path, replace(style, byte_order_mark=False), False if path.isatty() else progress
+            )
         return
     suffix = path.suffix.lower()
     if suffix == ".tsv":

@@ -6,6 +6,7 @@ import math
 import warnings
 import zipfile
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from itertools import islice
 from pathlib import Path
@@ -162,14 +163,23 @@ def write_workbook(table: Table, path: Path, progress: bool | None) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("Table")
     sheet.freeze_panes = "A2"
-    sheet.append([_cell(sheet, name) for name in table.names])
     columns = [typed_column(table, index) for index in range(len(table.names))]
     cells = [column if isinstance(column, list) else _python_values(column) for column in columns]
-    with progress_bar("write", len(table), progress, unit="row") as bar:
-        for row in zip(*cells, strict=True):
-            sheet.append([_cell(sheet, value) for value in row])
-            bar.update()
-    book.save(path)
+    packed = io.BytesIO()  # On a full disk, openpyxl would leave its zip open, to fail again at exit.
+    try:
+        sheet.append([_cell(sheet, name) for name in table.names])
+        with progress_bar("write", len(table), progress, unit="row") as bar:
+            for row in zip(*cells, strict=True):
+                sheet.append([_cell(sheet, value) for value in row])
+                bar.update()
+        sheet.close()
+        book.save(packed)
+    except OSError as error:
+        with suppress(Exception):  # The sheet's scratch file would fail again at exit too.
+            sheet.close()
+        error.strerror = f"{error.strerror} in the temporary folder, which TMPDIR can move"
+        raise
+    path.write_bytes(packed.getbuffer())
 
 
 def _python_values(column: pa.ChunkedArray) -> list[Any]:
