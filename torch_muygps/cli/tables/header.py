@@ -89,7 +89,8 @@ def find_header(
         header, rank = Header(found, position, row), (found, found > 0 and len(row) == width)
         is_first_guess = best.found == 0 and best.merit[1] < min(2, header.merit[1])
         # A comment may list the names before the header does, and in another order.
-        if rank > best_rank or (rank == best_rank and found == len(wanted)) or is_first_guess:
+        is_rival = rank == best_rank and found == len(wanted) and not _holds_data(row)
+        if rank > best_rank or is_rival or is_first_guess:
             best, best_rank = header, rank
         elif best_rank == (len(wanted), spaced) and _holds_data(row):
             break
@@ -112,7 +113,8 @@ def _find_by_number(
         has_names = count_found(row, wanted) == len(wanted) or row == ["0", *_numbered(max(width - 1, 2))]
         if has_names and (above is None or words or not cells):
             return Header(len(wanted), position, row)
-        if (cells and not words) or (has_values and len(row) == width):
+        is_like_data = len(row) == width or sum(map(is_value, row)) > len(row) / 2
+        if (cells and not words) or (has_values and is_like_data):
             if comment_kind(row[0], row, indices, width) in ("data", "doubtful") and max(indices) < width:
                 return above or Header(len(wanted), position - 1, _numbered(width), is_row=False)
         elif len(cells) == len(indices) and (len(row) == width or (len(row) > width and not spaced)):

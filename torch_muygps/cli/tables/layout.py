@@ -5,17 +5,17 @@ import io
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 
 from torch_muygps.cli import limits
 from torch_muygps.cli.tables.cells import is_value, is_word, picked
 from torch_muygps.cli.tables.header import Header, count_found, find_header, folded, positions, usual_width
 from torch_muygps.cli.tables.remarks import COMMENT_SIGNS
 
-SPACES = " "  # Stands for any run of spaces and tabs.
+SPACES = " "  # Stands for any run of white space.
 
 _DELIMITERS = ",;\t|"
-_SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?![^ \t\r\n])|([^ \t\r\n]+)')
+_SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _SEVERAL_CELLS = re.compile(r".*([;|\t]|,.*,).*|[-+\d.,eE]+( +[-+\d.,eE]+)+")
 _GEOEAS_COUNT = re.compile(r"\s*([1-9]\d{0,4})(\s.*)?", re.DOTALL)  # A grid's size may follow.
 
@@ -70,10 +70,17 @@ def _first_rows(head: str, delimiter: str) -> list[list[str]]:
 
 
 def _without_lone_signs(rows: list[list[str]]) -> list[list[str]]:
-    """In "# x y" the sign is no column, unless the data have a cell for it."""
+    """In "# x y" the sign is no column, unless the rows are numbered under it."""
     width = usual_width(rows)
+    firsts = [row[0] for row in rows if len(row) == width > 0 and is_value(row[0])]
+    if all(map(str.isdecimal, firsts)) and all(int(b) == int(a) + 1 for a, b in pairwise(firsts)):
+        widths = [width + 1]
+    else:
+        widths = [width, width + 1]
     return [
-        [f"{row[0]} {row[1]}", *row[2:]] if len(row) == width + 1 > 1 and row[0] in COMMENT_SIGNS else row
+        [f"{row[0]} {row[1]}", *row[2:]]
+        if len(row) > 1 and len(row) in widths and row[0] in COMMENT_SIGNS
+        else row
         for row in rows
     ]
 

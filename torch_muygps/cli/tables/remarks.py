@@ -33,8 +33,10 @@ def comment_kind(
     has_values = any(is_value(cell.lstrip("# ")) for cell in picked(row, used))
     if not start.startswith("#"):
         return "data" if has_values and len(row) == width else "prose"
+    if can_be_name and has_values:
+        return "doubtful"
     if can_be_name:
-        return "doubtful" if has_values or (len(row) == width and " " not in first) else "prose"
+        return "data" if len(row) == width and " " not in first else "prose"
     return "commented out" if has_values and len(row) == width else "prose"
 
 
@@ -82,9 +84,9 @@ def count_unit_rows(table: Table, used: Sequence[int], missing: Collection[str])
     """Count the rows at the top that describe the columns: words where numbers belong, and no value."""
     for count in range(most := min(_MOST_UNIT_ROWS, len(table) - 1)):
         row = [cell.strip() for cell in table.row_text(count)]
-        if all(_FIELD_FORMAT.fullmatch(cell) for cell in row if cell) and all(picked(row, used)):
+        cells, formats = picked(row, used), [cell for cell in row if _FIELD_FORMAT.fullmatch(cell)]
+        if set(cells) <= set(formats) and len(formats) > len(row) / 2:
             continue
-        cells = picked(row, used)
         words, numbers = sum(is_word(cell, missing) for cell in cells), sum(map(is_value, cells))
         if words <= numbers or any(is_value(cell) and not _UNIT_WITH_DIGITS.fullmatch(cell) for cell in row):
             return count
