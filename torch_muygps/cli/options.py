@@ -34,7 +34,7 @@ _USAGE = {
     "validate": "TABLE (--target COL --inputs COL... | --model MODEL)",
     "demo": "[--plot FILE]",
 }
-_TABLE = 'a CSV, TSV, Parquet or xlsx file, or "-" for standard input'
+_TABLE = 'a text, Parquet or xlsx table, which may be compressed, or "-" for standard input'
 _OUT = "where the table goes: .csv, .tsv, .parquet or .xlsx (default: standard output)"
 
 
@@ -85,7 +85,9 @@ def _add_columns(parser: argparse.ArgumentParser, *, required: bool, fits: bool 
         "columns" if required else "columns (a model file knows its own)"
     ).add_argument
     names: dict[str, Any] = {"metavar": "COL", "nargs": "+", "action": "extend"}
-    add("--target", metavar="COL", required=required, help="the values to predict")
+    add(
+        "--target", metavar="COL", required=required, help="the values to predict (COL is a name or a number)"
+    )
     add("--inputs", **names, required=required, help="the coordinates: rows that are near in them are alike")
     add("--covariates", **names, help="columns that the target follows linearly, such as altitude")
     add("--noise-sd", metavar="COL", help="each measurement's known standard deviation")
