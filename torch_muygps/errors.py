@@ -37,5 +37,9 @@ class ExtrapolationWarning(MuyGPWarning):
     """Queries lie much farther from the data than anything that the fit has checked."""
 
 
+class OutlierWarning(MuyGPWarning):
+    """Some readings lie so far from their neighbours that the fit left them out."""
+
+
 class AccuracyWarning(MuyGPWarning):
     """An approximation is too coarse for the problem at hand."""

@@ -24,7 +24,7 @@ def test_merged_candidates_are_the_nearest_with_ties_to_the_lower_row(seed, cuts
         OwnIndex(LocalMuyGP(X[first:last], X[first:last, 0]).training_data, "torch", X[:1], first)
         for first, last in pairwise([0, *sorted(cuts), 40])
     ]
-    distances, rows = merge([shard.candidates(metric, X - X[0], k + leave_out) for shard in shards], k, own)
+    distances, rows = merge([shard.candidates(metric, X - X[0], k, leave_out) for shard in shards], k, own)
     squared = (X[:, None] - X).square().sum(-1).numpy() + np.diag(np.full(40, np.inf if leave_out else 0))
     expected = squared.argsort(1, kind="stable")[:, : min(k, 40 - leave_out)]
     assert rows.tolist() == expected.tolist()

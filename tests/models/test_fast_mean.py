@@ -68,7 +68,7 @@ def test_is_a_snapshot_that_pickles():
 
 
 def test_reports_jitter():
-    model = LocalMuyGP(np.tile(X[:20], (2, 1)), np.tile(Y[:20], 2))
+    model = LocalMuyGP(np.vstack([X[:20], X[:20] + 1e-13]), np.tile(Y[:20], 2))
     model.set_hyperparameters(nugget=0.0)
     with pytest.warns(JitterWarning):
         fast = FastMean(model)

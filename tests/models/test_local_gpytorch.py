@@ -94,7 +94,10 @@ def test_a_mini_batch_never_sees_its_own_target_at_a_repeated_input():
     model, without = local_model(X, Y), [row for row in range(60) if row not in (0, 10, 20)]
     assert_close(model(X[[10, 5]]).mean[0], local_model(X[without], Y[without]).predict(X[:1]).mean[0, 0])
     assert_close(model(X[[10, 5]]).mean[1], model(X).mean[5])
-    assert_close(model(X[[10, 5]], rows=[10, 5]).mean, model.leave_one_out().mean[[10, 5], 0])
+    others = torch.arange(60) != 10
+    unpooled = local_model(X[others], Y[others])
+    unpooled.chosen_neighborhood.zero_()  # Training mode goes by rows.
+    assert_close(model(X[[10, 5]], rows=[10, 5]).mean[0], unpooled.predict(X[:1]).mean[0, 0])
     with pytest.raises(InputError, match=r"train_X\[rows\] differs"):
         model(X[[10, 5]], rows=[10, 6])
 
@@ -247,7 +250,7 @@ def test_a_state_dict_holds_no_data_and_loads_into_a_model_of_any_size(source, t
     first, second = build(source), build(target)
     change_parameters(first)
     sizes = {name: value.numel() for name, value in first.state_dict().items()}
-    assert sizes.pop("local_scale") == second.local_scale.numel() and max(sizes.values()) <= 2
+    assert (sizes.pop("local_scale"), sizes.pop("chosen_neighborhood"), max(sizes.values())) == (27, 3, 2)
     second.load_state_dict(first.state_dict())
     expected = build(
         target,

@@ -150,7 +150,11 @@ def test_jitter_goes_only_where_it_is_needed_with_one_warning(engine):
     x, y, _ = data(100)
     exact = VALUES | {"nugget": 0.0}
     repeated = build(
-        np.vstack([x, [[9.0, 9.0]] * 30]), np.r_[y, [2.0] * 30], exact, nn_count=10, engine=engine
+        np.vstack([x, 9 + 1e-14 * np.indices((5, 6)).reshape(2, -1).T]),
+        np.r_[y, [2.0] * 30],
+        exact,
+        nn_count=10,
+        engine=engine,
     )
     z = np.array([[0.5, 0.5], [9.0, 9.0], [9.0, 9.0]])
     with pytest.warns(JitterWarning, match="2 of 3") as caught:

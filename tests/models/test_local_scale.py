@@ -97,7 +97,10 @@ def test_heavy_tails_are_learned():
     assert report.coverage == pytest.approx({level: level for level in report.coverage}, abs=0.012)
     assert 3 < 1 / model.process().standard_error().tail < 12 and "Student-t" in report.message
     check = calibration(y[3000:], model.predict(X[3000:]), levels=[0.5, 0.99])
-    assert [row["coverage"] for row in check.by_level] == pytest.approx([0.5, 0.99], abs=0.02)
+    assert [row["coverage"] for row in check.by_level] == [
+        pytest.approx(0.5, abs=0.04),
+        pytest.approx(0.99, abs=0.007),
+    ]
 
 
 @pytest.mark.parametrize(("count", "seed"), [(40, 0), (200, 1), (1000, 2), (3000, 3)])

@@ -71,7 +71,7 @@ def test_lbfgs_finds_the_minimum_that_scipy_finds_on_a_dense_loss(field, engine)
 
 def test_the_report_describes_the_model_that_is_left(field):
     x, y = field[:2]
-    model, report = fitted(x, y, {"method": "coverage", "holdout": "loo", "levels": [0.8, 0.95]})
+    model, report = fitted(x, y, {"stationary": True, "holdout": "loo", "levels": [0.8, 0.95]})
     left_out = model.leave_one_out()
     for level in (0.8, 0.95):
         covered = scores(y, left_out.mean, left_out.variance, level)["coverage"]

@@ -50,6 +50,8 @@ def as_local_model(model: Any) -> LocalMuyGP:
         )
     if not is_plain_matern(model.covar_module.base_kernel):
         raise InputError("model must use torch_muygps.MaternKernel: this analysis is of its hyperparameters.")
+    if model.hyper.group_module is not None:
+        raise InputError("model has groups, whose offsets this analysis does not cover.")
     if isinstance(model, ExactMaternGP):
         values, noise = model.hyperparameters(), known_noise(model.likelihood)
         model = LocalMuyGP(model.train_inputs[0].double(), model.train_targets, noise, anisotropy="diagonal")
@@ -64,7 +66,7 @@ def as_local_model(model: Any) -> LocalMuyGP:
 @torch.no_grad()
 def leave_one_out_information(model: LocalMuyGP) -> Information:
     """The expected curvature of the leave-one-out likelihood, from a fixed sample of the training points."""
-    process = model.process()
+    process = model.process(pooled=False)
     sites = process.data.sites()
     size = max(_FEWEST_POINTS, min(_MOST_POINTS, _MOST_ENTRIES // min(model.nn_count, len(sites)) ** 2))
     rows = torch.randperm(len(sites), generator=torch.Generator().manual_seed(0))[:size].to(sites.device)

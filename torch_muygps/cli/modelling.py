@@ -49,10 +49,14 @@ class Fitted:
     def without(self, hidden: np.ndarray) -> "Fitted":
         """The same fit, on the rows that the mask ``hidden`` leaves."""
         model = copy.deepcopy(self.model)
-        inputs, targets, covariates, noise = model.training_data.rows(
+        inputs, targets, covariates, noise, groups, _ = model.training_data.rows(
             torch.from_numpy(np.flatnonzero(~hidden))
         )
-        model.set_train_data(inputs, targets[:, 0], strict=False, train_Yvar=noise, covariates=covariates)
+        model.set_train_data(
+            inputs, targets[:, 0], strict=False, train_Yvar=noise, covariates=covariates, groups=groups
+        )
+        if groups is not None:
+            model.groups, model.group_labels = groups, self.model.group_labels
         model.checked_distance.fill_(torch.inf)  # These rows are hidden on purpose.
         return replace(self, model=model, data=self.data[~hidden])
 

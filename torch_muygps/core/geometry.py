@@ -98,13 +98,20 @@ class MetricIndex:
 
     Attributes:
         index: The plain Euclidean index, whose queries are points from ``locate``.
+        correlation: The kernel, if neighbours are to be its most correlated sites and not the nearest.
     """
+
+    correlation: Kernel | None = None
 
     def __init__(self, sites: Tensor, metric: Tensor, backend: str) -> None:
         self._sites, self._sites_version = sites, version_of(sites)
         self._shape, self._backend = self._shape_of(metric), backend
         self._origin = sites[0].detach().clone()
         self.index = build_index(self.locate(sites), backend)
+
+    @property
+    def sites(self) -> Tensor:
+        return self._sites
 
     @staticmethod
     def _shape_of(metric: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torch.nn import Parameter
 
 from torch_muygps.checks import as_tensor
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
-from torch_muygps.core.trend import CovariateTrend
+from torch_muygps.core.trend import CovariateTrend, GroupOffsets
 from torch_muygps.errors import InputError
 
 
@@ -64,6 +64,7 @@ class Hyperparameters:
     mean_module: Mean
     likelihood: Likelihood
     trend_module: CovariateTrend | None = None
+    group_module: GroupOffsets | None = None
     local_scale: Tensor = field(default_factory=lambda: torch.zeros(0))
 
     @property
@@ -84,6 +85,10 @@ class Hyperparameters:
             return noise.nugget.double().expand(self.outputs)
         return noise.noise.double().reshape(-1) / self.scale()
 
+    def group_nugget(self) -> Tensor | None:
+        """The variance of a group's offset as a share of the scale, a scalar, if the model has groups."""
+        return None if self.group_module is None else self.group_module.group_nugget.double()
+
     @property
     def noise_is_relative(self) -> bool:
         """Whether all noise is a share of the scale, so that the kriging weights do not depend on it."""
@@ -102,6 +107,7 @@ class Hyperparameters:
         known: Tensor | None = None,
         floor: float = 0.0,
         factor: Tensor | None = None,
+        share: Tensor | float = 1.0,
     ) -> Tensor:
         """The variance of an observation, ``... x m``. With no arguments, that of the learned noise.
 
@@ -111,8 +117,9 @@ class Hyperparameters:
             floor: A share of the scale to add, which keeps a loss finite at an observed point.
             factor: The local scale. It multiplies ``latent`` and the nugget, but not the noise of a user's
                 own likelihood, which that module adds as it is.
+            share: The share of the learned noise that is left in a mean of repeats.
         """
-        variance = latent + self.scale() * (self.nugget() + floor)
+        variance = latent + self.scale() * (share * self.nugget() + floor)
         if factor is not None:
             is_nugget = isinstance(learned_noise(self.likelihood), NuggetNoise)
             variance = factor * variance if is_nugget else variance + (factor - 1) * latent
@@ -134,6 +141,8 @@ class Hyperparameters:
         if (noise := learned_noise(self.likelihood)) is not None:
             raw_name = "raw_nugget" if isinstance(noise, NuggetNoise) else "raw_noise"
             found["nugget"] = ConstrainedParameter(noise, raw_name)
+        if self.group_module is not None:
+            found["group_nugget"] = ConstrainedParameter(self.group_module, "raw_group_nugget")
         if isinstance(self.mean_module, ConstantMean):
             found["mean"] = ConstrainedParameter(self.mean_module, "raw_constant")
         if self.trend_module is not None:
@@ -185,7 +194,7 @@ def _checked(name: str, value: Tensor, parameter: ConstrainedParameter) -> Tenso
     if not (torch.isfinite(value) | ((value > 0) & (name == "nu"))).all():
         raise InputError(f"{name} must be finite, not {value.tolist()}.")
     if constraint is not None:
-        at_zero = name != "nugget" and bool(((value == 0) & (constraint.lower_bound == 0)).any())
+        at_zero = not name.endswith("nugget") and bool(((value == 0) & (constraint.lower_bound == 0)).any())
         if at_zero or not constraint.check(value):
             raise InputError(f"{name} must satisfy its constraint {constraint}, but is {value.tolist()}.")
     return value
@@ -201,5 +210,5 @@ def restored_on_error(model: torch.nn.Module) -> Iterator[None]:
         with torch.no_grad():
             for tensor, value in before:
                 if not torch.equal(tensor, value):  # A constraint's bounds may share one number's memory.
-                    tensor.copy_(value)
+                    tensor.data = value if tensor.shape != value.shape else tensor.copy_(value).data
         raise

@@ -13,18 +13,19 @@ from torch import Tensor
 from torch_muygps.core.geometry import MetricIndex
 from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.local.data import TrainingData
-from torch_muygps.core.local.predict import ChunkSolver, Predictor
+from torch_muygps.core.local.predict import ChunkSolver, Predictor, Queries
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.distributed.agreement import outline, require_same, require_same_state
 from torch_muygps.distributed.engine import EngineWorker, SplitEngine
 from torch_muygps.distributed.ranks import Ranks
-from torch_muygps.distributed.search import OwnIndex, RemoteIndex
+from torch_muygps.distributed.search import OwnIndex
 from torch_muygps.distributed.workers import Workers
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.engines import Engine
 from torch_muygps.kriging.problem import Kriged, concatenate
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.neighbors.rule import NeighborhoodRule
+from torch_muygps.neighbors.sectors import Sectors
 from torch_muygps.prediction import Prediction
 from torch_muygps.training.dispatch import TrainsItself, routine_for
 from torch_muygps.training.report import FitReport
@@ -45,9 +46,7 @@ class SpreadProcess(LocalProcess):
 
     def index(self) -> MetricIndex:
         metric = self.metric()
-        frame: Any = self.own_index.frame(metric)
-        frame.index = RemoteIndex(partial(self.search, metric))
-        return frame
+        return self.own_index.frame(metric, partial(self.search, metric))
 
 
 class CollectiveModel(TrainsItself):
@@ -86,14 +85,21 @@ class CollectiveModel(TrainsItself):
         nn_count: int | None = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
+        groups: Any = None,
     ) -> Prediction:
         """As ``LocalMuyGP.predict``. All ranks give the same arguments, and each gets the whole result."""
         with self._call(
-            "predict", X=X, covariates=covariates, noise=noise, nn_count=nn_count, chunk_size=chunk_size
+            "predict",
+            X=X,
+            covariates=covariates,
+            noise=noise,
+            nn_count=nn_count,
+            chunk_size=chunk_size,
+            groups=groups,
         ):
             step = self._chunk_size(nn_count) if chunk_size is None else chunk_size
             predictor = Predictor(self._process(), nn_count, step, self._shown(progress), self._solver)
-            return predictor.predict(X, covariates, noise)
+            return predictor.predict(X, covariates, noise, groups)
 
     def run_fit(self, options: dict[str, Any]) -> FitReport:
         """What ``fit`` does with such a model: rank 0 trains it, and the others search and solve."""
@@ -103,7 +109,7 @@ class CollectiveModel(TrainsItself):
             engine, index, outcome = EngineWorker(model.hyper.correlation), self._own_index(), None
             workers = Workers(ranks, forward=engine.forward, backward=engine.backward, **self._tasks(index))
             if ranks.rank == 0:
-                parts: dict[str, Any] = vars(model.process()) | {"data": self._fitted_data(workers)}
+                parts: dict[str, Any] = vars(self._process()) | {"data": self._fitted_data(workers)}
                 search = partial(self._search, workers)
                 process = SpreadProcess(
                     **parts, split_engine=SplitEngine(workers), own_index=index, search=search
@@ -114,7 +120,7 @@ class CollectiveModel(TrainsItself):
                 workers.serve()
             report, state = ranks.share(outcome)[0]
             model.load_state_dict(state)
-        model.caches.warned_of_distance = False
+        self._process().caches.warned_of_distance = False
         return report
 
     @contextmanager
@@ -130,9 +136,9 @@ class CollectiveModel(TrainsItself):
         """As ``chunk_solver``, for chunks that all ranks have."""
         solve_piece, ranks = self._own_solver(process, count, rule), self._ranks
 
-        def solve(queries: Tensor, own: Tensor | None) -> tuple[Tensor, Kriged]:
-            piece = ranks.pieces(len(queries))[ranks.rank]
-            distances, kriged = solve_piece(queries[piece], cut(own, piece))
+        def solve(queries: Queries) -> tuple[Tensor, Kriged]:
+            piece = ranks.pieces(len(queries.sites))[ranks.rank]
+            distances, kriged = solve_piece(queries.cut(piece))
             nearest, parts = zip(*ranks.share((distances[:, :1], kriged)), strict=True)
             return torch.cat(nearest), concatenate(parts)
 
@@ -151,7 +157,7 @@ class CollectiveModel(TrainsItself):
 
     def _fitted_data(self, workers: Workers) -> TrainingData:
         """The data that a fit sees."""
-        return self._model.training_data
+        return self._process().data
 
     def __reduce__(self) -> Any:
         raise InputError(f"A {type(self).__name__} cannot be copied or pickled. Store its state_dict().")
@@ -174,11 +180,12 @@ class CollectiveModel(TrainsItself):
 
     @abstractmethod
     def _search(
-        self, workers: Workers, metric: Tensor, points: Tensor, k: int, exclude: Tensor | None
+        self,
+        workers: Workers,
+        metric: Tensor,
+        points: Tensor,
+        k: int,
+        exclude: Tensor | None,
+        sectors: Sectors | None,
     ) -> tuple[Tensor, Tensor]:
         """On rank 0, answer ``NeighborIndex.query`` with the help of the ``_tasks``."""
-
-
-def cut(rows: Tensor | None, piece: slice) -> Tensor | None:
-    """A piece of the ``rows`` to leave out, if there are any."""
-    return None if rows is None else rows[piece]

@@ -115,7 +115,13 @@ class SplitEngine:
         self._columns: list[_Columns] = []
 
     def krige(
-        self, engine: Engine, field: Field, queries: Tensor, neighbors: Tensor, roughness: bool = False
+        self,
+        engine: Engine,
+        field: Field,
+        queries: Tensor,
+        neighbors: Tensor,
+        roughness: bool = False,
+        groups: Tensor | None = None,
     ) -> Kriged:
         """Return what ``engine`` would. No gradient goes to the data or the queries."""
         step = None
@@ -123,9 +129,10 @@ class SplitEngine:
             from torch_muygps.kriging.fused.engine import queries_per_task
 
             step = queries_per_task(neighbors.shape[1], queries.shape[1])
-        # A fit measures the roughness only a few times, which is not worth sending a batch for.
-        if roughness or self._workers.ranks.size == 1 or len(queries) <= (step or 1):
-            return engine(field, queries, neighbors, roughness)
+        # The roughness is measured only a few times, and the ranks are not sent repeats or groups.
+        is_plain = not roughness and field.shares is None and field.groups is None
+        if not is_plain or self._workers.ranks.size == 1 or len(queries) <= (step or 1):
+            return engine(field, queries, neighbors, roughness, groups)
         pieces, batch = self._workers.ranks.pieces(len(queries), step or 1), (field.sites, queries, neighbors)
         is_new = [*map(id, batch)] != [*map(id, self._batch)]
         if is_new:

@@ -12,13 +12,14 @@ from torch_muygps.core.local.predict import ChunkSolver, Predictor, chunk_solver
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.noise import known_noise
 from torch_muygps.distributed.agreement import fingerprint, outline, require_same
-from torch_muygps.distributed.base import TIMEOUT, CollectiveModel, cut
+from torch_muygps.distributed.base import TIMEOUT, CollectiveModel
 from torch_muygps.distributed.ranks import join
 from torch_muygps.distributed.search import OwnIndex
 from torch_muygps.distributed.workers import Workers
 from torch_muygps.errors import InputError
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.neighbors.rule import NeighborhoodRule
+from torch_muygps.neighbors.sectors import Sectors
 from torch_muygps.prediction import Prediction
 
 
@@ -47,7 +48,7 @@ class DistributedMuyGP(CollectiveModel):
             refuse_on_fantasy("DistributedMuyGP", model.fantasies)
             require_same(self._ranks, {"The call": "DistributedMuyGP"})
             self._require_same_data()
-            shapes = str({name: tuple(value.shape) for name, value in model.state_dict().items()})
+            shapes = str({name: tuple(value.shape) for name, value in model.named_parameters()})
             require_same(self._ranks, outline(model) | {"The shape of the hyperparameters": shapes})
             state = self._ranks.share(dict(model.state_dict()) if self.rank == 0 else None)[0]
         model.load_state_dict(state)
@@ -84,6 +85,7 @@ class DistributedMuyGP(CollectiveModel):
             if known_noise(model.likelihood) is None
             else model.likelihood.noise_covar.noise,
             "covariates": model.covariates,
+            "groups": model.groups,
         }
         require_same(
             self._ranks,
@@ -95,16 +97,28 @@ class DistributedMuyGP(CollectiveModel):
         return chunk_solver(process, count, rule)
 
     def _own_index(self) -> OwnIndex:
-        data = self._model.training_data
+        data = self._process().data
         return OwnIndex(data, self._model.neighbors, data.first_site())
 
     def _tasks(self, index: OwnIndex) -> dict[str, Callable[..., Any]]:
         return {"query": index.query}
 
     def _search(
-        self, workers: Workers, metric: Tensor, points: Tensor, k: int, exclude: Tensor | None
+        self,
+        workers: Workers,
+        metric: Tensor,
+        points: Tensor,
+        k: int,
+        exclude: Tensor | None,
+        sectors: Sectors | None,
     ) -> tuple[Tensor, Tensor]:
         pieces = self._ranks.pieces(len(points))
-        found = workers.ask("query", [(metric, points[piece], k, cut(exclude, piece)) for piece in pieces])
+        found = workers.ask(
+            "query",
+            [
+                (metric, points[piece], k, None if exclude is None else exclude[piece], sectors)
+                for piece in pieces
+            ],
+        )
         distances, rows = zip(*found, strict=True)
         return torch.cat(distances), torch.cat(rows)

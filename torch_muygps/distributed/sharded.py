@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torch_muygps.checks import check_count
 from torch_muygps.core.local.data import TrainingData
-from torch_muygps.core.local.predict import ChunkSolver, Predictor
+from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
+from torch_muygps.core.local.predict import ChunkSolver, Predictor, Queries
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.distributed.agreement import outline, require_same
 from torch_muygps.distributed.base import TIMEOUT, CollectiveModel
@@ -24,6 +25,7 @@ from torch_muygps.distributed.start import starting_state
 from torch_muygps.distributed.workers import Workers
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.neighbors.rule import NeighborhoodRule
+from torch_muygps.neighbors.sectors import Sectors
 from torch_muygps.prediction import Prediction
 
 _CANDIDATES_PER_CHUNK = 2**20
@@ -49,6 +51,7 @@ class ShardedMuyGP(CollectiveModel):
         coordinates: ``"euclidean"`` or ``"lonlat"``.
         timeout: The seconds for which a rank waits for another that is alive but silent.
         limits: As for ``LocalMuyGP``.
+        neighborhood: As for ``LocalMuyGP``.
 
     Raises:
         InputError: On every rank, if any shard is unusable or the settings differ.
@@ -64,13 +67,14 @@ class ShardedMuyGP(CollectiveModel):
         covariates: Any = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
-        nn_count: int = 50,
+        nn_count: int = DEFAULT_COUNT,
         anisotropy: str = "auto",
         neighbors: str = "auto",
         engine: str = "auto",
         coordinates: str = "euclidean",
         timeout: float = TIMEOUT,
         limits: Any = None,
+        neighborhood: str = "auto",
     ) -> None:
         options: dict[str, Any] = {
             "covar_module": covar_module,
@@ -80,13 +84,15 @@ class ShardedMuyGP(CollectiveModel):
             "neighbors": neighbors,
             "engine": engine,
             "coordinates": coordinates,
+            "neighborhood": neighborhood,
         }
         ranks = self._ranks = join(timeout)
         with ranks.together(train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")):
             model = self._model = LocalMuyGP(
                 train_X, train_Y, train_Yvar, covariates=covariates, limits=limits, **options
             )
-            inputs, targets, trend, noise = model.training_data.held
+            model.is_shard = True
+            inputs, targets, trend, noise, *_ = model.training_data.held
             layout = {
                 "The call": "ShardedMuyGP",
                 "The number of columns of train_X": inputs.shape[1],
@@ -121,7 +127,7 @@ class ShardedMuyGP(CollectiveModel):
                 solve = self._shard.solver(predictor.process, model.num_observations, predictor.rule())
                 result = replace(predictor, solver=lambda *_: solve).leave_one_out()
                 for _ in range(max(rounds) - rounds[self.rank]):  # Larger shards still need this one's rows.
-                    solve(self._shard.data.first_site()[:0], None)
+                    solve(Queries(self._shard.data.first_site()[:0]))
             return result
 
     def _chunk_size(self, nn_count: int | None) -> int:
@@ -131,7 +137,7 @@ class ShardedMuyGP(CollectiveModel):
         require_same(self._ranks, {"The model": self._name})
 
     def _process(self) -> LocalProcess:
-        return replace(self._model.process(), data=self._shard.whole(self._shard.fetch_together))
+        return replace(self._model.process(pooled=False), data=self._shard.whole(self._shard.fetch_together))
 
     def _fitted_data(self, workers: Workers) -> TrainingData:
         return self._shard.whole(lambda wanted: workers.ask("rows", [(rows,) for rows in wanted]))
@@ -146,7 +152,13 @@ class ShardedMuyGP(CollectiveModel):
         return {"candidates": index.candidates, "rows": self._shard.data.rows}
 
     def _search(
-        self, workers: Workers, metric: Tensor, points: Tensor, k: int, exclude: Tensor | None
+        self,
+        workers: Workers,
+        metric: Tensor,
+        points: Tensor,
+        k: int,
+        exclude: Tensor | None,
+        sectors: Sectors | None,
     ) -> tuple[Tensor, Tensor]:
-        request = (metric, points, k + (exclude is not None))
-        return merge(workers.ask("candidates", [request] * self._ranks.size), k, exclude)
+        request = (metric, points, k, exclude is not None, sectors)
+        return merge(workers.ask("candidates", [request] * self._ranks.size), k, exclude, sectors)

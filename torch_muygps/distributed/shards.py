@@ -1,19 +1,20 @@
 """One rank's rows of a data set, and look-ups of rows wherever they are."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_muygps.core.local.data import Rows, TrainingData
-from torch_muygps.core.local.predict import ChunkSolver
+from torch_muygps.core.local.data import Rows, TrainingData, typical_noise
+from torch_muygps.core.local.predict import ChunkSolver, Queries
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.distributed.ranks import Ranks
-from torch_muygps.distributed.search import OwnIndex, RemoteIndex, merge
+from torch_muygps.distributed.search import OwnIndex, merge
 from torch_muygps.kriging.problem import Kriged
 from torch_muygps.neighbors.rule import NeighborhoodRule
+from torch_muygps.neighbors.sectors import Sectors
 
 Fetch = Callable[[list[Tensor]], Sequence[Rows]]
 """Takes the rows wanted of each shard, counted from its start, and returns them."""
@@ -32,22 +33,21 @@ class Shard:
         first_row: Where they start in it.
         total: Its number of rows.
         varying: Which of its outputs are not constant.
-        noise: Its average known noise variance, if it has any.
+        noise: Its typical known noise variance, if it has any.
     """
 
     def __init__(self, data: TrainingData, backend: str, ranks: Ranks) -> None:
         self.data, self.ranks = data, ranks
-        count, noise = data.count, data.typical_noise()
         extremes = torch.stack(data.held.targets.T.aminmax(dim=1))
-        counts, sites, ranges, noises = zip(
-            *ranks.share((count, data.first_site(), extremes, noise)), strict=True
-        )
+        counts, sites, ranges = zip(*ranks.share((data.count, data.first_site(), extremes)), strict=True)
         self.first_row, self.total = sum(counts[: ranks.rank]), sum(counts)
         self._ends = torch.tensor([0, *counts], device=extremes.device).cumsum(0)
         self.varying = (torch.cat(ranges) != ranges[0][0]).any(0)
         self.noise = None
-        if noise is not None:
-            self.noise = torch.stack([n / self.total * v for n, v in zip(counts, noises, strict=True)]).sum(0)
+        if (noise := data.held.noise) is not None:
+            self.noise = typical_noise(
+                noise.double(), lambda part: torch.stack(ranks.share(part)).sum(0)
+            ).expand(data.outputs)
         self.index = OwnIndex(data, backend, sites[0], self.first_row)
 
     def look_up(self, rows: Tensor, fetch: Fetch) -> Rows:
@@ -71,22 +71,20 @@ class Shard:
         ranks = self.ranks
         metric, engine = ranks.share(process.metric())[0], process.engine(count, rule.count)
 
-        def search(points: Tensor, k: int, exclude: Tensor | None) -> tuple[Tensor, Tensor]:
-            asked = ranks.share((points, k + (exclude is not None)))
-            return merge(
-                ranks.exchange([self.index.candidates(metric, *request) for request in asked]), k, exclude
-            )
+        def search(
+            points: Tensor, k: int, exclude: Tensor | None, sectors: Sectors | None
+        ) -> tuple[Tensor, Tensor]:
+            asked = ranks.share((points, k, exclude is not None, sectors))
+            offers = ranks.exchange([self.index.candidates(metric, *request) for request in asked])
+            return merge(offers, k, exclude, sectors)
 
-        def solve(queries: Tensor, own: Tensor | None) -> tuple[Tensor, Kriged]:
-            points, exclude = (
-                self.index.frame(metric).locate(queries),
-                None if own is None else own + self.first_row,
-            )
-            distances, neighbors = rule.select(RemoteIndex(search), points, exclude)
+        def solve(queries: Queries) -> tuple[Tensor, Kriged]:
+            sites, exclude = queries.sites, None if queries.own is None else queries.own + self.first_row
+            distances, neighbors = rule.select(self.index.frame(metric, search), sites, exclude)
             seen, places = process.gather(neighbors)
-            if len(queries) == 0:
-                return distances[:, :1], Kriged(seen.residuals, seen.residuals, queries.new_empty(0))
-            return distances[:, :1], process.krige(process.fields(seen), queries, places, engine)
+            if len(sites) == 0:
+                return distances[:, :1], Kriged(seen.residuals, seen.residuals, sites.new_empty(0))
+            return distances[:, :1], process.krige(process.fields(seen), sites, places, engine)
 
         return solve
 
@@ -95,6 +93,7 @@ class Shard:
 class _ShardedData(TrainingData):
     """Holds one shard, but answers for the whole data set when it is asked for rows by their numbers."""
 
+    _: KW_ONLY
     shard: Shard
     fetch: Fetch
 

@@ -25,7 +25,7 @@ def starting_state(shard: Shard, options: dict[str, Any]) -> dict[str, Any]:
     if not is_small:
         model = _from_moments(shard, own, options)
     elif ranks.rank == 0:
-        inputs, targets, covariates, noise = joined(parts)
+        inputs, targets, covariates, noise, *_ = joined(parts)
         model = LocalMuyGP(inputs, targets, noise, covariates=covariates, **options)
     return ranks.share(dict(model.state_dict()) if model is not None and ranks.rank == 0 else None)[0]
 

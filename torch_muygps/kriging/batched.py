@@ -59,7 +59,7 @@ def factorize(blocks: Blocks, noise: Tensor, present: Tensor | None = None) -> L
         cross, noise = cross * present, noise.where(present, prior[:, None])
     matrices = among.mT.clone()  # Symmetric, and now in LAPACK's order.
     matrices.diagonal(dim1=1, dim2=2).add_(noise)
-    cholesky, jitter = _cholesky_with_jitter(matrices, prior.detach())
+    cholesky, jitter = cholesky_with_jitter(matrices, prior.detach())
     whitened = torch.linalg.solve_triangular(cholesky, cross[..., None], upper=False)[..., 0]
     return LocalFactors(cholesky, whitened, (prior - whitened.square().sum(-1)).clamp_min(0), jitter)
 
@@ -70,7 +70,8 @@ def _try_cholesky(matrices: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
     return cholesky, (info != 0) | ~sound.all(-1)
 
 
-def _cholesky_with_jitter(matrices: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+def cholesky_with_jitter(matrices: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    """The factors of ``q x k x k`` matrices with the variances ``prior``, and the jitter that each needed."""
     cholesky, failed = _try_cholesky(matrices, prior)
     jitter = torch.zeros_like(prior)
     if not failed.any():
@@ -90,20 +91,31 @@ def _cholesky_with_jitter(matrices: Tensor, prior: Tensor) -> tuple[Tensor, Tens
     )
 
 
-def factorize_field(field: Field, queries: Tensor, neighbors: Tensor) -> LocalFactors:
+def factorize_field(
+    field: Field, queries: Tensor, neighbors: Tensor, groups: Tensor | None = None
+) -> LocalFactors:
     """Factorise the neighbourhoods (``q x k`` indices into ``field``) of ``q x d`` queries, in one piece."""
     sites = field.sites[neighbors]
     if isinstance(field, MaternField):
         blocks = matern_blocks(sites, queries, field.metric, field.nu)
     else:
         blocks = kernel_blocks(sites, queries, field.kernel)
+    if field.groups is not None and (offset := field.group_nugget) is not None:
+        members = field.groups[neighbors]
+        blocks = blocks._replace(among=blocks.among + offset * (members[:, :, None] == members[:, None]))
+        if groups is not None:
+            blocks = Blocks(
+                blocks.among, blocks.cross + offset * (members == groups[:, None]), blocks.prior + offset
+            )
     present = neighbors != EMPTY
     return factorize(blocks, noise_ratio(field, neighbors), None if present.all() else present)
 
 
-def _krige_chunk(field: Field, queries: Tensor, neighbors: Tensor, roughness: bool) -> Kriged:
+def _krige_chunk(
+    field: Field, queries: Tensor, neighbors: Tensor, roughness: bool, groups: Tensor | None
+) -> Kriged:
     neighbors = neighbors.flip(1) if roughness else neighbors
-    factors, values = factorize_field(field, queries, neighbors), field.values[neighbors]
+    factors, values = factorize_field(field, queries, neighbors, groups), field.values[neighbors]
     mean = (factors.weights()[..., None] * values).sum(1)
     measured = _roughness(factors, values, mean, neighbors != EMPTY) if roughness else None
     return Kriged(mean, factors.variance, factors.jitter, measured)
@@ -113,10 +125,17 @@ def _roughness(factors: LocalFactors, values: Tensor, mean: Tensor, present: Ten
     """``Kriged.roughness``, from the ``q x k x m`` values of neighbours that come farthest first."""
     in_window = present & (present.flip(1).cumsum(1).flip(1) <= ROUGHNESS_WINDOW)
     correlation = (factors.cholesky @ factors.whitened_cross[..., None])[..., 0]
+    innovations = torch.linalg.solve_triangular(factors.cholesky, values * present[..., None], upper=False)
+    return window_means(correlation, in_window, innovations, values, mean)
+
+
+def window_means(
+    correlation: Tensor, in_window: Tensor, innovations: Tensor, values: Tensor, mean: Tensor
+) -> Tensor:
+    """The two weighted means of ``Kriged.roughness``, over the ``q x k`` neighbours ``in_window``."""
     least = correlation.where(in_window, torch.inf).amin(1, keepdim=True)
     weights = (correlation - least + WEIGHT_FLOOR).where(in_window, 0)
     weights = weights / weights.sum(1, keepdim=True).clamp_min(WEIGHT_FLOOR)
-    innovations = torch.linalg.solve_triangular(factors.cholesky, values * present[..., None], upper=False)
     squares = torch.stack([innovations, values - mean[:, None]], -1).square()
     return (weights[..., None, None] * squares).sum(1)
 
@@ -133,14 +152,21 @@ def split_job(
     return chunks, len(queries) * entries > ENTRIES_KEPT_FOR_BACKWARD
 
 
-def krige_batched(field: Field, queries: Tensor, neighbors: Tensor, roughness: bool = False) -> Kriged:
+def krige_batched(
+    field: Field, queries: Tensor, neighbors: Tensor, roughness: bool = False, groups: Tensor | None = None
+) -> Kriged:
     """Predict at ``q x d`` queries from their ``q x k`` neighbours, in bounded memory."""
     chunks, large = split_job(queries, neighbors, field.values.shape[1])
     recompute = torch.is_grad_enabled() and large
+    split_groups = (
+        [None] * len(chunks) if groups is None else groups.split([len(chunk[0]) for chunk in chunks])
+    )
     parts = [
-        checkpoint(_krige_chunk, field, *chunk, roughness, use_reentrant=False, preserve_rng_state=False)
+        checkpoint(
+            _krige_chunk, field, *chunk, roughness, codes, use_reentrant=False, preserve_rng_state=False
+        )
         if recompute
-        else _krige_chunk(field, *chunk, roughness)
-        for chunk in chunks
+        else _krige_chunk(field, *chunk, roughness, codes)
+        for chunk, codes in zip(chunks, split_groups, strict=True)
     ]
     return concatenate(parts)

@@ -12,7 +12,8 @@ from torch_muygps.kriging.problem import Kriged
 
 ENGINES = ("auto", "torch", "fused")
 Engine = Callable[..., Kriged]
-"""Takes a field, ``q x d`` queries, their ``q x k`` neighbours, and whether to measure the ``roughness``."""
+"""Takes a field, ``q x d`` queries, their ``q x k`` neighbours, whether to measure the ``roughness``, and the
+queries' ``groups``. With those it predicts the field plus the group's offset, and without them the field."""
 
 _ENTRIES_WORTH_COMPILING = 2e7
 

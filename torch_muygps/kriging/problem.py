@@ -37,6 +37,9 @@ class MaternField:
         nugget: Noise-to-signal ratio of every observation, a scalar.
         noise: Further noise variance of each observation, ``n``, or None.
         noise_factor: The scalar that turns ``noise`` into a noise-to-signal ratio.
+        shares: The share of ``nugget`` that each observation has, ``n``, if some are means of several.
+        groups: The code, from 1, of each observation's group, ``n``, or None.
+        group_nugget: The variance of the offset that a group's observations share, a scalar.
     """
 
     sites: Tensor
@@ -46,6 +49,9 @@ class MaternField:
     nugget: Tensor
     noise: Tensor | None = None
     noise_factor: Tensor | None = None
+    shares: Tensor | None = None
+    groups: Tensor | None = None
+    group_nugget: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,9 @@ class KernelField:
     nugget: Tensor
     noise: Tensor | None = None
     noise_factor: Tensor | None = None
+    shares: Tensor | None = None
+    groups: Tensor | None = None
+    group_nugget: Tensor | None = None
 
 
 Field = MaternField | KernelField
@@ -65,9 +74,10 @@ Field = MaternField | KernelField
 
 def noise_ratio(field: Field, rows: Tensor) -> Tensor:
     """The noise-to-signal ratio of the field's observations in ``rows``, of any shape."""
+    nugget = field.nugget.expand(rows.shape) if field.shares is None else field.nugget * field.shares[rows]
     if field.noise is None:
-        return field.nugget.expand(rows.shape)
-    return field.nugget + field.noise[rows] * (1 if field.noise_factor is None else field.noise_factor)
+        return nugget
+    return nugget + field.noise[rows] * (1 if field.noise_factor is None else field.noise_factor)
 
 
 class Kriged(NamedTuple):

@@ -22,6 +22,7 @@ from torch_muygps.kriging.batched import (
     split_job,
 )
 from torch_muygps.kriging.blocks import matern_blocks
+from torch_muygps.kriging.dense import DenseFactor, is_dense
 from torch_muygps.kriging.problem import EMPTY, Field, Kriged, MaternField, noise_ratio
 
 _Solver = Callable[[Any, Tensor, Tensor], Any]
@@ -37,16 +38,22 @@ class LocalWeights(NamedTuple):
 
 def local_weights(field: Field, queries: Tensor, neighbors: Tensor, fused: bool) -> LocalWeights:
     """Solve for ``q x d`` queries with ``q x k`` neighbours. ``fused`` permits the fused engine."""
+    if is_dense(field, neighbors):
+        return LocalWeights(*DenseFactor.of(field).weights(queries, neighbors))
     if fused and isinstance(field, MaternField):
         field = replace(field, values=field.sites.new_zeros(len(field.sites), 1))
     return LocalWeights(*_solve(_fused_weights, _in_chunks, field, queries, neighbors, fused))
 
 
-def krige_with_roughness(field: Field, queries: Tensor, neighbors: Tensor, fused: bool) -> Kriged:
+def krige_with_roughness(
+    field: Field, queries: Tensor, neighbors: Tensor, fused: bool, groups: Tensor | None
+) -> Kriged:
     """What an engine gives when it is asked for the roughness."""
-    return Kriged(
-        *_solve(_fused_roughness, partial(krige_batched, roughness=True), field, queries, neighbors, fused)
+    fast, slow = (
+        partial(_fused_roughness, groups=groups),
+        partial(krige_batched, roughness=True, groups=groups),
     )
+    return Kriged(*_solve(fast, slow, field, queries, neighbors, fused))
 
 
 def _solve(
@@ -70,14 +77,18 @@ def _fused_weights(field: MaternField, queries: Tensor, neighbors: Tensor) -> Lo
     return LocalWeights(solutions[:, 0].clone(), kriged.variance, kriged.jitter)
 
 
-def _fused_roughness(field: MaternField, queries: Tensor, neighbors: Tensor) -> Kriged:
+def _fused_roughness(field: MaternField, queries: Tensor, neighbors: Tensor, groups: Tensor | None) -> Kriged:
     from torch_muygps.kriging.fused import krige_fused
 
-    return krige_fused(field, queries, neighbors, roughness=True)
+    return krige_fused(field, queries, neighbors, True, groups)
 
 
 def _factorize(field: Field, queries: Tensor, neighbors: Tensor) -> LocalFactors:
-    if not (queries.requires_grad and isinstance(field, MaternField)) or (neighbors == EMPTY).any():
+    if (
+        not (queries.requires_grad and isinstance(field, MaternField))
+        or field.groups is not None
+        or (neighbors == EMPTY).any()
+    ):
         return factorize_field(field, queries, neighbors)
     # Only the cross terms depend on the query. Showing autograd so halves an optimiser's step.
     sites = field.sites[neighbors]

@@ -117,7 +117,7 @@ class MuyGPModule(LightningModule):
         return Y
 
     def _left_out(self, X: Tensor, rows: Tensor | None) -> LeftOut:
-        if (left_out := leave_out(self.model.process(), X, rows)) is None:
+        if (left_out := leave_out(self.model.process(pooled=False), X, rows)) is None:
             raise InputError("A training batch must be rows of the model's train_X, but this one has others.")
         return left_out
 
@@ -127,7 +127,7 @@ class MuyGPModule(LightningModule):
 
     def _coverage(self, error: Tensor, variance: Tensor) -> Tensor:
         """The share of errors inside each level's interval, with a smooth indicator's gradient."""
-        standard = self.model.process().standard_error()
+        standard = self.model.process(pooled=False).standard_error()
         sizes = (error.square() / variance).flatten().clamp_min(1e-30).log() / 2
         margins = (
             sizes.new_tensor([standard.half_width(level) for level in self.hparams["levels"]]).log()[:, None]
@@ -197,7 +197,7 @@ class MuyGPModule(LightningModule):
         if "rows" in columns:
             features = model.training_data.transforms.features(X, observed=True)
             prediction = as_prediction(
-                model.process(), features, *self._left_out(X, columns["rows"]), torch.float64
+                model.process(pooled=False), features, *self._left_out(X, columns["rows"]), torch.float64
             )
         else:
             prediction = self(X, columns.get("covariates"))

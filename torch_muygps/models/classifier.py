@@ -95,6 +95,7 @@ class LocalMuyGPClassifier(ClassifierModule):
             neighbors=neighbors,
             engine=engine,
         )
+        latent.chosen_neighborhood.zero_()  # No pooling: training and calibration go by rows.
         # Distances grow as the root of the dimension. A shorter start would see no correlation at all.
         lengthscale = latent.hyperparameters()["lengthscale"] * points.shape[1] ** 0.5
         latent.set_hyperparameters(lengthscale=lengthscale, scale=1.0, nugget=_START_NUGGET)

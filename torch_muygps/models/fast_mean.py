@@ -76,7 +76,7 @@ class FastMean:
             data.transforms.features(points, observed=False),
         )
         mean = torch.cat([self._residual(chunk) for chunk in data.embed(points).split(_QUERIES_PER_CHUNK)])
-        mean += self._model.mean_at(features, covariates)
+        mean += self._model.process(pooled=False).mean_at(features, covariates)
         if data.transforms.outcome is not None:
             mean = data.transforms.outcome.untransform(mean, X=features)[0]
         mean = mean if data.limits is None else mean.clamp(*data.limits)

@@ -57,7 +57,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         mean_module: A GPyTorch mean, in place of the constant.
         outcome_transform: A BoTorch outcome transform.
         input_transform: A BoTorch input transform, or a feature network that maps ``n x d`` to ``n x p``.
-        nn_count: The number of neighbours.
+        nn_count: The number of neighbours. Unless you give it, ``fit`` chooses it. With ``n`` or more the
+            model is the exact GP.
         anisotropy: ``"none"``, ``"diagonal"`` (a lengthscale per axis), ``"full"`` (any rotation), or
             ``"auto"`` for the richest that the data support.
         neighbors: The search: ``"kdtree"``, ``"keops"``, ``"torch"`` or ``"auto"``.
@@ -69,6 +70,10 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             the faster.
         limits: ``(lower, upper)`` that no value can pass, such as ``(0, None)`` for rain. Each end is None, a
             number, or one for each output. Any probability beyond a limit moves onto it.
+        groups: ``n`` labels: the track, station, hole or instrument behind each row. The rows of a group
+            share an offset, whose variance is learned.
+        neighborhood: ``"nearest"``; ``"sectors"`` to take neighbours from all sides, with up to three inputs;
+            or ``"auto"``, which is the nearest unless ``fit`` chooses the count and finds sectors better.
     """
 
     def predict(
@@ -80,6 +85,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         nn_count: int | None = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
+        groups: Any = None,
     ) -> Prediction:
         """Predict at ``X``, in chunks and without autograd.
 
@@ -87,13 +93,15 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             X: ``q x d`` points.
             covariates: ``q x c``. Needed if the model has covariates.
             noise: Known noise variance of the new observations, a scalar, ``q`` or ``q x m``. It adds to the
-                nugget. By default it is the average of ``train_Yvar``, or zero.
+                nugget. By default it is the usual size of ``train_Yvar``, or zero.
             nn_count: The number of neighbours, if not the model's. More help most in wide gaps.
             chunk_size: Queries per chunk. It bounds memory and does not change the result.
             progress: Whether to draw a progress bar. By default, for long work on a terminal.
+            groups: ``q`` labels, if the model has groups. A query of a known group gets its offset. Any other
+                is of a new group, whose unknown offset counts as noise.
         """
         return Predictor(self.process("predict"), nn_count, chunk_size, progress).predict(
-            X, covariates, noise
+            X, covariates, noise, groups
         )
 
     def leave_one_out(
@@ -116,7 +124,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
 
         It is in the units of ``train_targets``, and with several outputs it is their root mean square.
         """
-        process = self.process()
+        process = self.process(pooled=False)
         rows = process.index().query(
             process.data.embed(as_queries(X, "X", process.data.inputs)), _ROUGHNESS_COUNT
         )[1]
@@ -124,7 +132,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
 
     def metric(self) -> Tensor:
         """The metric in which neighbours are searched: inverse lengthscales, or a matrix."""
-        return self.process().metric()
+        return self.process(pooled=False).metric()
 
     def __call__(self, x: Any, *, covariates: Any = None, rows: Any = None) -> MultivariateNormal:
         """Return the latent function's distribution at ``... x q x d`` points. Outputs are a last batch axis.
@@ -148,7 +156,11 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         process, X = self.process(), as_batched_queries(x, "X", self.train_inputs[0])
         if rows is not None and not self.training:
             raise InputError("rows names training points to leave out, which needs model.train().")
-        if self.training and self.fantasies is None and (left_out := leave_out(process, X, rows)) is not None:
+        if (
+            self.training
+            and self.fantasies is None
+            and (left_out := leave_out(self.process(pooled=False), X, rows)) is not None
+        ):
             return left_out.as_normal(process.hyper, X.dtype)
         result = joint(process, self.fantasies, X, process.data.covariates_at(covariates, X))
         return as_latent_normal(process, result, X.dtype, self.products)
@@ -191,6 +203,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
 
         Batch dimensions or gradients make a fantasy model, which shares this one's data and offers only
         ``posterior``, calls and further conditioning. So does ``noise`` in a model without ``train_Yvar``.
+        So does any call on a model with groups, where each new observation is a group of its own.
 
         Args:
             X: The new points.
@@ -225,7 +238,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
     def _conditioned(self, X: Tensor, Y: Tensor, noise: Any, covariates: Any) -> Self:
         """A copy that has also seen ``... x r x m`` values ``Y``, in the units of ``train_targets``."""
         process = self.process()
-        held, covariates = process.data.held, process.data.covariates_at(covariates, X)
+        held, covariates = process.data.original, process.data.covariates_at(covariates, X)
         require_new_noise(noise, held.noise)
         if noise is not None:
             noise = per_output(noise, "noise", *Y.shape[-2:], is_variance=True).to(X.device)
@@ -238,10 +251,22 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
                 f"The batch shapes of the model and the new data, {shapes}, do not broadcast."
             ) from None
 
-        shared = [*self.train_inputs, self.train_targets, self.covariates, self.fantasies]
+        shared = [
+            *self.train_inputs,
+            self.train_targets,
+            self.covariates,
+            self.groups,
+            self.group_labels,
+            self.fantasies,
+        ]
         shared += [] if held.noise is None else [self.likelihood.noise_covar.noise]
         child = copy.deepcopy(self, {id(part): part for part in shared}).eval()
-        is_plain = not batch and self.fantasies is None and (noise is None) == (held.noise is None)
+        is_plain = (
+            not batch
+            and self.fantasies is None
+            and self.groups is None
+            and (noise is None) == (held.noise is None)
+        )
         if is_plain and not any(part.requires_grad for part in parts):
             child.set_train_data(
                 joined(held.inputs, X),

@@ -6,7 +6,10 @@ the inside of any library. A user's own modules are described attribute by attri
 
 from typing import Any, TypeVar
 
+import torch
+
 from torch_muygps.core.local.module import LocalModule
+from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoice
 from torch_muygps.core.local_scale import LocalScale
 from torch_muygps.errors import InputError
 from torch_muygps.models.module_records import WAY_OUT, describe, layout, rebuild
@@ -14,14 +17,22 @@ from torch_muygps.prediction import as_columns
 
 Model = TypeVar("Model", bound=LocalModule)
 
-_SETTINGS = ("nn_count", "anisotropy", "neighbors", "engine", "coordinates", "products", "limits")
-_BUFFERS = ("checked_distance", "local_scale")
-_PARTS = ("covar_module", "mean_module", "trend_module", "likelihood", "input_transform", "outcome_transform")
+_SETTINGS = ("anisotropy", "neighbors", "engine", "coordinates", "products", "limits", "neighborhood")
+_BUFFERS = ("checked_distance", "local_scale", "chosen_neighborhood", "spikes")
+_PARTS = (
+    "covar_module",
+    "mean_module",
+    "trend_module",
+    "group_module",
+    "likelihood",
+    "input_transform",
+    "outcome_transform",
+)
 
 
 def to_record(model: LocalModule) -> dict[str, Any]:
     """Everything that ``from_record`` needs."""
-    inputs, targets, covariates, noise = model.process("Saving").data.held
+    inputs, targets, covariates, noise, groups, _ = model.process("Saving", pooled=False).data.held
     parts = dict(model.named_children())
     added = [*(name for name in parts if name not in _PARTS), *dict(model.named_parameters(recurse=False))]
     if added:
@@ -31,7 +42,10 @@ def to_record(model: LocalModule) -> dict[str, Any]:
         "train_Y": (targets[:, 0] if model.flat_targets else targets).detach(),
         "train_Yvar": noise,
         "covariates": covariates,
-        "settings": {name: getattr(model, name) for name in _SETTINGS},
+        "groups": groups,
+        "group_labels": model.group_labels,
+        "settings": {name: getattr(model, name) for name in _SETTINGS}
+        | {"nn_count": None if model.choice.is_open else model.nn_count},
         "state": {name: value.clone() for name, value in model.state_dict().items()},
         "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
         "modules": describe(parts),
@@ -46,6 +60,7 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
     record = record if "limits" in record["settings"] else _from_version_1(record)
     model = _with_default_modules(kind, record, slice(None))
     model.limits = record["settings"]["limits"]  # Not for the constructor: the targets may be transformed.
+    model.groups, model.group_labels = record["groups"], record["group_labels"]
     if record["modules"] is None:
         model.load_state_dict(record["state"])
         for name, parameter in model.named_parameters():
@@ -56,28 +71,38 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
             setattr(model, name, parts[name])
             model._modules[name] = model._modules.pop(name)  # An optimiser's state goes by their order.
         for name in _BUFFERS:
-            model.get_buffer(name).copy_(record["state"][name])
+            setattr(model, name, record["state"][name].to(model.get_buffer(name)))
     return model.eval()
 
 
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
-    """Such a model is stationary, and has no limits."""
+    """Such a model is stationary, takes the nearest rows unpooled, and has no limits or groups."""
     table = LocalScale.empty_table(as_columns(record["train_Y"]).shape[1])
     return record | {
-        "settings": record["settings"] | {"limits": None},
-        "state": record["state"] | {"local_scale": table},
+        "groups": None,
+        "group_labels": None,
+        "settings": record["settings"] | {"limits": None, "neighborhood": "auto"},
+        "state": record["state"]
+        | {
+            "spikes": torch.zeros(0, record["train_X"].shape[1] + 2 * len(table) + 1),
+            "local_scale": table,
+            "chosen_neighborhood": NeighborhoodChoice.buffer(False),
+        },
     }
 
 
 def _with_default_modules(kind: type[Model], record: dict[str, Any], rows: slice) -> Model:
-    data = {name: record[name] for name in ("train_X", "train_Y", "train_Yvar", "covariates")}
+    data = {name: record[name] for name in ("train_X", "train_Y", "train_Yvar", "covariates", "groups")}
     chosen: dict[str, Any] = {name: None if values is None else values[rows] for name, values in data.items()}
+    chosen["nn_count"] = record["settings"]["nn_count"] or DEFAULT_COUNT
     return kind(**chosen, **{name: record["settings"][name] for name in _SETTINGS if name != "limits"})
 
 
 def _has_default_modules(model: LocalModule, record: dict[str, Any]) -> bool:
     def outline(other: LocalModule) -> dict[str, Any]:
-        return {name: (value.shape, value.dtype) for name, value in other.state_dict().items()}
+        return {
+            name: (value.shape, value.dtype) for name, value in other.state_dict().items() if name != "spikes"
+        }
 
     default = _with_default_modules(type(model), record, slice(1))
     return outline(default) == outline(model) and layout(record["modules"]) == layout(

@@ -23,7 +23,7 @@ from torch.distributions import Distribution, Transform
 from torch.nn import Module, Parameter
 
 from torch_muygps.core.noise import KnownNoiseLikelihood, NuggetLikelihood, NuggetNoise
-from torch_muygps.core.trend import CovariateTrend, Standardized
+from torch_muygps.core.trend import CovariateTrend, GroupOffsets, Standardized
 from torch_muygps.errors import InputError
 from torch_muygps.kernels import MaternKernel
 from torch_muygps.kernels.rational import RationalQuadraticKernel
@@ -88,7 +88,7 @@ def _classes() -> dict[str, type]:
     }
     others = (
         *(MaternKernel, RationalQuadraticKernel, NuggetNoise, NuggetLikelihood, KnownNoiseLikelihood),
-        *(CovariateTrend, Standardized, ReadAttribute, WriteAttribute, ScaleToBounds),
+        *(CovariateTrend, GroupOffsets, Standardized, ReadAttribute, WriteAttribute, ScaleToBounds),
     )
     return table | {kind.__name__: kind for kind in others}
 

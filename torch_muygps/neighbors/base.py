@@ -7,11 +7,13 @@ from torch import Tensor
 
 from torch_muygps.checks import check_count, describe_rows, require_memory
 from torch_muygps.errors import InputError
+from torch_muygps.neighbors.sectors import SECTORS, Sectors, choose_by_sector, within_quota
 
 _SPARE = 8
 """Candidates asked for beyond ``k``, so that ties for the last place are seen at the first attempt."""
 
 _CHUNK_ENTRIES = 2**19
+_WIDENING = 6
 
 
 class NeighborIndex(ABC):
@@ -27,22 +29,27 @@ class NeighborIndex(ABC):
     def __len__(self) -> int:
         return len(self.points)
 
-    def query(self, queries: Tensor, k: int, exclude: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def query(
+        self, queries: Tensor, k: int, exclude: Tensor | None = None, sectors: Sectors | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Find each query's ``k`` nearest points.
 
         Args:
             queries: ``q x d``.
             k: Neighbours wanted. Clipped to ``n``, or to ``n - 1`` with ``exclude``.
             exclude: For each query, the index of one point to leave out, ``q``.
+            sectors: To share the neighbours among the sectors around each query.
 
         Returns:
             Distances and indices, both ``q x k``, nearest first. Of equally near points the one with the
             lower index comes first.
         """
-        squared, indices = self.query_squared(queries, k, exclude)
+        squared, indices = self.query_squared(queries, k, exclude, sectors)
         return squared.sqrt_(), indices
 
-    def query_squared(self, queries: Tensor, k: int, exclude: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def query_squared(
+        self, queries: Tensor, k: int, exclude: Tensor | None = None, sectors: Sectors | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The same with squared distances, among which rounding makes no new ties."""
         device, dim = self.points.device, self.points.shape[1]
         if queries.ndim != 2 or queries.shape[1] != dim:
@@ -58,7 +65,31 @@ class NeighborIndex(ABC):
         )
         if len(queries) == 0 or k == 0:
             return _results(queries, k)
-        return self._search(queries, exclude, k, k + _SPARE)
+        if sectors is None or k == len(self) - (exclude is not None):
+            return self._search(queries, exclude, k, k + _SPARE)
+        return self._search_sectors(queries, exclude, k, sectors, _WIDENING * k)
+
+    def _search_sectors(
+        self, queries: Tensor, exclude: Tensor | None, k: int, sectors: Sectors, count: int
+    ) -> tuple[Tensor, Tensor]:
+        """Choose among the ``count`` nearest, and among more wherever they leave a sector short."""
+        squared, indices = _results(queries, k)
+        available = len(self) - (exclude is not None)
+        count, full = min(count, available), sectors.quota * (2 if queries.shape[1] == 1 else SECTORS)
+        step = max(1, _CHUNK_ENTRIES // count)
+        for start in range(0, len(queries), step):
+            rows = slice(start, start + step)
+            chunk, left_out = queries[rows], None if exclude is None else exclude[rows]
+            reach, candidates = self._search(chunk, left_out, count, count + _SPARE)
+            found = sectors.of(chunk, self.points[candidates])
+            places = choose_by_sector(found, sectors.quota, k)
+            squared[rows], indices[rows] = reach.gather(1, places), candidates.gather(1, places)
+            short = within_quota(found, sectors.quota).sum(1) < full
+            if count < available and short.any():
+                squared[rows][short], indices[rows][short] = self._search_sectors(
+                    chunk[short], None if left_out is None else left_out[short], k, sectors, _WIDENING * count
+                )
+        return squared, indices
 
     @abstractmethod
     def _propose(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:

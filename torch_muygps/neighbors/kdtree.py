@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from torch_muygps.neighbors.base import NeighborIndex
+from torch_muygps.neighbors.sectors import Sectors
 
 if TYPE_CHECKING:
     from torch_muygps.neighbors.tree_build import Tree
@@ -53,6 +54,23 @@ class KDTreeIndex(NeighborIndex):
         left_out = np.empty(0, np.int64) if exclude is None else exclude.cpu().numpy()
         search_tree(self._compiled_tree, queries.cpu().contiguous().numpy(), left_out, squared, indices)
         return torch.from_numpy(squared).to(queries.device), torch.from_numpy(indices).to(queries.device)
+
+    def _search_sectors(
+        self, queries: Tensor, exclude: Tensor | None, k: int, sectors: Sectors, count: int
+    ) -> tuple[Tensor, Tensor]:
+        self._work += len(queries) * count
+        if self._work < _WORK_WORTH_LOADING:
+            return super()._search_sectors(queries, exclude, k, sectors, count)
+        from torch_muygps.neighbors.tree_sectors import spread_over_sectors, spread_rows
+
+        if self._work < _WORK_WORTH_COMPILING and not spread_rows.is_ready():
+            return super()._search_sectors(queries, exclude, k, sectors, count)
+        squared, indices = (part.cpu() for part in self.query_squared(queries, k, exclude))
+        left_out = np.empty(0, np.int64) if exclude is None else exclude.cpu().numpy()
+        points, frames = self.points.cpu().numpy(), sectors.frames(queries).cpu().numpy()
+        sites, results = queries.cpu().contiguous().numpy(), (squared.numpy(), indices.numpy())
+        spread_over_sectors(self._compiled_tree, points, sites, frames, left_out, sectors.quota, *results)
+        return squared.to(queries.device), indices.to(queries.device)
 
     def _propose(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:
         workers = torch.get_num_threads() if len(queries) > 256 else 1

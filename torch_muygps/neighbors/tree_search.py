@@ -53,7 +53,7 @@ def _room(wanted: int) -> int:
 
 
 @inlined
-def _gap(box: Pointer, query: Pointer, dim: int) -> float:
+def box_gap(box: Pointer, query: Pointer, dim: int) -> float:
     """The squared distance to a box. Rounding is monotonic, so no point inside comes out nearer."""
     total = 0.0
     for a in range(dim):
@@ -122,7 +122,7 @@ def _collect(
         fields = advance(address(nodes), 4 * node)
         if fields[LEFT]:
             left = advance(address(boxes), 2 * (dim + 1) * fields[LEFT])
-            left_gap, right_gap = _gap(left, query, dim), _gap(advance(left, 2 * (dim + 1)), query, dim)
+            left_gap, right_gap = box_gap(left, query, dim), box_gap(advance(left, 2 * (dim + 1)), query, dim)
             right_first = right_gap < left_gap
             near, far = right_gap if right_first else left_gap, left_gap if right_first else right_gap
             stack[top], gaps[top] = fields[LEFT] + 1 - right_first, far

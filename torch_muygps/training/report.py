@@ -1,7 +1,24 @@
 """What ``fit`` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
+
+
+@dataclass(frozen=True)
+class SelfCheck:
+    """How a local model predicts rows that its fit never held out, in the units of ``train_targets``.
+
+    Attributes:
+        count: The number of those rows.
+        rmse: The root mean square error there.
+        baseline_rmse: That of inverse-distance weighting.
+        coverage: The share inside the interval, by level.
+    """
+
+    count: int
+    rmse: float
+    baseline_rmse: float
+    coverage: dict[float, float]
 
 
 @dataclass
@@ -17,6 +34,10 @@ class FitReport:
         trace: One dict per step, in order. Each has at least ``"loss"``.
         coverage: The share of held-out points inside the interval, by level. Empty if none was held out.
         seed: The seed that repeats this fit.
+        nn_count: The number of neighbours that a local model now predicts from.
+        neighborhood: Its rule: ``"nearest"`` or ``"sectors"``.
+        outliers: The rows that its fit left out, counted from 0.
+        check: The default fit's check on itself, if there were rows to spare for one.
     """
 
     method: str
@@ -27,3 +48,8 @@ class FitReport:
     trace: list[dict[str, Any]] = field(default_factory=list, repr=False)
     coverage: dict[float, float] = field(default_factory=dict)
     seed: int | None = None
+    _: KW_ONLY
+    nn_count: int | None = None
+    neighborhood: str | None = None
+    outliers: tuple[int, ...] = ()
+    check: SelfCheck | None = None

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_muygps.core.geometry import MetricIndex, version_of
 from torch_muygps.core.local.data import TrainingData
+from torch_muygps.core.local.repeats import Repeats
 
 _PROBED_ROWS = 8
 _POINTS_INDEXED_PER_STEP_POINT = 64
@@ -45,6 +46,7 @@ class Caches:
         self._index: MetricIndex | None = None
         self._sorted: tuple[np.ndarray, np.ndarray] | None = None
         self._served = math.inf
+        self._repeats: tuple[list[Tensor], Repeats | None, Tensor, Caches] | None = None
 
     def _follow(self, inputs: Tensor) -> None:
         """Forget everything if the inputs have been replaced, or changed in place."""
@@ -87,6 +89,34 @@ class Caches:
         self._follow(data.inputs)
         self._served += count
         return self._index if self._served * _POINTS_INDEXED_PER_STEP_POINT < data.count else None
+
+    def pooled(self, data: TrainingData, by_precision: bool) -> tuple[TrainingData, "Caches"]:
+        """``data`` with its repeats pooled, and the caches of that.
+
+        Rows pool if they share their inputs and group. Their known noise must be equal too, unless their
+        precisions are all that weighs them, which holds ``by_precision`` where none is zero.
+        """
+        self._follow(data.inputs)
+        _, _, covariates, noise, groups, _ = data.held
+        keys = [] if groups is None else [groups[:, None]]
+        if noise is not None:
+            is_enough = by_precision and (covariates is None or noise.shape[1] == 1)
+            keys.append(noise.where((noise == 0).any(1, keepdim=True), -1) if is_enough else noise.clone())
+        if (
+            self._repeats is None
+            or len(keys) != len(self._repeats[0])
+            or not all(map(torch.equal, keys, self._repeats[0]))
+        ):
+            with torch.inference_mode(False):
+                repeats = Repeats.find([data.inputs, *keys])
+                inputs = data.inputs if repeats is None else data.inputs.detach()[repeats.first]
+            self._repeats = keys, repeats, inputs, Caches()
+        _, repeats, inputs, caches = self._repeats
+        if repeats is None:
+            return data, self
+        return data.pooled(
+            repeats, data.inputs[repeats.first] if data.inputs.requires_grad else inputs
+        ), caches
 
     def expire(self) -> None:
         """Make the next training step check its index."""

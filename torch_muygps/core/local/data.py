@@ -1,6 +1,7 @@
 """The training rows of a local model, and the way from an input to the site where the kernel sees it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -9,17 +10,26 @@ from torch import Tensor
 from torch_muygps.checks import as_points, as_tensor, check_finite
 from torch_muygps.core.geometry import on_sphere
 from torch_muygps.core.local.limits import Limits
+from torch_muygps.core.local.repeats import Repeats
 from torch_muygps.core.local.transforms import Transforms
 from torch_muygps.errors import InputError
 
+_SWITCHED_OFF = 100.0  # A factor on the geometric mean.
+
 
 class Rows(NamedTuple):
-    """Training rows as a model keeps them: ``n x d``, ``n x m``, and any ``n x c`` and known noise."""
+    """Training rows as a model keeps them: ``n x d``, ``n x m``, and any ``n x c`` and known noise.
+
+    ``groups`` holds any groups' codes, ``n``. ``shares`` is one over the number of repeats in each pooled
+    row.
+    """
 
     inputs: Tensor
     targets: Tensor
     covariates: Tensor | None
     noise: Tensor | None
+    groups: Tensor | None = None
+    shares: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -30,17 +40,27 @@ class TrainingData:
         coordinates: ``"euclidean"`` or ``"lonlat"``.
         flat_targets: Whether the targets came as a vector, so that predictions should too.
         limits: What no observation can pass, in the data's units.
+        group_labels: The labels of any groups, in the order of their codes.
+        repeats: If the held rows are pooled, which of the ``unpooled`` ones each stands for.
     """
 
     held: Rows
     transforms: Transforms
     coordinates: str
     flat_targets: bool
-    limits: Limits | None
+    limits: Limits | None = None
+    group_labels: list[Any] | None = None
+    repeats: Repeats | None = None
+    unpooled: Rows | None = None
 
     @property
     def inputs(self) -> Tensor:
         return self.held.inputs
+
+    @property
+    def original(self) -> Rows:
+        """The held rows as the user gave them."""
+        return self.unpooled or self.held
 
     @property
     def device(self) -> torch.device:
@@ -58,13 +78,29 @@ class TrainingData:
 
     def varying_outputs(self) -> Tensor:
         """Which of the ``m`` outputs are not constant."""
-        lowest, highest = self.held.targets.T.aminmax(dim=1)
+        lowest, highest = self.original.targets.T.aminmax(dim=1)
         return highest > lowest
 
     def typical_noise(self) -> Tensor | None:
-        """The average known noise variance of each output, ``m``, which stands in for a new point's."""
-        noise = self.held.noise
-        return None if noise is None else noise.double().mean(0).expand(self.outputs)
+        """The known noise variance of each output, ``m``, that stands in for a new point's."""
+        noise = self.original.noise
+        return (
+            None if noise is None else typical_noise(noise.double(), lambda part: part).expand(self.outputs)
+        )
+
+    def pooled(self, repeats: Repeats, inputs: Tensor) -> "TrainingData":
+        """One row for each site, whose ``inputs`` are given."""
+        _, targets, covariates, noise, groups, _ = self.held
+        weights = repeats.weights(noise)
+        rows = Rows(
+            inputs,
+            repeats.mean(targets, weights),
+            None if covariates is None else repeats.mean(covariates, weights[:, :1]),
+            None if noise is None else repeats.total(weights.square() * noise),
+            None if groups is None else groups[repeats.first],
+            1 / repeats.counts.double(),
+        )
+        return replace(self, held=rows, repeats=repeats, unpooled=self.held)
 
     def rows(self, rows: Tensor) -> Rows:
         """The rows with these indices, of any shape."""
@@ -111,6 +147,18 @@ class TrainingData:
         if covariates.shape not in (shape, shape[-2:]):
             raise InputError(f"covariates must have shape {shape}, not {tuple(covariates.shape)}.")
         return covariates.expand(shape)
+
+
+def typical_noise(noise: Tensor, add_up: Callable[[Tensor], Tensor]) -> Tensor:
+    """The average of ``n x m`` variances, less those so large that they only switch their rows off.
+
+    ``add_up`` adds sums over all shards.
+    """
+    is_positive = noise > 0
+    logs, count = add_up(torch.stack([noise.log().where(is_positive, 0).sum(0), is_positive.sum(0)]))
+    counts = noise <= _SWITCHED_OFF * (logs / count.clamp_min(1)).exp()
+    total, count = add_up(torch.stack([noise.where(counts, 0).sum(0), counts.sum(0)]))
+    return total / count
 
 
 def as_covariates(value: Any, X: Tensor, columns: int | None = None) -> Tensor:

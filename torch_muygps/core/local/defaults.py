@@ -27,7 +27,7 @@ _POINTS_PER_LENGTHSCALE = 3
 _POINTS_PER_ROTATED_ENTRY = 50
 
 
-def choose_anisotropy(count: int, dim: int, coordinates: str) -> str:
+def choose_anisotropy(count: float, dim: int, coordinates: str) -> str:
     """The richest metric that ``count`` points in ``dim`` dimensions support."""
     if dim == 1 or coordinates == "lonlat":  # Axes through the Earth mean nothing on its surface.
         return "none"

@@ -13,6 +13,7 @@ from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.normals import IndependentNormal
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.batched import krige_batched
+from torch_muygps.kriging.dense import FEWEST_SITES
 from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR
 from torch_muygps.kriging.weights import local_weights
@@ -80,9 +81,9 @@ def _locate(process: LocalProcess, X: Tensor, rows: Any) -> tuple[Tensor, int] |
 def _neighbors(process: LocalProcess, rows: Tensor, copies: int) -> Tensor:
     """The neighbours of ``rows``. With several ``copies`` of an input it is not known which of them the
     caller's target belongs to, so all are left out."""
-    index = (process.caches.training_index(process.data, len(rows)) or process.index()).index
+    space = process.caches.training_index(process.data, len(rows)) or process.index()
     k = process.rule.count
-    found = replace(process.rule, count=k + copies - 1).select(index, index.points[rows], rows)[1]
+    found = replace(process.rule, count=k + copies - 1).select(space, space.sites[rows], rows)[1]
     if copies > 1:
         inputs = process.data.inputs
         is_copy = (inputs[found] == inputs[rows, None]).all(-1)
@@ -109,12 +110,16 @@ def leave_out(process: LocalProcess, X: Tensor, rows: Any) -> LeftOut | None:
     engine = process.engine(_STEPS_EXPECTED * len(rows), neighbors.shape[1])
     if seen.sites.requires_grad:
         engine = krige_batched
-    if engine is krige_batched or process.hyper.has_local_scale:  # Both are differentiable in everything.
-        kriged = process.krige(process.fields(seen), queries, neighbors, engine)
+    groups = None if seen.groups is None else seen.groups[own]
+    sees_all = copies == 1 and neighbors.shape[1] == len(seen.sites) - 1 >= FEWEST_SITES
+    if engine is krige_batched or process.hyper.has_local_scale or groups is not None or sees_all:
+        # These ways are differentiable in everything.
+        engine = engine if groups is None else krige_batched
+        kriged = process.krige(process.fields(seen), queries, neighbors, engine, groups=groups, own=own)
         mean = kriged.mean
     else:
         fields = process.fields(seen._replace(residuals=residuals.detach()))
-        kriged = process.krige(fields, queries, neighbors, engine)
+        kriged = process.krige(fields, queries, neighbors, engine, own=own)
         mean = kriged.mean
         if residuals.requires_grad:
             # The fused engine has no gradient in the values. That gradient is the kriging weights, so a

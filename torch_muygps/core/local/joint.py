@@ -4,7 +4,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from linear_operator.operators import DenseLinearOperator, LinearOperator
+from linear_operator.operators import (
+    DenseLinearOperator,
+    DiagLinearOperator,
+    InterpolatedLinearOperator,
+    LinearOperator,
+)
 from torch import Tensor
 
 from torch_muygps.checks import require_memory
@@ -56,13 +61,22 @@ class Joint(NamedTuple):
         correlator, theta, sites, queries = prepare(self.field, self.queries, products)
         parts = (queries.unsqueeze(-3), self.neighbors.unsqueeze(-3), self.weights, self.noise)
         points, neighbors, weights, noise = map(select, parts)
-        return JointCovariance(
+        offsets = None
+        if self.field.groups is not None and self.field.group_nugget is not None:
+            # An error also holds its neighbours' offsets, each by its weight.
+            codes, members = self.field.groups.unique(return_inverse=True)
+            loadings = members[neighbors], weights * (self.field.group_nugget * scale).sqrt()[..., None]
+            each = DiagLinearOperator(weights.new_ones(*weights.shape[:-2], len(codes)))
+            offsets = InterpolatedLinearOperator(each, *loadings, *loadings)
+            variance = (variance - offsets.diagonal() / scale).clamp_min(0)
+        covariance = JointCovariance(
             *(points, neighbors, weights, noise, variance, scale.sqrt()),
             sites=sites,
             theta=theta,
             correlator=correlator,
             result_dtype=dtype,
         )
+        return covariance if offsets is None else covariance + offsets.to(dtype)
 
 
 class _Neighborhoods(NamedTuple):
@@ -120,17 +134,27 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, queries: 
     # Fantasies that differ only in their values share their weights.
     shape = torch.broadcast_shapes(inputs.shape[:-1], () if noise is None else noise.shape[:-1])
     sites = process.data.to_sites(features, "X").expand(*shape, -1)
-    reach = (index.locate(queries)[..., None, :] - index.locate(sites)[..., None, :, :]).norm(dim=-1)
+    points, located = index.locate(queries), index.locate(sites)[..., None, :, :]
+    reach = (points[..., None, :] - located).norm(dim=-1)
     added = len(seen.sites) + torch.arange(shape.numel(), device=rows.device).view(shape).unsqueeze(-2)
     batch = reach.shape[:-1]
-    nearest = process.rule.select_among(torch.cat([distances.expand(*batch, -1), reach], -1))
+    candidates = torch.cat(
+        [part.expand(*batch, -1, -1) for part in (index.locate(seen.sites[places]), located)], -2
+    )
+    distances = torch.cat([distances.expand(*batch, -1), reach], -1)
+    nearest = process.rule.select_among(index, points.expand(*batch, -1), candidates, distances)
     neighbors = torch.cat([places.expand(*batch, -1), added.expand(*batch, -1)], -1).gather(-1, nearest)
     chosen = nearest - rows.shape[-1]
     if noise is not None:
         known = torch.zeros_like(seen.residuals) if seen.noise is None else seen.noise
         noise = torch.cat([known, noise.double().expand(*shape, outputs).flatten(0, -2)])
+    field = replace(field, sites=torch.cat([seen.sites, sites.flatten(0, -2)]))
+    if seen.shares is not None:
+        field = replace(field, shares=torch.nn.functional.pad(seen.shares, (0, shape.numel()), value=1.0))
+    if seen.groups is not None:  # Each fantasy is a group of its own.
+        field = replace(field, groups=torch.cat([seen.groups, seen.groups.max() + 1 + added.flatten()]))
     return _Neighborhoods(
-        replace(field, sites=torch.cat([seen.sites, sites.flatten(0, -2)])),
+        field,
         neighbors,
         torch.nn.functional.pad(seen.residuals, (0, 0, 0, shape.numel())),
         noise,
@@ -181,7 +205,8 @@ def joint(process: LocalProcess, fantasies: Fantasies | None, X: Tensor, covaria
     for output in range(1 if hyper.noise_is_relative and near.noise is None else data.outputs):
         field = replace(near.field, nugget=nugget[output], noise=None, noise_factor=None)
         if near.noise is not None:
-            ratios = (nugget[output] + near.noise[:, output] / hyper.scale()[output]).clamp_min(0)
+            learned = nugget[output] if field.shares is None else nugget[output] * field.shares
+            ratios = (learned + near.noise[:, output] / hyper.scale()[output]).clamp_min(0)
             field = replace(field, nugget=nugget.new_zeros(()), noise=ratios)
         solved.append(local_weights(field, *flat, fused))
         noises.append(noise_ratio(field, neighbors))

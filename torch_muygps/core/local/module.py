@@ -1,9 +1,11 @@
 """The state of a local model: its data, settings and modules, and the ways to replace them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any, Self
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
@@ -19,17 +21,23 @@ from torch_muygps.core.local import defaults
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import Rows, TrainingData, as_covariates
 from torch_muygps.core.local.fantasy import Fantasies
+from torch_muygps.core.local.groups import encode_groups
 from torch_muygps.core.local.limits import Limits
+from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoice, UnsetCount
+from torch_muygps.core.local.pool import RowPool
 from torch_muygps.core.local.process import LocalProcess
-from torch_muygps.core.local.state import match_anisotropy, outcomes_under, relearn_transforms
+from torch_muygps.core.local.spikes import Spikes
+from torch_muygps.core.local.state import match_anisotropy, outcomes_under, relearn_transforms, set_anisotropy
 from torch_muygps.core.local.transforms import Transforms, check_transforms
 from torch_muygps.core.local_scale import LocalScale
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
+from torch_muygps.core.trend import GroupOffsets
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.engines import ENGINES
 from torch_muygps.kriging.joint import PRODUCTS
 from torch_muygps.neighbors import BACKENDS
-from torch_muygps.neighbors.rule import NeighborhoodRule
+from torch_muygps.neighbors.rule import RULES
+from torch_muygps.neighbors.sectors import MOST_AXES
 
 
 class LocalModule(GP):
@@ -45,7 +53,14 @@ class LocalModule(GP):
     checked_distance: Tensor
     local_scale: Tensor
     fantasies: Fantasies | None = None
+    chosen_neighborhood: Tensor
+    spikes: Tensor
+    is_shard = False
+    # Old pickles lack these.
     limits: tuple[Any, Any] | None = None
+    groups: Tensor | None = None
+    group_labels: list[Any] | None = None
+    neighborhood = "auto"
 
     def __init__(
         self,
@@ -58,7 +73,7 @@ class LocalModule(GP):
         outcome_transform: Any = None,
         input_transform: Any = None,
         *,
-        nn_count: int = 50,
+        nn_count: int = DEFAULT_COUNT,
         anisotropy: str = "auto",
         neighbors: str = "auto",
         engine: str = "auto",
@@ -66,12 +81,14 @@ class LocalModule(GP):
         covariates: Any = None,
         products: str = "auto",
         limits: Any = None,
+        groups: Any = None,
+        neighborhood: str = "auto",
     ) -> None:
         super().__init__()
         if isinstance(train_Yvar, Likelihood) and likelihood is None:
             train_Yvar, likelihood = None, train_Yvar
         self.caches = Caches()
-        self.nn_count = check_count(nn_count, "nn_count")
+        self.nn_count, self.neighborhood = nn_count, check_choice(neighborhood, "neighborhood", RULES)
         self.neighbors = check_choice(neighbors, "neighbors", BACKENDS)
         self.engine = check_choice(engine, "engine", ENGINES)
         self.products = check_choice(products, "products", PRODUCTS)
@@ -110,9 +127,9 @@ class LocalModule(GP):
             targets = targets - self.trend_module(self.covariates).detach()
 
         with torch.no_grad():
-            sites = TrainingData(
-                Rows(inputs, targets, None, None), transforms, coordinates, False, None
-            ).sites()
+            sites = TrainingData(Rows(inputs, targets, None, None), transforms, coordinates, False).sites()
+        if neighborhood == "sectors" and sites.shape[1] > MOST_AXES:
+            raise InputError(f"neighborhood='sectors' takes up to {MOST_AXES} inputs, not {sites.shape[1]}.")
         is_automatic = anisotropy == "auto" and covar_module is None
         if anisotropy == "auto":
             anisotropy = defaults.choose_anisotropy(len(sites), sites.shape[1], coordinates)
@@ -125,8 +142,13 @@ class LocalModule(GP):
         self.likelihood = defaults.choose_likelihood(likelihood, noise, self.covar_module)
         if likelihood is not None and (noise := known_noise(likelihood)) is not None:
             as_noise(noise, "likelihood's noise", len(inputs), targets.shape[1], device)
+        if groups is not None:
+            codes, self.group_labels = encode_groups(groups, len(inputs))
+            self.groups, self.group_module = codes.to(device), GroupOffsets()
+        for name, value in self._as_first_released().items():
+            self.register_buffer(name, value)
+        self.chosen_neighborhood = NeighborhoodChoice.buffer(pools=True)
         self.register_buffer("checked_distance", torch.tensor(math.inf))
-        self.register_buffer("local_scale", LocalScale.empty_table(self.num_outputs))
         self.to(device, dtype)
         if likelihood is None:
             self.set_hyperparameters(
@@ -136,10 +158,20 @@ class LocalModule(GP):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "local_scale" not in self._buffers:  # An old pickle.
-            self.register_buffer(
-                "local_scale", LocalScale.empty_table(self.num_outputs).to(self.checked_distance)
-            )
+        for name, value in self._as_first_released().items():
+            if name not in self._buffers:
+                self.register_buffer(name, value)
+
+    def _as_first_released(self) -> dict[str, Tensor]:
+        """The buffers that old pickles and states lack, such that those predict what they did."""
+        table, chosen = LocalScale.empty_table(self.num_outputs), NeighborhoodChoice.buffer(pools=False)
+        return {
+            "chosen_neighborhood": chosen.to(self.train_targets.device),
+            "local_scale": table.to(self.train_targets),
+            "spikes": self.train_targets.new_zeros(
+                0, self.train_inputs[0].shape[1] + 2 * self.num_outputs + 1
+            ),
+        }
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "covar_module":
@@ -150,6 +182,23 @@ class LocalModule(GP):
             ):
                 noise.follow(value)
         super().__setattr__(name, value)
+
+    @property
+    def nn_count(self) -> int:
+        """The number of neighbours: the one that was given, or else the last fit's choice, or else 50."""
+        return self.choice.rule().count
+
+    @nn_count.setter
+    def nn_count(self, value: int) -> None:
+        self.__dict__["nn_count"] = value if isinstance(value, UnsetCount) else check_count(value, "nn_count")
+
+    @property
+    def choice(self) -> NeighborhoodChoice:
+        """What decides the neighbourhood rule."""
+        on_sphere = self.coordinates == "lonlat"
+        return NeighborhoodChoice(
+            vars(self)["nn_count"], self.neighborhood, on_sphere, self.chosen_neighborhood
+        )
 
     @property
     def num_outputs(self) -> int:
@@ -166,29 +215,61 @@ class LocalModule(GP):
         """The training rows as they are now."""
         targets = torch.atleast_2d(self.train_targets).T
         return TrainingData(
-            Rows(self.train_inputs[0], targets, self.covariates, known_noise(self.likelihood)),
+            Rows(self.train_inputs[0], targets, self.covariates, known_noise(self.likelihood), self.groups),
             Transforms(
                 self._modules.get("input_transform"), self._modules.get("outcome_transform"), targets.dtype
             ),
             self.coordinates,
             self.flat_targets,
             None if self.limits is None else Limits.of(self.limits, targets.shape[1], targets.device),
+            self.group_labels,
         )
 
     @property
     def hyper(self) -> Hyperparameters:
         """The modules that hold the hyperparameters now."""
         modules = self.covar_module, self.mean_module, self.likelihood, self.trend_module
-        return Hyperparameters(self, self.num_outputs, *modules, self.local_scale)
+        return Hyperparameters(
+            self, self.num_outputs, *modules, self._modules.get("group_module"), self.local_scale
+        )
 
-    def process(self, action: str | None = None) -> LocalProcess:
-        """The Gaussian process of the training data. Name an ``action`` to refuse it on a fantasy model."""
+    def process(self, action: str | None = None, *, pooled: bool = True) -> LocalProcess:
+        """The Gaussian process of the training data, by default with its repeats ``pooled``.
+
+        Name an ``action`` to refuse it on a fantasy model.
+        """
         if action is not None:
             refuse_on_fantasy(action, self.fantasies)
+        data, hyper, choice, caches = self.training_data, self.hyper, self.choice, self.caches
+        if pooled and choice.pools:
+            learns_noise = any(p.requires_grad for p in self.likelihood.parameters()) or bool(
+                hyper.nugget().any()
+            )
+            data, caches = caches.pooled(data, by_precision=not learns_noise)
         return LocalProcess(
-            *(self.training_data, self.hyper, self.mean_at, NeighborhoodRule(self.nn_count)),
-            *(self.neighbors, self.engine, self.caches, self.checked_distance),
+            *(data, hyper, self.mean_at, self.spikes, choice.rule(), choice, self.neighbors, self.engine),
+            *(caches, self.checked_distance, self._richest_metric, RowPool()),
         )
+
+    @contextmanager
+    def _richest_metric(self) -> Iterator[None]:
+        """Free an automatic metric of the limits that the number of rows sets, unless the block fails."""
+        before, kernel, dim = (
+            self.anisotropy,
+            self.hyper.correlation,
+            self.training_data.first_site().shape[1],
+        )
+        if not (self.anisotropy_is_automatic and kernel.raw_lengthscale.requires_grad):
+            yield
+            return
+        self.anisotropy = set_anisotropy(
+            kernel, defaults.choose_anisotropy(math.inf, dim, self.coordinates), dim
+        )
+        try:
+            yield
+        except BaseException:
+            self.anisotropy = set_anisotropy(kernel, before, dim)
+            raise
 
     def mean_at(self, points: Tensor, covariates: Tensor | None) -> Tensor:
         """The prior mean at ``q x d`` transformed inputs, as ``q x m`` in float64."""
@@ -199,17 +280,24 @@ class LocalModule(GP):
     def hyperparameters(self) -> dict[str, Any]:
         """Return ``nu``, ``lengthscale``, ``scale``, ``nugget`` and ``mean``, in the data's units.
 
-        A rotated metric adds ``shear``, and covariates add ``coefficients``. Scalars are floats.
-        ``Normalize`` and ``Standardize`` are undone. Under a nonlinear transform the units are its output's.
+        A rotated metric adds ``shear``, covariates add ``coefficients`` and groups ``group_nugget``. Scalars
+        are floats. ``Normalize`` and ``Standardize`` are undone. Under a nonlinear transform the units are
+        its output's.
         """
-        return self.process().hyperparameters()
+        return self.process(pooled=False).hyperparameters()
 
     def set_hyperparameters(self, **values: Any) -> None:
         """Set any of ``hyperparameters()``. A single ``lengthscale`` makes the kernel isotropic.
 
-        The model becomes the stationary GP with these values: a local scale that ``fit`` learned is dropped.
+        The model becomes the stationary GP with these values: a local scale that ``fit`` learned is
+        dropped, and so are its choice of neighbours and its handling of outliers.
         """
-        self.process().set_hyperparameters(values)
+        # Another model's fit may have used a richer metric than this one starts with.
+        is_richer = "shear" in values or (
+            self.anisotropy == "none" and np.ndim(values.get("lengthscale", 0)) > 0
+        )
+        with self._richest_metric() if is_richer else nullcontext():
+            self.process(pooled=False).set_hyperparameters(values)
 
     def set_train_data(
         self,
@@ -219,6 +307,7 @@ class LocalModule(GP):
         *,
         train_Yvar: Any = None,
         covariates: Any = None,
+        groups: Any = None,
     ) -> None:
         """Replace any of the data, and keep the hyperparameters and transforms.
 
@@ -228,14 +317,18 @@ class LocalModule(GP):
             strict: Whether the number of rows must stay the same.
             train_Yvar: Known noise variances in the same units, if the model has them.
             covariates: ``n x c``, if the model has them.
+            groups: ``n`` labels, if the model has them.
         """
-        data = self.process("set_train_data").data
+        data = self.process("set_train_data", pooled=False).data
         old = data.held
         X = old.inputs if inputs is None else as_points(unwrapped(inputs), "inputs", dim=old.inputs.shape[1])
         if strict and len(X) != data.count:
             raise InputError(f"inputs has {len(X)} rows, not {data.count}. Pass strict=False to change that.")
         for name, given, kept in zip(
-            ("targets", "covariates", "train_Yvar"), (targets, covariates, train_Yvar), old[1:], strict=True
+            ("targets", "covariates", "train_Yvar", "groups"),
+            (targets, covariates, train_Yvar, groups),
+            old[1:5],
+            strict=True,
         ):
             if given is not None and kept is None:
                 raise InputError(f"{name} was given, but this model was built without any.")
@@ -249,6 +342,7 @@ class LocalModule(GP):
         )
         if covariates is not None:
             covariates = data.covariates_at(covariates, X.to(data.device))
+        encoded = None if groups is None else encode_groups(groups, len(X))
         with torch.no_grad():
             data.embed(X.to(data.device), "inputs", observed=True)
             if data.limits is not None and targets is not None:
@@ -265,7 +359,18 @@ class LocalModule(GP):
             self.train_inputs = (X.to(self.train_targets, memory_format=torch.contiguous_format, copy=True),)
         if covariates is not None:
             self.covariates = covariates.clone()
+        if encoded is not None:
+            self.groups, self.group_labels = encoded[0].to(data.device), encoded[1]
         self._store_outcomes(Y, noise)
+        self.spikes = self._own_spikes(self.spikes)
+
+    def _own_spikes(self, table: Tensor) -> Tensor:
+        """The part of a table of spikes that belongs to readings in the present data."""
+        if len(table) == 0 or self.is_shard:  # The other shards have the other readings.
+            return table
+        return (
+            Spikes.of(table.to(self.spikes.device), self.num_outputs).among(self.training_data.held).table()
+        )
 
     def _store_outcomes(self, targets: Tensor, noise: Tensor | None) -> None:
         """Keep copies of ``n x m`` targets and known noise, in GPyTorch's layout."""
@@ -286,6 +391,8 @@ class LocalModule(GP):
         self.train_inputs, self.train_targets = (fn(self.train_inputs[0]),), fn(self.train_targets)
         if self.covariates is not None:
             self.covariates = self.covariates.to(self.train_targets.device)
+        if self.groups is not None:
+            self.groups = self.groups.to(self.train_targets.device)
         if self.fantasies is not None:
             inputs, targets, noise = self.fantasies
             self.fantasies = Fantasies(fn(inputs), fn(targets), None if noise is None else fn(noise))
@@ -307,17 +414,22 @@ class LocalModule(GP):
         result = torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
         if not keep_transforms:
             self._store_outcomes(*relearn_transforms(self.training_data))
+            self.spikes = self._own_spikes(self.spikes)
         return result
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         data = self.training_data
-        if f"{prefix}checked_distance" in state_dict:  # A state from before the local scale is stationary.
-            state_dict.setdefault(f"{prefix}local_scale", torch.zeros_like(self.local_scale))
+        if f"{prefix}checked_distance" in state_dict:
+            for name, value in self._as_first_released().items():
+                state_dict.setdefault(prefix + name, value)
         if self.anisotropy_is_automatic:
             kernel, path = self.hyper.correlation, f"{prefix}covar_module.base_kernel."
             self.anisotropy = match_anisotropy(kernel, self.anisotropy, data, state_dict, path)
         if (outcomes := outcomes_under(data, state_dict, f"{prefix}outcome_transform.")) is not None:
             self._store_outcomes(*outcomes)
+        if (name := f"{prefix}spikes") in state_dict:
+            state_dict[name] = self._own_spikes(state_dict[name])
+            self.spikes = self.spikes.new_zeros(state_dict[name].shape)
         GP._load_from_state_dict(self, state_dict, prefix, *args)
 
 

@@ -44,6 +44,8 @@ def _moments(process: LocalProcess, joint: Joint, limits: Limits | None) -> _Mom
     factor = None if joint.factor is None else joint.factor.mT
     mean, learned = joint.mean.mT, torch.atleast_2d(hyper.predictive_variance(factor=factor))
     scale = hyper.scale()[None] if factor is None else hyper.scale() * factor
+    if (offset := hyper.group_nugget()) is not None:  # Each query is of a new group, whose offset is noise.
+        learned = learned + offset * scale
     known = None if known is None else known[None]
     if limits is not None:
         unit, standard = joint.variance.mT, process.standard_error()
@@ -71,7 +73,7 @@ def as_latent_normal(
     )
     if known is not None:
         normal.known_noise = known[outputs].to(dtype).expand_as(normal.loc)
-    if joint.factor is not None or process.data.limits is not None:
+    if joint.factor is not None or process.data.limits is not None or process.data.group_labels is not None:
         normal.local_noise = learned[..., outputs, :].to(dtype).expand_as(normal.loc)
     return normal
 

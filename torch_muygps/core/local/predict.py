@@ -4,13 +4,14 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_muygps.checks import check_count, describe_rows, require_memory
 from torch_muygps.core.common import as_noise, as_queries
+from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
 from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.local.transforms import OutcomeMap
@@ -25,8 +26,20 @@ from torch_muygps.progress import progress_bar
 _NEIGHBORS_PER_CHUNK = 2**22
 _MUCH_FARTHER = 3.0
 
-ChunkSolver = Callable[[Tensor, Tensor | None], tuple[Tensor, Kriged]]
-"""From embedded queries, and any rows that they leave out, to their neighbours' distances and the result."""
+
+class Queries(NamedTuple):
+    """Embedded queries (``q x d``), any ``groups`` of theirs, and any ``own`` rows that they may not see."""
+
+    sites: Tensor
+    groups: Tensor | None = None
+    own: Tensor | None = None
+
+    def cut(self, rows: slice) -> "Queries":
+        return Queries._make(None if part is None else part[rows] for part in self)
+
+
+ChunkSolver = Callable[[Queries], tuple[Tensor, Kriged]]
+"""From queries to their neighbours' distances and the result."""
 SolverFactory = Callable[[LocalProcess, int, NeighborhoodRule], ChunkSolver]
 
 
@@ -35,9 +48,10 @@ def chunk_solver(process: LocalProcess, count: int, rule: NeighborhoodRule) -> C
     index, fields = process.index(), process.fields(process.observations())
     engine = process.engine(count, rule.count)
 
-    def solve(queries: Tensor, own: Tensor | None) -> tuple[Tensor, Kriged]:
-        distances, neighbors = rule.select(index, queries, own)
-        return distances, process.krige(fields, queries, neighbors, engine)
+    def solve(queries: Queries) -> tuple[Tensor, Kriged]:
+        sites, groups, own = queries
+        distances, neighbors = rule.select(index, sites, own)
+        return distances, process.krige(fields, sites, neighbors, engine, groups=groups, own=own)
 
     return solve
 
@@ -56,27 +70,35 @@ class Predictor:
     solver: SolverFactory = chunk_solver
 
     @torch.no_grad()
-    def predict(self, X: Any, covariates: Any = None, noise: Any = None) -> Prediction:
+    def predict(self, X: Any, covariates: Any = None, noise: Any = None, groups: Any = None) -> Prediction:
         """Predict at new points."""
         process, data = self.process, self.process.data
         points = as_queries(X, "X", data.inputs)
         covariates = data.covariates_at(covariates, points)
         given = None if noise is None else as_noise(noise, "noise", len(points), data.outputs, data.device)
-        mean, latent, factor, nearest = self._krige(data.embed(points), leave_out=False)
+        codes = look_up_groups(groups, "groups", len(points), data.group_labels)
+        codes = None if codes is None else codes.to(data.device)
+        mean, latent, factor, nearest = self._krige(Queries(data.embed(points), codes))
         _warn_of_distance(process, nearest)
         features = data.transforms.features(points, observed=False)
         mean += process.mean_at(features, covariates)
         known = data.typical_noise() if given is None else data.transforms.noise(features, mean, given)
-        return as_prediction(process, features, mean, latent, known, factor, points.dtype)
+        return as_prediction(process, features, mean, latent, known, factor, points.dtype, codes)
 
     @torch.no_grad()
     def leave_one_out(self) -> Prediction:
         """Predict each training point from the others."""
         process, data = self.process, self.process.data
-        mean, latent, factor, _ = self._krige(data.sites(), leave_out=True)
-        features = data.transforms.features(data.inputs, observed=True)
-        mean += process.mean_at(features, data.held.covariates)
-        return as_prediction(process, features, mean, latent, data.held.noise, factor, features.dtype)
+        own = torch.arange(len(data.inputs), device=data.device)
+        mean, latent, factor, _ = self._krige(Queries(data.sites(), data.held.groups, own))
+        inputs, targets, covariates, noise, *_ = data.original
+        features = data.transforms.features(inputs, observed=True)
+        prior_mean = process.trend_at(features, covariates)
+        if (repeats := data.repeats) is not None:
+            factor = None if factor is None else factor[repeats.site]
+            variances = process.hyper.predictive_variance(known=noise).expand_as(prior_mean)
+            mean, latent = repeats.given_the_others(mean, latent, targets - prior_mean, variances)
+        return as_prediction(process, features, mean + prior_mean, latent, noise, factor, features.dtype)
 
     def rule(self) -> NeighborhoodRule:
         """The model's rule, for the number of neighbours that this call can have."""
@@ -84,9 +106,9 @@ class Predictor:
         wanted = check_count(rule.count if self.nn_count is None else self.nn_count, "nn_count")
         return replace(rule, count=min(wanted, self.process.data.count))
 
-    def _krige(self, queries: Tensor, leave_out: bool) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
+    def _krige(self, queries: Queries) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
         """The residual, latent variance and any local scale (``q x m``), and the distance to the data."""
-        count, outputs, rule = len(queries), self.process.data.outputs, self.rule()
+        count, outputs, rule = len(queries.sites), self.process.data.outputs, self.rule()
         k = rule.count
         step = max(1, _NEIGHBORS_PER_CHUNK // k) if self.chunk_size is None else self.chunk_size
         require_memory(
@@ -94,19 +116,18 @@ class Predictor:
             f"Predicting {count:,} points from {k:,} neighbours",
             "Lower nn_count or chunk_size, or predict fewer points at a time.",
         )
-        mean, latent = queries.new_empty(count, outputs), queries.new_empty(count, outputs)
-        nearest, jitter = queries.new_zeros(count), queries.new_empty(count)
+        mean, latent = queries.sites.new_empty(count, outputs), queries.sites.new_empty(count, outputs)
+        nearest, jitter = queries.sites.new_zeros(count), queries.sites.new_empty(count)
         factor = torch.empty_like(mean) if self.process.hyper.has_local_scale else None
         solve = self.solver(self.process, count, rule)
         with progress_bar("predict", count, self.progress, unit="pt") as bar:
             for start in range(0, count, step):
                 rows = slice(start, min(start + step, count))
-                own = torch.arange(rows.start, rows.stop, device=queries.device) if leave_out else None
-                distances, kriged = solve(queries[rows], own)
+                distances, kriged = solve(queries.cut(rows))
                 mean[rows], latent[rows], jitter[rows] = kriged[:3]
                 if factor is not None and (local := self.process.local_factor(kriged, k)) is not None:
                     factor[rows] = local
-                if not leave_out:
+                if queries.own is None:
                     nearest[rows] = distances[:, 0]
                 bar.update(rows.stop - rows.start)
         warn_of_jitter(jitter)
@@ -121,10 +142,14 @@ def as_prediction(
     noise: Tensor | None,
     factor: Tensor | None,
     dtype: torch.dtype,
+    groups: Tensor | None = None,
 ) -> Prediction:
-    """Finish ``q x m`` predictions at transformed inputs, given their known noise and local scale."""
+    """Finish ``q x m`` predictions at transformed inputs, given their known noise, local scale and groups."""
     transforms, limits, standard = process.data.transforms, process.data.limits, process.standard_error()
     variance = process.hyper.predictive_variance(latent, noise, factor=factor)
+    if groups is not None and (offset := process.hyper.group_nugget()) is not None:
+        # A new group's offset is noise, as far as the field is concerned.
+        latent = (latent - (groups == NEW_GROUP)[:, None] * offset * process.hyper.scale()).clamp_min(0)
     latent = latent if factor is None else factor * latent
     if transforms.outcome is not None and transforms.outcome_is_linear:
         latent = transforms.outcome.untransform(mean, latent, X=features)[1]

@@ -1,7 +1,8 @@
 """The local Gaussian process itself: data and hyperparameters, joined by a search and an engine."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -11,13 +12,19 @@ from torch_muygps.core.geometry import InOwnDtype, MetricIndex, holds_network, i
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import TrainingData
+from torch_muygps.core.local.groups import NEW_GROUP
+from torch_muygps.core.local.neighborhood import NeighborhoodChoice
+from torch_muygps.core.local.pool import RowPool
+from torch_muygps.core.local.spikes import Spikes
 from torch_muygps.core.local.units import read_in_data_units, write_in_data_units
 from torch_muygps.core.local_scale import LocalScale, scale_features
 from torch_muygps.distributions import StandardNormal
 from torch_muygps.kriging.batched import krige_batched
+from torch_muygps.kriging.dense import DenseFactor, is_dense
 from torch_muygps.kriging.engines import Engine, choose_engine
-from torch_muygps.kriging.problem import EMPTY, Field, KernelField, Kriged, MaternField
+from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Field, KernelField, Kriged, MaternField
 from torch_muygps.kriging.weights import krige_with_roughness
+from torch_muygps.neighbors.correlated import rises_with_distance
 from torch_muygps.neighbors.rule import NeighborhoodRule
 
 _EVALUATIONS_PER_FIT = 50
@@ -32,6 +39,8 @@ class Observations(NamedTuple):
         noise: Known noise variances, ``n x m``, or None.
         features: What the mean module sees: the locations after any input transform, ``n x d``.
         covariates: ``n x c``, or None.
+        groups: The groups' codes, ``n``, or None.
+        shares: The share of the learned noise that each row has, ``n``, or None if no repeats are pooled.
     """
 
     sites: Tensor
@@ -39,6 +48,8 @@ class Observations(NamedTuple):
     noise: Tensor | None
     features: Tensor
     covariates: Tensor | None
+    groups: Tensor | None
+    shares: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -46,21 +57,30 @@ class LocalProcess:
     """All that predicting and training need of a local model. It shares the model's tensors and modules.
 
     Attributes:
-        mean_at: The prior mean (``q x m``) at ``q x d`` transformed inputs and their covariates.
+        trend_at: The prior mean (``q x m``) at ``q x d`` transformed inputs and their covariates, without
+            spikes.
+        spikes: The table of any ``Spikes``.
         rule: Which rows a query is predicted from.
+        choice: What the model's user and its last fit have said about that.
         backend: The name of the neighbour search.
         engine_name: One of ``ENGINES``.
         checked_distance: How far from the data, in lengthscales, the last fit held points out.
+        richest_metric: A block in which ``anisotropy="auto"`` has all the freedom that a fit may use.
+        pool: Which rows a fit may hold out.
     """
 
     data: TrainingData
     hyper: Hyperparameters
-    mean_at: Callable[[Tensor, Tensor | None], Tensor]
+    trend_at: Callable[[Tensor, Tensor | None], Tensor]
+    spikes: Tensor
     rule: NeighborhoodRule
+    choice: NeighborhoodChoice
     backend: str
     engine_name: str
     caches: Caches
     checked_distance: Tensor
+    richest_metric: Callable[[], AbstractContextManager[None]]
+    pool: RowPool
 
     def hyperparameters(self) -> dict[str, Any]:
         """The values by name, in the data's units."""
@@ -69,18 +89,35 @@ class LocalProcess:
     def set_hyperparameters(self, values: dict[str, Any]) -> None:
         """Set some of ``hyperparameters()``."""
         write_in_data_units(self.data, self.hyper, values)
-        self.hyper.local_scale.zero_()  # It was learned from the errors of other hyperparameters.
+        self.forget_fit()
         self.caches.expire()
         if "lengthscale" in values or "shear" in values:
             self.checked_distance.fill_(torch.inf)
+
+    def forget_fit(self) -> None:
+        """Drop what a fit learned beyond the hyperparameters, which holds only for those that it found."""
+        self.hyper.local_scale.zero_()
+        self.choice.record()
+        self.spikes.resize_(0, self.spikes.shape[1])
 
     def metric(self) -> Tensor:
         """The metric in which neighbours are searched: inverse lengthscales, or a matrix."""
         return search_metric(self.hyper.correlation, self.data.first_site())
 
+    def mean_at(self, features: Tensor, covariates: Tensor | None) -> Tensor:
+        """The prior mean, ``q x m``, at ``q x d`` transformed inputs."""
+        mean = self.trend_at(features, covariates)
+        if len(self.spikes) == 0:
+            return mean
+        return mean + Spikes.of(self.spikes, self.data.outputs).at(self.data, self.metric(), features)
+
     def index(self) -> MetricIndex:
         """The index of the training sites in the current metric, rebuilt if either has changed."""
-        return self.caches.index(self.data, self.metric(), self.backend)
+        index, kernel = self.caches.index(self.data, self.metric(), self.backend), self.hyper.correlation
+        # A model from an old file neither pools nor does this.
+        may_rise = self.choice.pools and not is_plain_matern(kernel) and not holds_network(kernel)
+        index.correlation = kernel if may_rise and rises_with_distance(kernel, index.sites) else None
+        return index
 
     def engine(self, blocks: float, k: int, repeatable: bool = False) -> Engine:
         """The engine for a job of ``blocks`` neighbourhoods of ``k`` points. See ``choose_engine``."""
@@ -99,7 +136,9 @@ class LocalProcess:
 
     def observations(self, rows: Tensor | None = None) -> Observations:
         """The training data, or the given ``rows`` of it, under the current prior mean."""
-        inputs, targets, covariates, noise = self.data.held if rows is None else self.data.rows(rows)
+        inputs, targets, covariates, noise, groups, shares = (
+            self.data.held if rows is None else self.data.rows(rows)
+        )
         features = self.data.transforms.features(inputs, observed=True)
         return Observations(
             self.data.to_sites(features, "train_X"),
@@ -107,12 +146,25 @@ class LocalProcess:
             None if noise is None else noise.double().expand(-1, self.data.outputs),
             features,
             covariates,
+            None if groups is None else groups.double(),
+            shares,
         )
 
     def gather(self, rows: Tensor) -> tuple[Observations, Tensor]:
         """The observations that ``rows`` (any shape, some ``EMPTY``) name, and their places among them."""
         used, places = rows.clamp_min(0).unique(return_inverse=True)
         return self.observations(used), places.where(rows != EMPTY, EMPTY)
+
+    def deviations_among_repeats(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """How far these unpooled ``rows`` lie from their sites' means, and the variance: ``b x m``."""
+        data = self.data
+        assert data.repeats is not None
+        own = replace(self, data=replace(data, held=data.original)).observations(rows)
+        site = self.observations(data.repeats.site[rows])
+        assert site.shares is not None
+        known = None if own.noise is None or site.noise is None else own.noise - site.noise
+        variance = self.hyper.predictive_variance(0.0, known, PIVOT_FLOOR, share=1 - site.shares[:, None])
+        return own.residuals - site.residuals, variance
 
     def fields(self, seen: Observations) -> list[Field]:
         """What the engines take: one field if the outputs share a factorisation, or else one for each."""
@@ -122,7 +174,12 @@ class LocalProcess:
         fields: list[Field] = []
         for output in range(1 if shared else self.data.outputs):
             values = seen.residuals if shared else seen.residuals[:, output, None].contiguous()
-            known = () if seen.noise is None else (seen.noise[:, output].contiguous(), 1 / scale[output])
+            noise = (
+                (None, None)
+                if seen.noise is None
+                else (seen.noise[:, output].contiguous(), 1 / scale[output])
+            )
+            known = *noise, seen.shares, seen.groups, self.hyper.group_nugget()
             if is_plain_matern(kernel):
                 metric = kernel.metric(seen.sites.shape[1])
                 fields.append(
@@ -133,17 +190,36 @@ class LocalProcess:
         return fields
 
     def krige(
-        self, fields: list[Field], queries: Tensor, neighbors: Tensor, engine: Engine, roughness: bool = False
+        self,
+        fields: list[Field],
+        queries: Tensor,
+        neighbors: Tensor,
+        engine: Engine,
+        roughness: bool = False,
+        groups: Tensor | None = None,
+        own: Tensor | None = None,
     ) -> Kriged:
         """Predict the residual and its stationary latent variance, each ``q x m``, at embedded queries.
 
-        The roughness is measured if it is asked for, or if the model has a local scale.
+        Args:
+            roughness: Whether to measure that, which is always done if the model has a local scale.
+            groups: The queries' groups, by default new ones. The result includes their offsets.
+            own: If the queries are sites that see all sites but themselves, their places in the fields.
         """
         roughness = roughness or self.hyper.has_local_scale
-        if roughness and torch.is_grad_enabled():
-            parts = [krige_with_roughness(f, queries, neighbors, engine is not krige_batched) for f in fields]
+        if fields[0].groups is not None:
+            groups = (
+                (torch.full_like(queries[:, 0], NEW_GROUP) if groups is None else groups).detach().double()
+            )
+        if is_dense(fields[0], neighbors, own is not None):
+            parts = [DenseFactor.of(f).krige(queries, neighbors, roughness, groups, own) for f in fields]
+        elif roughness and torch.is_grad_enabled():
+            parts = [
+                krige_with_roughness(f, queries, neighbors, engine is not krige_batched, groups)
+                for f in fields
+            ]
         else:
-            parts = [engine(field, queries, neighbors, roughness) for field in fields]
+            parts = [engine(field, queries, neighbors, roughness, groups) for field in fields]
         mean, variance, jitter, measured = zip(*parts, strict=True)
         latent = torch.stack(variance, 1) * self.hyper.scale()
         return Kriged(

@@ -8,10 +8,21 @@ from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
 from torch_muygps.core.local.data import TrainingData
-from torch_muygps.core.local.defaults import default_correlation
 from torch_muygps.kernels import MaternKernel
 
 _ORDER = ("none", "diagonal", "full")
+
+
+def set_anisotropy(kernel: MaternKernel, anisotropy: str, dim: int) -> str:
+    """Give ``kernel`` that kind of metric, as near to its present one as it can be, and return the name."""
+    raw = kernel.raw_lengthscale
+    kernel.ard_num_dims, kernel.rotate = None if anisotropy == "none" else dim, anisotropy == "full"
+    raw.data, raw.grad = raw.data.expand(1, dim)[:, : kernel.ard_num_dims or 1].clone(), None
+    if kernel.rotate and not hasattr(kernel, "raw_shear"):
+        kernel.raw_shear = torch.nn.Parameter(raw.new_zeros(dim * (dim - 1) // 2))
+    elif hasattr(kernel, "raw_shear") and not kernel.rotate:
+        del kernel.raw_shear
+    return anisotropy
 
 
 def match_anisotropy(
@@ -26,11 +37,7 @@ def match_anisotropy(
         return anisotropy
     incoming = "full" if shear in state else "diagonal" if size > 1 else "none"
     if _ORDER.index(incoming) > _ORDER.index(anisotropy):
-        richer = default_correlation(site, incoming, data.transforms.dtype)
-        kernel.ard_num_dims, kernel.rotate, anisotropy = richer.ard_num_dims, richer.rotate, incoming
-        kernel.raw_lengthscale.data, kernel.raw_lengthscale.grad = richer.raw_lengthscale.data, None
-        if richer.rotate:
-            kernel.raw_shear = richer.raw_shear
+        anisotropy = set_anisotropy(kernel, incoming, site.shape[1])
     state[lengthscale] = state[lengthscale].reshape(1, -1).expand_as(kernel.raw_lengthscale)
     if kernel.rotate:
         state.setdefault(shear, torch.zeros_like(kernel.raw_shear))

@@ -23,14 +23,21 @@ from torch_muygps.compiled.lanes import (
 from torch_muygps.compiled.loop import inlined, loop, reads, subroutine, writes
 from torch_muygps.kriging import problem
 from torch_muygps.kriging.fused.correlation import ENDS, Ends, slopes, squared_distances
-from torch_muygps.kriging.fused.gather import clear, gather_column, gather_points, longest_row
+from torch_muygps.kriging.fused.gather import (
+    clear,
+    gather_details,
+    gather_groups,
+    gather_points,
+    longest_row,
+    same_group,
+)
 
 EMPTY = problem.EMPTY
 
 
 def scratch_size(k: int, dim: int) -> int:
     """The float64 entries that `differentiate_rows` works in."""
-    return WIDTH * ((k + 1) * (3 * (dim + 1) + 4) + 1)
+    return WIDTH * ((k + 1) * (3 * (dim + 1) + 7) + 1)
 
 
 @inlined
@@ -97,53 +104,63 @@ def _sum_over_pairs(
 
 
 @loop(
-    *(reads(2), reads(2), reads(2), reads(2, layout="C"), reads(2, layout="C"), ENDS, reads(2)),
+    *(reads(2), reads(2), reads(2), reads(2, layout="C"), reads(2, layout="C"), ENDS, reads(2), reads(1)),
     *(reads(2, types.int64, "C"), reads(3, layout="C"), reads(2), reads(1), writes(2), writes(1)),
 )
 def differentiate_rows(
     sites: np.ndarray,
-    noise: np.ndarray,
+    details: np.ndarray,
     metric: np.ndarray,
     table: np.ndarray,
     nu_table: np.ndarray,
     ends: Ends,
     queries: np.ndarray,
+    groups: np.ndarray,
     neighbors: np.ndarray,
     solutions: np.ndarray,
     for_mean: np.ndarray,
     for_variance: np.ndarray,
     for_metric: np.ndarray,
     scratch: np.ndarray,
-) -> tuple[float, float, float]:
-    """Add the gradient in the metric to ``for_metric``. Return those in nu, nugget and noise factor."""
+) -> tuple[float, float, float, float]:
+    """Add the metric's gradient to ``for_metric``. Return those of nu, nugget, noise factor and offset."""
     pairs = (sites.shape[1] + 1) >> 1
     span = 2 * pairs
-    for_nu = for_nugget = for_noise = splat(0.0)
+    for_nu = for_nugget = for_noise = for_offset = splat(0.0)
     for first in range(0, len(queries), WIDTH):
         size = longest_row(neighbors, first, len(sites))
         offsets = as_vectors(address(scratch))
         points = advance(offsets, span * (size + 1))
         forces = advance(points, span * (size + 1))
-        factors = advance(forces, span * (size + 1))  # For each point: u, c and its noise.
-        row = advance(factors, 3 * (size + 1))
+        factors = advance(forces, span * (size + 1))  # For each point: u, c and spare room.
+        extras = advance(factors, 3 * (size + 1))
+        row = advance(extras, 3 * (size + 1))
         gather_points(sites, metric, queries, neighbors, first, size, offsets, points)
         clear(factors, 3 * (size + 1))
         _gather_factors(neighbors, solutions, for_mean, for_variance, first, size, factors)
-        for column in range(noise.shape[1] if len(noise) else 0):
-            gather_column(noise, column, neighbors, first, advance(factors, 2))
+        gather_details(details, neighbors, first, size + 1, extras)
         for j in range(size):
             diagonal = factors[3 * j] * factors[3 * j + 1]
-            for_nugget, for_noise = (
-                for_nugget + diagonal,
-                plus_product(for_noise, diagonal, factors[3 * j + 2]),
-            )
+            for_nugget = plus_product(for_nugget + diagonal, diagonal, extras[3 * j + 1])
+            for_noise = plus_product(for_noise, diagonal, extras[3 * j])
+        if details.shape[1] == 3:
+            if len(groups):
+                extras[3 * size + 2] = gather_groups(groups, first)
+            members = size + (len(groups) > 0)
+            for i in range(members):
+                total = splat(0.0)
+                for j in range(members):
+                    total = plus_product(
+                        total, factors[3 * j + 1], same_group(extras[3 * i + 2], extras[3 * j + 2])
+                    )
+                for_offset = plus_product(for_offset, factors[3 * i], total)
         for_nu += _sum_over_pairs(
             points, pairs, size, factors, address(table), address(nu_table), ends, row, forces
         )
         for b in range(sites.shape[1]):
             for source in range(len(metric)):
-                a, total = b if len(metric) == 1 else source, splat(0.0)
+                a, pull = b if len(metric) == 1 else source, splat(0.0)
                 for j in range(size):
-                    total = plus_product(total, offsets[span * j + a], forces[span * j + b])
-                for_metric[source, b] += 2 * _total(total)
-    return _total(for_nu), _total(for_nugget), _total(for_noise)
+                    pull = plus_product(pull, offsets[span * j + a], forces[span * j + b])
+                for_metric[source, b] += 2 * _total(pull)
+    return _total(for_nu), _total(for_nugget), _total(for_noise), _total(for_offset)

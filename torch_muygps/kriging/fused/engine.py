@@ -29,7 +29,13 @@ def fused_is_ready() -> bool:
     )
 
 
-def krige_fused(field: MaternField, queries: Tensor, neighbors: Tensor, roughness: bool = False) -> Kriged:
+def krige_fused(
+    field: MaternField,
+    queries: Tensor,
+    neighbors: Tensor,
+    roughness: bool = False,
+    groups: Tensor | None = None,
+) -> Kriged:
     """Predict each query from its own neighbours, on the CPU.
 
     A query's result is the same to the last bit whatever else is in the call, on any number of threads.
@@ -39,22 +45,23 @@ def krige_fused(field: MaternField, queries: Tensor, neighbors: Tensor, roughnes
         queries: ``q x d``.
         neighbors: Indices of sites, ``q x k``, with ``EMPTY`` in any unused slot.
         roughness: Whether to measure that too. Nothing is then differentiable.
+        groups: The queries' groups, ``q``, to predict the field plus their offsets.
 
     Returns:
-        Predictions that are differentiable once in the field's metric, nu, nugget and noise factor.
+        Predictions that are differentiable once in the field's metric, nu, nuggets and noise factor.
 
     Raises:
         NumericalError: If no jitter makes a block positive definite.
     """
-    learned = (field.metric, field.nu, field.nugget, field.noise_factor)
+    learned = (field.metric, field.nu, field.nugget, field.noise_factor, field.group_nugget)
     if torch.is_grad_enabled() and not roughness:
         if any(_tracked(data) for data in (field.sites, field.values, field.noise, queries)):
             raise InputError(
                 'The fused engine has no gradients in the data or the queries. Use engine="torch".'
             )
         if any(_tracked(parameter) for parameter in learned):
-            return Kriged(*_Krige.apply(field, queries, neighbors, *learned))
-    return _Call(field, queries, neighbors).forward(keep_solutions=False, roughness=roughness)[0]
+            return Kriged(*_Krige.apply(field, queries, neighbors, groups, *learned))
+    return _Call(field, queries, neighbors, groups).forward(keep_solutions=False, roughness=roughness)[0]
 
 
 def solve_fused(field: MaternField, queries: Tensor, neighbors: Tensor) -> tuple[Kriged, Tensor]:
@@ -95,14 +102,28 @@ def _array(tensor: Tensor) -> np.ndarray:
     return np.asarray(tensor.detach().numpy(), dtype=np.float64)
 
 
+def _details(field: MaternField) -> np.ndarray:
+    """The table that ``gather_details`` reads, with no more columns than it needs."""
+    columns = [field.noise, None if field.shares is None else field.shares - 1, field.groups]
+    while columns and columns[-1] is None:
+        columns.pop()
+    if len(columns) == 1 and field.noise is not None:
+        return _array(field.noise)[:, None]
+    filled = [np.zeros(len(field.sites)) if column is None else _array(column) for column in columns]
+    return np.column_stack(filled) if filled else np.empty((0, 1))
+
+
 class _Call:
     """One problem as arrays. The loops check no shapes, so all are checked here."""
 
-    def __init__(self, field: MaternField, queries: Tensor, neighbors: Tensor) -> None:
+    def __init__(
+        self, field: MaternField, queries: Tensor, neighbors: Tensor, groups: Tensor | None = None
+    ) -> None:
         self.sites, self.values, self.queries = _array(field.sites), _array(field.values), _array(queries)
         self.neighbors = np.ascontiguousarray(neighbors.numpy(), dtype=np.int64)
         self.metric = np.array(_array(field.metric), ndmin=2)
-        self.noise = np.empty((0, 1)) if field.noise is None else _array(field.noise)[:, None]
+        self.details, self.groups = _details(field), np.empty(0) if groups is None else _array(groups)
+        self.group_nugget = 0.0 if field.group_nugget is None else field.group_nugget.item()
         self.nu, self.nugget = field.nu.item(), field.nugget.item()
         self.noise_factor = 1.0 if field.noise_factor is None else field.noise_factor.item()
         count, dim = self.sites.shape
@@ -110,12 +131,16 @@ class _Call:
             self.queries.shape != (len(self.neighbors), dim)
             or self.metric.shape not in ((1, dim), (dim, dim))
             or len(self.values) != count
-            or len(self.noise) not in (0, count)
+            or len(self.details) not in (0, count)
+            or len(self.groups) not in (0, len(self.queries))
         ):
             raise InputError(
                 "The shapes of the sites, values, noise, metric, queries and neighbors disagree."
             )
-        if not (self.nu > 0 and np.isfinite([*self.metric.flat, self.nugget, self.noise_factor]).all()):
+        if not (
+            self.nu > 0
+            and np.isfinite([*self.metric.flat, self.nugget, self.noise_factor, self.group_nugget]).all()
+        ):
             raise NumericalError("The hyperparameters must be finite, and nu must be positive.")
         if not np.isfinite(self.queries).all():
             raise InputError("queries has NaN or infinite values.")
@@ -136,8 +161,16 @@ class _Call:
 
         def task(rows: slice) -> int:
             return forward.krige_rows(
-                *(self.sites, self.values, self.noise, self.metric, self.nugget, self.noise_factor),
-                *(self.table, self.ends, self.queries[rows]),
+                *(
+                    self.sites,
+                    self.values,
+                    self.details,
+                    self.metric,
+                    self.nugget,
+                    self.noise_factor,
+                    self.group_nugget,
+                ),
+                *(self.table, self.ends, self.queries[rows], self.groups[rows]),
                 np.ascontiguousarray(self.neighbors[rows, :: -1 if roughness else 1]),
                 *(result[rows] for result in (*results, measured)),
                 np.empty(scratch),
@@ -154,30 +187,35 @@ class _Call:
         return Kriged(mean, variance, jitter, torch.from_numpy(measured) if roughness else None), solutions
 
     def backward(self, *saved: np.ndarray, in_nu: bool) -> tuple[np.ndarray, ...]:
-        """Return the four gradients, given the solutions and the gradients in mean and variance."""
+        """Return the five gradients, given the solutions and the gradients in mean and variance."""
         nu_table = matern_table(self.nu, 1).coefficients if in_nu else self.table
         scratch = backward.scratch_size(self.neighbors.shape[1], self.sites.shape[1])
 
         def task(rows: slice) -> np.ndarray:
-            gradients = np.zeros(3 + self.metric.size)
-            gradients[:3] = backward.differentiate_rows(
-                *(self.sites, self.noise, self.metric, self.table, nu_table, self.ends),
-                *(part[rows] for part in (self.queries, self.neighbors, *saved)),
-                gradients[3:].reshape(self.metric.shape),
+            gradients = np.zeros(4 + self.metric.size)
+            gradients[:4] = backward.differentiate_rows(
+                *(self.sites, self.details, self.metric, self.table, nu_table, self.ends),
+                *(part[rows] for part in (self.queries, self.groups, self.neighbors, *saved)),
+                gradients[4:].reshape(self.metric.shape),
                 np.empty(scratch),
             )
             return gradients
 
-        total = sum(map_slices(task, len(self.queries), self.step), np.zeros(3 + self.metric.size))
-        return total[3:], total[:1], total[1:2], total[2:3]
+        total = sum(map_slices(task, len(self.queries), self.step), np.zeros(4 + self.metric.size))
+        return total[4:], *total[:4, None]
 
 
 class _Krige(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, field: MaternField, queries: Tensor, neighbors: Tensor, *learned: Tensor | None
+        ctx: Any,
+        field: MaternField,
+        queries: Tensor,
+        neighbors: Tensor,
+        groups: Tensor | None,
+        *learned: Tensor | None,
     ) -> tuple[Tensor, ...]:
-        ctx.call = _Call(field, queries, neighbors)
+        ctx.call = _Call(field, queries, neighbors, groups)
         kriged, solutions = ctx.call.forward(keep_solutions=True)
         # Saving the data makes autograd refuse a backward pass after they were changed in place.
         ctx.save_for_backward(solutions, kriged.variance, field.sites, field.noise, queries, neighbors)
@@ -189,7 +227,7 @@ class _Krige(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, for_mean: Tensor, for_variance: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         solutions, variance = ctx.saved_tensors[:2]
-        needed = ctx.needs_input_grad[3:]
+        needed = ctx.needs_input_grad[4:]
         gradients = ctx.call.backward(
             _array(solutions),
             _array(for_mean),
@@ -198,8 +236,6 @@ class _Krige(torch.autograd.Function):
         )
         parts = zip(gradients, ctx.shapes, needed, strict=True)
         return (
-            None,
-            None,
-            None,
+            *(None,) * 4,
             *(torch.tensor(g).reshape(shape) if need else None for g, shape, need in parts),
         )

@@ -21,7 +21,16 @@ from torch_muygps.compiled.loop import loop, reads, subroutine, writes
 from torch_muygps.kriging import problem
 from torch_muygps.kriging.fused.cholesky import back_substitute, factor_band, panel_at
 from torch_muygps.kriging.fused.correlation import ENDS, Ends, correlate, squared_distances
-from torch_muygps.kriging.fused.gather import clear, gather_column, gather_points, longest_row, row_of
+from torch_muygps.kriging.fused.gather import (
+    clear,
+    gather_column,
+    gather_details,
+    gather_groups,
+    gather_points,
+    longest_row,
+    row_of,
+    same_group,
+)
 from torch_muygps.kriging.fused.roughness import measure_roughness
 
 EMPTY, JITTERS, PIVOT_FLOOR = problem.EMPTY, problem.JITTERS, problem.PIVOT_FLOOR
@@ -64,19 +73,41 @@ def _scatter(solved: Pointer, neighbors: np.ndarray, first: int, side: int, solu
 
 
 @loop(
-    *(reads(2), reads(2), reads(2), reads(2), types.float64, types.float64, reads(2, layout="C"), ENDS),
-    *(reads(2), reads(2, types.int64, "C"), writes(2), writes(1), writes(1), writes(3), writes(3), writes(1)),
+    *(
+        reads(2),
+        reads(2),
+        reads(2),
+        reads(2),
+        types.float64,
+        types.float64,
+        types.float64,
+        reads(2, layout="C"),
+        ENDS,
+    ),
+    *(
+        reads(2),
+        reads(1),
+        reads(2, types.int64, "C"),
+        writes(2),
+        writes(1),
+        writes(1),
+        writes(3),
+        writes(3),
+        writes(1),
+    ),
 )
 def krige_rows(
     sites: np.ndarray,
     values: np.ndarray,
-    noise: np.ndarray,
+    details: np.ndarray,
     metric: np.ndarray,
     nugget: float,
     noise_factor: float,
+    group_nugget: float,
     table: np.ndarray,
     ends: Ends,
     queries: np.ndarray,
+    groups: np.ndarray,
     neighbors: np.ndarray,
     mean: np.ndarray,
     variance: np.ndarray,
@@ -87,12 +118,13 @@ def krige_rows(
 ) -> int:
     """Fill ``mean``, ``variance`` and ``jitter``, and return a status.
 
-    ``noise`` is ``n x 1``, or empty. Unless it is empty, ``solutions`` (``q x (1 + m) x k``) gets the
+    ``details`` (see ``gather_details``) and the queries' ``groups`` may be empty. Unless it is empty,
+    ``solutions`` (``q x (1 + m) x k``) gets the
     kriging weights and then ``K^-1 y`` for each output. Unless ``roughness`` is empty it is filled too, and
     the neighbours must come farthest first.
     """
     coefficients, pairs, outputs = address(table), (sites.shape[1] + 1) >> 1, values.shape[1]
-    side_panels = outputs // 3 + 1
+    side_panels, prior = outputs // 3 + 1, splat(1 + group_nugget if len(groups) else 1.0)
     for first in range(0, len(queries), WIDTH):
         longest = longest_row(neighbors, first, len(sites))
         if longest < 0:
@@ -101,19 +133,22 @@ def krige_rows(
         size = 3 * panels
         offsets = as_vectors(address(scratch))
         points = advance(offsets, 2 * pairs * (size + 1))
-        extras = advance(points, 2 * pairs * (size + 1))  # For each neighbour: noise, then spare room.
+        extras = advance(points, 2 * pairs * (size + 1))
         matrix = advance(extras, 3 * size)
         sides = panel_at(matrix, panels, panels)  # The query's correlations, then each output.
         gather_points(sites, metric, queries, neighbors, first, size, offsets, points)
-        clear(extras, 3 * size)
-        for column in range(noise.shape[1] if len(noise) else 0):
-            gather_column(noise, column, neighbors, first, extras)
+        gather_details(details, neighbors, first, size, extras)
+        offset = splat(group_nugget)
 
         added = splat(0.0)
         for attempt in range(len(JITTERS) + 1):
             clear(sides, 3 * size * side_panels)
             squared_distances(points, pairs, size, size, offsets, 1, ends.largest)
             correlate(offsets, size, coefficients, ends)
+            if len(groups):
+                codes = gather_groups(groups, first)
+                for j in range(size):
+                    offsets[j] = plus_product(offsets[j], offset, same_group(codes, extras[3 * j + 2]))
             for j in range(size):
                 sides[3 * j] = offsets[j]
             for column in range(outputs):
@@ -126,8 +161,12 @@ def krige_rows(
                     rows = panel_at(matrix, panel, panels)
                     _fill_panel(rows, panel, points, pairs, coefficients, ends)
                     for r in range(3):
-                        own = plus_product(splat(1 + nugget), extras[9 * panel + 3 * r], splat(noise_factor))
-                        rows[9 * panel + 4 * r] = own + added
+                        mine = advance(extras, 9 * panel + 3 * r)
+                        for j in range(3 * panel + r if group_nugget else 0):
+                            shared = same_group(mine[2], extras[3 * j + 2])
+                            rows[3 * j + r] = plus_product(rows[3 * j + r], offset, shared)
+                        own = plus_product(splat(1 + nugget + group_nugget), mine[0], splat(noise_factor))
+                        rows[9 * panel + 4 * r] = plus_product(own, mine[1], splat(nugget)) + added
                 least = minimum(factor_band(matrix, panels, band, last), least)
             if not any_below(least, splat(PIVOT_FLOOR)):
                 break
@@ -146,7 +185,7 @@ def krige_rows(
                 if side:
                     mean[row, side - 1] = total[lane]
                 else:
-                    variance[row], jitter[row] = maximum(splat(0.0), splat(1.0) - total)[lane], added[lane]
+                    variance[row], jitter[row] = maximum(splat(0.0), prior - total)[lane], added[lane]
         for side in range(1, outputs + 1 if len(roughness) else 0):
             whitened = advance(sides, side // 3 * 3 * size + side % 3)
             measure_roughness(values, side - 1, neighbors, first, offsets, whitened, mean, roughness)

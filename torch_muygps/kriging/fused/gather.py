@@ -6,7 +6,18 @@ exactly zero, which changes no bit of the result.
 
 import numpy as np
 
-from torch_muygps.compiled.lanes import WIDTH, Pointer, advance, as_scalars, plus_product, splat
+from torch_muygps.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    Pointer,
+    advance,
+    as_scalars,
+    maximum,
+    minus_product,
+    plus_product,
+    splat,
+    with_lane,
+)
 from torch_muygps.compiled.loop import inlined, subroutine
 from torch_muygps.kriging import problem
 
@@ -90,3 +101,29 @@ def gather_column(table: np.ndarray, column: int, neighbors: np.ndarray, first: 
             if neighbors[row, slot] != EMPTY:
                 target[0] = table[np.uintp(neighbors[row, slot]), column]
                 target = advance(target, 3 * WIDTH)
+
+
+@subroutine
+def gather_details(details: np.ndarray, neighbors: np.ndarray, first: int, size: int, out: Pointer) -> None:
+    """Give each of ``size`` neighbours three vectors: its known noise, its nugget share less 1, its group.
+
+    Those that ``details`` has no column for are zero.
+    """
+    clear(out, 3 * size)
+    for column in range(details.shape[1] if len(details) else 0):
+        gather_column(details, column, neighbors, first, advance(out, column))
+
+
+@inlined
+def gather_groups(groups: np.ndarray, first: int) -> Lanes:
+    """The groups of four queries."""
+    codes = splat(0.0)
+    for lane in range(WIDTH):
+        codes = with_lane(codes, groups[row_of(first, lane, len(groups))], lane)
+    return codes
+
+
+@inlined
+def same_group(one: Lanes, other: Lanes) -> Lanes:
+    """1 where two codes, which are whole numbers, are equal, and otherwise 0."""
+    return maximum(minus_product(splat(1.0), one - other, one - other), splat(0.0))

@@ -30,7 +30,7 @@ def measure_roughness(
         for slot in range(neighbors.shape[1]):
             filled += neighbors[row, slot] != EMPTY
         correlation, innovation = advance(as_scalars(correlations), lane), advance(as_scalars(whitened), lane)
-        start, least = max(0, filled - ROUGHNESS_WINDOW), 1.0
+        start, least = max(0, filled - ROUGHNESS_WINDOW), np.inf
         for j in range(start, filled):
             least = min(least, correlation[WIDTH * j])
         total = squares = spread = 0.0

@@ -1,6 +1,6 @@
 """Training batches: held-out points, each with the neighbours that it may see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,9 +38,30 @@ def sample_rows(count: int, size: int, rng: np.random.Generator, device: torch.d
 
 
 def sample_training_rows(process: LocalProcess, size: int, rng: np.random.Generator) -> Tensor:
-    """At most ``size`` distinct training rows."""
+    """At most ``size`` distinct training rows, and no outlier."""
     count = process.data.count
-    return sample_rows(count, min(size, count), rng, process.data.device)
+    rows = sample_rows(count, min(size, count), rng, process.data.device)
+    return rows[process.pool.is_sound(rows)]
+
+
+def sample_targets(
+    process: LocalProcess, size: int, rng: np.random.Generator, distinct: bool = True
+) -> Tensor:
+    """Rows to hold out: at most ``size`` ``distinct`` ones, or else ``size`` that repeat evenly."""
+    count, pool = process.data.count, process.pool
+    drawn = size if pool.share == 1 and pool.outliers is None else int(1.2 * (size + 20) / pool.share)
+    rows = sample_rows(count, min(drawn, count) if distinct else drawn, rng, process.data.device)
+    rows = rows[pool.may_hold_out(rows)]
+    return rows[:size] if distinct else rows[torch.arange(size, device=rows.device) % len(rows)]
+
+
+def joined(parts: Sequence[Batch], rng: np.random.Generator | None = None) -> Batch:
+    """One batch of all ``parts``, shuffled if there is a generator."""
+    k = max(part.neighbors.shape[1] for part in parts)
+    padded = [torch.nn.functional.pad(near, (0, k - near.shape[1]), value=EMPTY) for _, near in parts]
+    rows, neighbors = torch.cat([part.rows for part in parts]), torch.cat(padded)
+    order = slice(None) if rng is None else torch.from_numpy(rng.permutation(len(rows))).to(rows.device)
+    return Batch(rows[order], neighbors[order])
 
 
 def leave_rows_out(process: LocalProcess, rows: Tensor) -> Batch:
@@ -50,7 +71,7 @@ def leave_rows_out(process: LocalProcess, rows: Tensor) -> Batch:
 
 def leave_one_out_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
     """Plain leave-one-out on a random sample."""
-    return leave_rows_out(process, sample_training_rows(process, size, rng))
+    return leave_rows_out(process, sample_targets(process, size, rng))
 
 
 def ordered_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
@@ -67,38 +88,43 @@ def ordered_batch(process: LocalProcess, size: int, rng: np.random.Generator) ->
 
 
 def mixed_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
+    """``displaced_batch``, or on small data ``ordered_batch``."""
+    return (ordered_batch if process.data.count <= FEW_POINTS else displaced_batch)(process, size, rng)
+
+
+def displaced_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
     """Leave-one-out mixed with gaps of many widths, for when the queries are not known.
 
     A point in a gap is predicted from a neighbourhood that lies to one side of it. Its distance from that
     neighbourhood is log-uniform, from the data's spacing to several neighbourhood radii.
     """
-    if process.data.count <= FEW_POINTS:
-        return ordered_batch(process, size, rng)
     # Errors in nearby gaps go together, so a small data set has little to say about them.
     neighborhoods = process.data.count / process.rule.count
     in_gaps = _SHARE_IN_GAPS * neighborhoods / (neighborhoods + _NEIGHBORHOODS_FOR_HALF)
     size = min(size, int(process.data.count / (1 - in_gaps)))
-    gap_rows = sample_training_rows(process, max(1, int(in_gaps * size)), rng)
+    gap_rows = sample_targets(process, max(1, int(in_gaps * size)), rng)
     moved = slice(0, len(gap_rows))
-    rows = torch.cat([gap_rows, sample_training_rows(process, size - len(gap_rows), rng)])
+    rows = torch.cat([gap_rows, sample_targets(process, max(1, size - len(gap_rows)), rng)])
     index = process.index()
     points = index.locate(process.data.sites(rows))
-    distances, neighbors = process.rule.select(index.index, points, rows)
+    distances, neighbors = process.rule.select_located(index, points, rows)
     # Heading for another site keeps the neighbourhood where there are data.
     heading = (points.roll(1, 0) - points)[moved]
     length = heading.norm(dim=1).clamp_min(torch.finfo(points.dtype).tiny)
+    if process.rule.by_sector:  # Its farthest neighbour may lie anywhere.
+        distances = index.index.query(points, process.rule.count, rows)[0]
     radius = distances[moved, -1]
     narrowest = radius * distances.shape[1] ** (-1 / points.shape[1])
     widest = (_WIDEST_GAP * radius).clamp_max(_WIDEST_GAP_SHARE * length.median()).maximum(narrowest)
     share = torch.from_numpy(rng.random(len(radius))).to(radius)
     shift = radius + narrowest ** (1 - share) * widest**share - narrowest
     centres = points[moved] + heading * (shift / length).clamp_max(1)[:, None]
-    neighbors[moved] = process.rule.select(index.index, centres, rows[moved])[1]
+    neighbors[moved] = process.rule.select_located(index, centres, rows[moved])[1]
     return Batch(rows, neighbors)
 
 
 @torch.no_grad()
-def _distances(process: LocalProcess, batch: Batch) -> Tensor:
+def neighbor_distances(process: LocalProcess, batch: Batch) -> Tensor:
     """From each held-out point to its neighbours, in lengthscales. An empty slot is infinitely far."""
     offsets = process.data.sites(batch.neighbors) - process.data.sites(batch.rows)[:, None]
     return apply_metric(offsets, process.metric()).norm(dim=-1).where(batch.neighbors != EMPTY, torch.inf)
@@ -107,11 +133,11 @@ def _distances(process: LocalProcess, batch: Batch) -> Tensor:
 def nearest_first(process: LocalProcess, batch: Batch) -> Batch:
     """The batch with each point's neighbours in the order that a search would give them."""
     return Batch(
-        batch.rows, batch.neighbors.gather(1, _distances(process, batch).argsort(dim=1, stable=True))
+        batch.rows, batch.neighbors.gather(1, neighbor_distances(process, batch).argsort(dim=1, stable=True))
     )
 
 
 def farthest_distance(process: LocalProcess, batch: Batch) -> Tensor:
     """The greatest distance from their neighbours, in lengthscales, that several held-out points reach."""
-    nearest = _distances(process, batch).amin(1).nan_to_num(posinf=0)
+    nearest = neighbor_distances(process, batch).amin(1).nan_to_num(posinf=0)
     return nearest.topk(min(_FEWEST_TO_CHECK, 1 + len(nearest) // _FEWEST_TO_CHECK)).values[-1]

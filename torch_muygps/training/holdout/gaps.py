@@ -21,7 +21,9 @@ from torch_muygps.training.holdout.batches import (
     FEW_POINTS,
     Batch,
     Sampler,
+    joined,
     sample_rows,
+    sample_targets,
     sample_training_rows,
 )
 
@@ -49,10 +51,10 @@ def gap_matched_batch(
     rule = replace(process.rule, count=k)
     survey_rng = rng.spawn(1)[0]
     surveyed = sample_training_rows(process, _SURVEY_SIZE, survey_rng)
-    typical = rule.select(index, process.data.sites(surveyed), surveyed)[0]
+    typical = index.query(process.data.sites(surveyed), k, surveyed)[0]
     count = min(size, _PATTERNS_PER_POINT * process.data.count)
     queries = queries[sample_rows(len(queries), count, survey_rng, queries.device)]
-    distances, seen = rule.select(index, queries)
+    distances, seen = index.query(queries, k)
     if (distances.mean(0) <= _AMONG_DATA * typical.mean(0)).all():
         return plain(process, size, rng)
     # Far points alone cannot tell noise from signal, so a few plain ones come along.
@@ -62,8 +64,10 @@ def gap_matched_batch(
         survey_rng,
     )
 
+    if rule.by_sector and queries.shape[1] <= _MOST_COPIED_AXES:
+        seen = rule.select(index, queries)[1]
     nearest, spacing, dim = distances[:, 0], typical[:, 0].mean(), queries.shape[1]
-    rows = sample_rows(process.data.count, count, rng, queries.device)
+    rows = sample_targets(process, count, rng, distinct=False)
     neighbors = torch.full_like(seen, EMPTY)
     copied = torch.zeros_like(rows, dtype=torch.bool)
     if dim <= _MOST_COPIED_AXES:
@@ -76,8 +80,7 @@ def gap_matched_batch(
     radii = nearest * (1 - (spacing / nearest).nan_to_num(1) ** dim).clamp(0, 1 - _JUST_APART) ** (1 / dim)
     radii = radii.maximum(_JUST_APART * nearest)
     neighbors[~copied] = _beyond_balls(process, index, rows[~copied], radii[~copied], k, rng)
-    padded = torch.nn.functional.pad(close.neighbors, (0, k - close.neighbors.shape[1]), value=EMPTY)
-    return Batch(torch.cat([rows, close.rows]), torch.cat([neighbors, padded]))
+    return joined([Batch(rows, neighbors), close])
 
 
 def _place_views(
@@ -99,7 +102,7 @@ def _place_views(
         pending = pending[~landed]
         if len(pending) == 0:
             break
-        tried = sample_rows(process.data.count, len(pending), rng, rows.device)
+        tried = sample_targets(process, len(pending), rng, distinct=False)
     return rows, fits
 
 
@@ -158,6 +161,14 @@ def _beyond_balls(
             k, device=rows.device
         )
         picked = torch.nn.functional.pad(found, (0, k), value=EMPTY).gather(1, places)
+        if process.rule.by_sector and spare > 0:
+            is_hidden = torch.arange(found.shape[1], device=rows.device) < places[:, :1]
+            points, apart = (
+                index.locate(process.data.sites(found)),
+                distances.masked_fill(is_hidden, torch.inf),
+            )
+            places = replace(process.rule, count=k).select_among(index, centres[pending], points, apart)
+            picked = found.masked_fill(is_hidden, EMPTY).gather(1, places)
         neighbors[pending[settled]] = picked[settled]
         pending, size = pending[~settled], max(size // (_BALL_REACH // 2), reach)
     return neighbors.masked_fill(neighbors == rows[:, None], EMPTY)

@@ -1,6 +1,7 @@
 """L-BFGS on held-out batches, with the neighbours searched again as the metric is learned."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -89,16 +90,15 @@ def _minimize(
 @torch.no_grad()
 def _neighbor_overlap(task: FitTask, before: torch.Tensor) -> tuple[float, torch.Tensor]:
     """The share of some sites' neighbours that are the same as ``before``, and the present ones."""
-    rule = replace(task.process.rule, count=task.process.rule.count + 1)  # A site finds itself too.
+    rule = replace(
+        task.process.rule, count=task.process.rule.count + 1, by_sector=False
+    )  # A site finds itself too.
     now = rule.select(task.process.index(), task.sample.sites[:_START_SIZE])[1]
     return (now[:, :, None] == before[:, None]).any(-1).double().mean().item(), now
 
 
-def descend(task: FitTask) -> Solution:
-    """Minimise the loss on the final batch, having explored on smaller ones."""
-    if not task.space.names:
-        task.update_trend()
-        return Solution(Objective(task), np.empty(0), True, "The estimates are in closed form.")
+def explore(task: FitTask) -> np.ndarray:
+    """Find a rough optimum on small batches, until the metric no longer changes the neighbours much."""
     if not isinstance(task.process.hyper.mean_module, ConstantMean):  # It did not start from the data.
         task.update_trend()
     x = grid_start(Objective(task, task.draw(_START_SIZE)))
@@ -110,7 +110,18 @@ def descend(task: FitTask) -> Solution:
         overlap, neighbors = _neighbor_overlap(task, neighbors)
         if overlap >= _SETTLED_OVERLAP:
             break
-    return _minimize(Objective(task), x, _FINE)
+    return x
+
+
+def descend(
+    task: FitTask, explore: Callable[[FitTask], np.ndarray] = explore, tolerance: float = _FINE
+) -> Solution:
+    """Minimise the loss on the final batch, from where ``explore`` ends."""
+    if not task.space.names:
+        task.update_trend()
+        return Solution(Objective(task), np.empty(0), True, "The estimates are in closed form.")
+    x = explore(task)
+    return _minimize(Objective(task), task.space.clip(x), tolerance)
 
 
 def drop_doubtful_nugget(solution: Solution) -> Solution:
@@ -133,5 +144,5 @@ def drop_doubtful_nugget(solution: Solution) -> Solution:
     simpler = _minimize(objective, np.where(nugget, space.lower, x), _FINE, pinned=nugget)
     with torch.no_grad():
         cost = task.loss.value(*objective.held_out()[:2]) - task.loss.value(error, variance)
-    points = min(len(error), task.process.data.count)
+    points = min(len(error), task.evidence)
     return simpler if simpler.converged and cost * points < _CHANCE_GAIN else solution

@@ -2,27 +2,33 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from torch_muygps.checks import check_choice, check_count, check_levels
+from torch_muygps.checks import check_choice, check_count, check_levels, describe_rows
 from torch_muygps.core.common import as_queries
 from torch_muygps.core.geometry import is_plain_matern
 from torch_muygps.core.hyperparameters import restored_on_error
+from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
 from torch_muygps.core.local.module import LocalModule
+from torch_muygps.core.local.pool import RowPool
 from torch_muygps.core.local.process import LocalProcess
-from torch_muygps.errors import ConvergenceWarning, InputError
+from torch_muygps.errors import ConvergenceWarning, InputError, OutlierWarning
 from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.batches import FEW_POINTS, farthest_distance
 from torch_muygps.training.local.acquisition import ACQUISITIONS
+from torch_muygps.training.local.check import COVERAGE_SLACK, check_fit
 from torch_muygps.training.local.losses import LOSSES
-from torch_muygps.training.local.methods import METHODS, PAPER_METHODS, MethodOptions
+from torch_muygps.training.local.methods import METHODS, PAPER_METHODS, MethodOptions, by_default
 from torch_muygps.training.local.objective import FitTask, Solution
+from torch_muygps.training.local.outliers import keep_as_spikes
 from torch_muygps.training.local.space import trained_names
 from torch_muygps.training.report import FitReport
 
@@ -32,7 +38,7 @@ _SMALL_BATCH_SIZE = 1024
 _BATCH_SIZE = 16384
 _SLOW_BATCH_SIZE = 2048
 FEWEST_POINTS = 3
-_COVERAGE_SLACK = 0.03  # Errors that are not normal cannot meet every level at once.
+_RESERVE, _ROWS_FOR_HALF_RESERVE = 0.1, 300
 
 
 def fit_local(
@@ -51,6 +57,7 @@ def fit_local(
     acquisition: str | None = None,
     grid: Any = None,
     stationary: bool = False,
+    predict_groups: Any = None,
 ) -> FitReport:
     """Train a ``LocalMuyGP`` by predicting a batch of its own points. The cost hardly grows with ``n``.
 
@@ -75,8 +82,11 @@ def fit_local(
         acquisition: ``"qlogei"`` (the default) or the classic ``"qei"``.
         grid: For ``method="grid"``, lists of values by name. Only those names are searched. By default,
             ten values of each in ``params``.
-        stationary: Whether to keep to the plain stationary GP with normal errors. Otherwise the default
-            method learns a local scale and the weight of the tails, unless ``params`` or ``preset`` is given.
+        stationary: Whether to fit the plain stationary GP with normal errors, on the loss's batch alone.
+            Otherwise the default method also anchors on the likelihood, leaves outliers out, chooses the
+            neighbours, learns a local scale and checks itself. ``params`` and ``preset`` imply it.
+        predict_groups: The groups of ``predict_at``, ``q`` labels. Unnamed ones are new, and for those the
+            fit holds out whole groups.
     """
     check_choice(method, "method", METHODS)
     check_choice(loss, "loss", LOSSES)
@@ -89,11 +99,15 @@ def fit_local(
     is_default = method == "coverage" and not paper
     stationary, levels = bool(stationary) or not is_default or params is not None, check_levels(levels)
     levels = [0.5, *levels] if tuple(levels) == LEVELS and not stationary else levels
-    options, seed = MethodOptions(levels, acquisition, grid, stationary), resolve_seed(seed)
+    options, seed = MethodOptions(levels, acquisition, grid), resolve_seed(seed)
     process = model if isinstance(model, LocalProcess) else model.process("Training")
-    names = trained_names(process.hyper, ["nu", "lengthscale"] if paper and params is None else params)
-    design = _choose_design(process, predict_at, holdout, is_default)
+    wanted = ["nu", "lengthscale"] if paper and params is None else params
+    trained_names(process.hyper, wanted)  # Bad names are refused whatever the data.
+    design = _choose_design(process, predict_at, predict_groups, holdout, is_default, stationary)
     size = _choose_batch_size(process, batch_size, many_trials=paper or method == "grid")
+    size = (
+        size if stationary else max(2, size // 2)
+    )  # The kernel takes one half, and the local scale the other.
     if process.data.count < FEWEST_POINTS or not process.data.varying_outputs().any():
         cause = "train_Y is constant" if process.data.count >= FEWEST_POINTS else "there are too few points"
         return nothing_to_learn(cause, method, process.hyperparameters(), seed)
@@ -101,25 +115,60 @@ def fit_local(
     def random(purpose: int) -> np.random.Generator:
         return np.random.default_rng([seed, purpose])
 
-    with restored_on_error(process.hyper.owner), progress_bar("fit", None, progress, unit="step") as bar:
-        process.hyper.local_scale.zero_()
-        task = FitTask(process, names, LOSSES[loss], design.batch, size, random, is_default, bar)
-        solution = (PAPER_METHODS if paper else METHODS)[method](task, options)
-        return _conclude(solution, method, options.levels, seed)
+    run = (PAPER_METHODS if paper else METHODS)[method] if stationary else by_default
+    with (
+        restored_on_error(process.hyper.owner),
+        nullcontext() if stationary else process.richest_metric(),
+        progress_bar("fit", None, progress, unit="step") as bar,
+    ):
+        process.forget_fit()
+        count = process.data.count
+        reserve = 0.0 if stationary else _RESERVE * count / (count + _ROWS_FOR_HALF_RESERVE)
+        process = replace(process, rule=process.choice.rule(), pool=RowPool(reserve))
+        names, sampler = (
+            trained_names(process.hyper, wanted),
+            design.batch if stationary else design.anchored_batch,
+        )
+        task = FitTask(
+            process, names, LOSSES[loss], sampler, size, random, is_default, bar, design, not stationary
+        )
+        return _conclude(run(task, options), method, options.levels, seed)
 
 
 @torch.no_grad()
-def _choose_design(process: LocalProcess, predict_at: Any, holdout: str, is_default: bool) -> HoldOutDesign:
+def _choose_design(
+    process: LocalProcess,
+    predict_at: Any,
+    predict_groups: Any,
+    holdout: str,
+    is_default: bool,
+    stationary: bool,
+) -> HoldOutDesign:
+    data, queries = process.data, None
     check_choice(holdout, "holdout", ("auto", "loo", "mixed"))
     if predict_at is not None:
         if holdout != "auto":
             raise InputError(f"Give predict_at or holdout={holdout!r}, not both: each decides the batch.")
-        queries = process.data.embed(as_queries(predict_at, "predict_at", process.data.inputs), "predict_at")
-        if len(queries):
-            return HoldOutDesign(
-                "ordered" if is_default and process.data.count <= FEW_POINTS else "loo", queries
-            )
-    return HoldOutDesign(holdout if holdout != "auto" else "mixed" if is_default else "loo")
+        queries = data.embed(as_queries(predict_at, "predict_at", data.inputs), "predict_at")
+    elif predict_groups is not None:
+        raise InputError("predict_groups names the groups of predict_at, which is missing.")
+    codes = look_up_groups(
+        predict_groups, "predict_groups", 1 if queries is None else len(queries), data.group_labels
+    )
+    new, groups = 0.0, data.held.groups
+    if (
+        codes is not None
+        and len(codes)
+        and holdout == "auto"
+        and groups is not None
+        and groups.max() > groups.min()
+    ):
+        new = (codes == NEW_GROUP).double().mean().item()
+    if queries is not None and len(queries):
+        is_ordered = is_default and stationary and data.count <= FEW_POINTS
+        return HoldOutDesign("ordered" if is_ordered else "loo", queries, new)
+    kind = holdout if holdout != "auto" else "mixed" if is_default else "loo"
+    return HoldOutDesign("displaced" if kind == "mixed" and not stationary else kind, None, new)
 
 
 def _choose_batch_size(process: LocalProcess, batch_size: int | None, many_trials: bool) -> int:
@@ -146,14 +195,45 @@ def _conclude(solution: Solution, method: str, levels: list[float], seed: int) -
     task.record("final", task.loss.value(error, variance).item())
     if method == "coverage":
         misses = np.abs(np.subtract(covered, levels))
-        allowed = _COVERAGE_SLACK + 3 * np.sqrt(np.multiply(levels, np.subtract(1, levels)) / len(error))
+        allowed = COVERAGE_SLACK + 3 * np.sqrt(np.multiply(levels, np.subtract(1, levels)) / len(error))
         converged = converged and bool((misses <= allowed).all())
         worst = misses.argmax()
         message += f" The level missed most is {levels[worst]:g}, with coverage {covered[worst]:.3f}."
+    (check, failures), rule, outliers = (
+        check_fit(task, levels),
+        process.choice.rule(),
+        sorted(set(task.outliers)),
+    )
+    keep_as_spikes(task)
+    converged, message = converged and not failures, " ".join([message, *failures])
+    if outliers:
+        rows = describe_rows(
+            torch.zeros(outliers[-1] + 1, dtype=torch.bool).index_fill_(0, torch.tensor(outliers), True)
+        )
+        warnings.warn(
+            f"train_Y is grossly far from its neighbours in {rows} (see report.outliers). The fit left "
+            "such rows out, and predictions follow them only as far as the nearest other row. "
+            "Remove any that are wrong.",
+            OutlierWarning,
+            stacklevel=5,
+        )
     process.checked_distance.copy_(farthest_distance(process, solution.objective.batch))
     process.caches.warned_of_distance = False
     warn_of_jitter(jitter)
     if not converged:
         warnings.warn(f"The fit has not converged. {message}", ConvergenceWarning, stacklevel=5)
     reached, final = dict(zip(levels, covered, strict=True)), task.steps[-1]["loss"]
-    return FitReport(method, converged, message, final, process.hyperparameters(), task.steps, reached, seed)
+    return FitReport(
+        method,
+        converged,
+        message,
+        final,
+        process.hyperparameters(),
+        task.steps,
+        reached,
+        seed,
+        nn_count=rule.count,
+        neighborhood="sectors" if rule.by_sector else "nearest",
+        outliers=tuple(outliers),
+        check=check,
+    )

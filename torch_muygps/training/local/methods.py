@@ -4,17 +4,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from torch_muygps.training.holdout.batches import nearest_first
+import numpy as np
+
 from torch_muygps.training.local.boxes import Box, box_around, wide_box
-from torch_muygps.training.local.descent import descend, drop_doubtful_nugget, with_matched_scale
+from torch_muygps.training.local.descent import descend, drop_doubtful_nugget, explore, with_matched_scale
 from torch_muygps.training.local.grid import search_grid
 from torch_muygps.training.local.multipliers import MultiplierSearch, Schedule
 from torch_muygps.training.local.objective import FitTask, Objective, Solution
+from torch_muygps.training.local.outliers import screen_outliers
 from torch_muygps.training.local.scale_fit import fit_local_scale
+from torch_muygps.training.local.selection import choose_count, choose_rule
 
 _WARM_COVERAGE = Schedule(
     rounds=3, initial=4, steps=1, proposals=3, weight=10, growth=20, loss_budget=8, tolerance=0.5
 )
+_MOST_SCREENINGS = 4
+_STATISTICAL_TOLERANCE = 2e-5  # A gain in the loss per point that is far below its sampling error.
 _BAYES = Schedule(rounds=0, initial=12, steps=18, proposals=2)
 _PAPER_COVERAGE = Schedule(rounds=4, initial=3, steps=10, proposals=1, weight=0.5, growth=2)
 _PAPER_BAYES = Schedule(rounds=0, initial=5, steps=30, proposals=1)
@@ -27,21 +32,45 @@ class MethodOptions:
     levels: list[float]
     acquisition: str
     grid: Any
-    stationary: bool
+
+
+def by_default(task: FitTask, options: MethodOptions) -> Solution:
+    """L-BFGS without outliers and on the best neighbours, and then the method of multipliers.
+
+    That searches the local scale if the errors call for one, and otherwise the kernel near its optimum.
+    """
+    start = _with_trend(drop_doubtful_nugget(descend(task, _explore_robustly, _STATISTICAL_TOLERANCE)))
+    start.adopt()
+    count = choose_count(task)
+    ordered = fit_local_scale(task, count, _WARM_COVERAGE, options.levels, options.acquisition)
+    if ordered is not None:
+        tail = task.process.standard_error().tail
+        tails = f"Student-t tails of {1 / tail:.3g} degrees of freedom" if tail else "normal tails"
+        solution = start._replace(
+            objective=ordered, message=f"{start.message} The model has a local scale, and {tails}."
+        )
+    else:
+        solution = _search(start, box_around(task, start.x), _WARM_COVERAGE, options)
+    task.process.choice.record(count, task.process.rule.by_sector)
+    return solution
+
+
+def _explore_robustly(task: FitTask) -> np.ndarray:
+    """Explore, and start afresh without any outliers that can have misled the search."""
+    first = task.space.read()
+    for attempt in range(_MOST_SCREENINGS):
+        x = explore(task)
+        if not screen_outliers(task) or attempt == _MOST_SCREENINGS - 1:
+            break
+        task.space.write(task.space.clip(first))
+        task.update_trend()
+    choose_rule(task)
+    return x
 
 
 def by_coverage(task: FitTask, options: MethodOptions) -> Solution:
-    """L-BFGS on the loss. Then the method of multipliers: on a local scale, or else near that optimum."""
+    """For the stationary GP: L-BFGS on the loss, then the method of multipliers near its optimum."""
     start = drop_doubtful_nugget(descend(task))
-    if not options.stationary:
-        start.adopt()
-        ordered = Objective(task, nearest_first(task.process, start.objective.batch))
-        if fit_local_scale(ordered, _WARM_COVERAGE, options.levels, options.acquisition):
-            tail = task.process.standard_error().tail
-            tails = f"Student-t tails of {1 / tail:.3g} degrees of freedom" if tail else "normal tails"
-            return start._replace(
-                objective=ordered, message=f"{start.message} The model has a local scale, and {tails}."
-            )
     return _search(start, box_around(task, start.x), _WARM_COVERAGE, options)
 
 

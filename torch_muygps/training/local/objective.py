@@ -1,7 +1,8 @@
 """What a fit trains, and its loss on one batch as a function of the search vector."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +11,18 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_muygps.checks import require_memory
+from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.process import LocalProcess
-from torch_muygps.kriging.problem import PIVOT_FLOOR, Kriged
-from torch_muygps.training.holdout.batches import Batch, Sampler, sample_training_rows
+from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Kriged
+from torch_muygps.training.holdout import HoldOutDesign
+from torch_muygps.training.holdout.batches import Batch, Sampler, sample_rows, sample_training_rows
 from torch_muygps.training.local.losses import Loss
 from torch_muygps.training.local.space import TREND_NAMES, SearchSpace
 from torch_muygps.training.local.trend import estimate_trend
 
 _SAMPLE_SIZE = 4096
 _SMALLEST_FACTOR = 1e-14
+_ISOTROPY_WEIGHT, _ISOTROPY_WIDTH = 1.0, 1.0  # Of the prior on each shear and each log ratio of lengthscales.
 
 
 @dataclass
@@ -31,12 +35,16 @@ class FitTask:
         sampler: Builds a held-out batch in the current metric.
         batch_size: The size of the final batch.
         random: Gives the generator of a numbered purpose: 0 for the bounds, 1 for batches, 2 for the
-            trend, 3 for qEI and 4 for other counts. Each call starts it afresh, so that a batch changes only
-            as far as the metric does.
+            trend, 3 for qEI, and so on. Each call starts it afresh, so that a batch changes only as far as
+            the metric does.
         regularized: Whether a weak prior holds the hyperparameters near typical values. Its weight is that
             of one observation, so it matters only for small data.
         bar: Shows the ``steps`` as they come.
+        design: What the ``sampler`` aims at.
+        shrinks_anisotropy: Whether a further prior pulls the metric towards isotropy.
+        outliers: The rows, as the user gave them, that have been left out.
         scale_is_free: Whether the scale is estimated in closed form rather than searched for.
+        evidence: The number of observations, against which the priors are weighed.
         varying: Which of the outputs are not constant. Only those say anything about the kernel.
         log_spacing: The logarithm of the sites' spacing over their spread, were they evenly spread.
     """
@@ -49,6 +57,9 @@ class FitTask:
     random: Callable[[int], np.random.Generator]
     regularized: bool
     bar: tqdm
+    design: HoldOutDesign = field(default_factory=HoldOutDesign)
+    shrinks_anisotropy: bool = False
+    outliers: list[int] = field(default_factory=list)
     steps: list[dict[str, Any]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -62,13 +73,27 @@ class FitTask:
         with torch.no_grad():
             self.sample = process.observations(sample_training_rows(process, _SAMPLE_SIZE, self.random(0)))
         self.space = SearchSpace(hyper, searched, self.sample)
+        repeats = process.data.repeats
+        self.evidence = process.data.count if repeats is None else len(repeats.site)
         self.varying = process.data.varying_outputs()
         self.log_spacing = -np.log(process.data.count) / self.sample.sites.shape[1]
 
     @torch.no_grad()
     def draw(self, most: int | None = None) -> Batch:
         """The final batch, or one of at ``most`` this many points."""
-        return self.sampler(self.process, min(self.batch_size, most or self.batch_size), self.random(1))
+        size = min(self.batch_size, most or self.batch_size)
+        return self.without_outliers(self.sampler(self.process, size, self.random(1)))
+
+    def without_outliers(self, batch: Batch) -> Batch:
+        """``batch`` with no outlier among its neighbours."""
+        return batch._replace(
+            neighbors=batch.neighbors.where(self.process.pool.is_sound(batch.neighbors), EMPTY)
+        )
+
+    def leave_out(self, outliers: Tensor) -> None:
+        """Train without these rows from now on, with bounds that owe nothing to them."""
+        self.process = replace(self.process, pool=self.process.pool._replace(outliers=outliers))
+        self.__post_init__()
 
     def update_trend(self) -> None:
         """Estimate the prior mean under the current covariance."""
@@ -92,6 +117,20 @@ class HeldOut(NamedTuple):
     jitter: Tensor
 
 
+class BatchPrediction(NamedTuple):
+    """A batch as it was ``kriged``, its ``error`` and any ``known`` noise (``b x m``), and each point's
+    ``share`` of the learned noise."""
+
+    kriged: Kriged
+    error: Tensor
+    known: Tensor | None
+    share: Tensor | float
+
+    def variance(self, hyper: Hyperparameters, floor: float, factor: Tensor | None = None) -> Tensor:
+        """The errors' predicted variances. See ``Hyperparameters.predictive_variance``."""
+        return hyper.predictive_variance(self.kriged.variance, self.known, floor, factor, self.share)
+
+
 class Objective:
     """A task on one batch, by default its final one. It holds only the rows that the batch touches."""
 
@@ -105,18 +144,50 @@ class Objective:
         self._queries = self._seen.sites[self._held_out]
         self._engine = task.process.training_engine()
 
-    def predict(self, roughness: bool = False) -> tuple[Kriged, Tensor, Tensor | None]:
-        """Krige the batch under the current hyperparameters. Also give its errors and any known noise."""
+    @cached_property
+    def _repeated_rows(self) -> Tensor | None:
+        """Rows whose distance from their site's mean tells of the noise, which pooling would hide.
+
+        They are as large a share of all such rows as the batch is of the sites. Exact copies tell nothing.
+        """
+        process = self.task.process
+        if (repeats := process.data.repeats) is None:
+            return None
+        is_later = repeats.first[repeats.site] != torch.arange(len(repeats.site), device=repeats.site.device)
+        rows = (is_later & process.pool.is_sound(repeats.site)).nonzero()[:, 0]
+        size = min(
+            len(rows), len(rows) * len(self.batch.rows) // process.data.count + 1, self.task.batch_size
+        )
+        if size == 0:
+            return None
+        rows = rows[sample_rows(len(rows), size, self.task.random(0), rows.device)]
+        with torch.no_grad():
+            return rows[(process.deviations_among_repeats(rows)[0] != 0).any(1)]
+
+    def predict(self, roughness: bool = False) -> BatchPrediction:
+        """Krige the batch under the current hyperparameters."""
         process, seen = self.task.process, self._seen
-        kriged = process.krige(process.fields(seen), self._queries, self._neighbors, self._engine, roughness)
-        known = None if seen.noise is None else seen.noise[self._held_out]
-        return kriged, seen.residuals[self._held_out] - kriged.mean, known
+        groups, known, shares = (
+            None if part is None else part[self._held_out] for part in (seen.groups, seen.noise, seen.shares)
+        )
+        kriged = process.krige(
+            process.fields(seen), self._queries, self._neighbors, self._engine, roughness, groups
+        )
+        error = seen.residuals[self._held_out] - kriged.mean
+        return BatchPrediction(kriged, error, known, 1.0 if shares is None else shares[:, None])
 
     def held_out(self) -> HeldOut:
         """The batch's errors, and the variances that the model gives them."""
-        process, varying, (kriged, error, known) = self.task.process, self.task.varying, self.predict()
-        local, jitter = process.local_factor(kriged), kriged.jitter
-        variance = process.hyper.predictive_variance(kriged.variance, known, PIVOT_FLOOR, local)
+        process, varying, predicted = self.task.process, self.task.varying, self.predict()
+        local, error, jitter = (
+            process.local_factor(predicted.kriged),
+            predicted.error,
+            predicted.kriged.jitter,
+        )
+        variance = predicted.variance(process.hyper, PIVOT_FLOOR, local)
+        if local is None and self._repeated_rows is not None:
+            deviation, noise = process.deviations_among_repeats(self._repeated_rows)
+            error, variance = torch.cat([error, deviation.detach()]), torch.cat([variance, noise])
         factor = torch.ones_like(variance[0])
         if self.task.scale_is_free and local is None:
             # No gradient is lost: the loss is flat in the factor at its optimum.
@@ -137,12 +208,21 @@ class Objective:
 
     def penalty(self, x: np.ndarray) -> tuple[Tensor, np.ndarray]:
         """The priors' share of the loss, and the gradient of the part of it that autograd cannot see."""
-        hyper, count, space = self.task.process.hyper, self.task.process.data.count, self.space
+        hyper, count, space = self.task.process.hyper, self.task.evidence, self.space
         offset = (x - space.typical) / space.deviation * self.task.regularized
-        total = hyper.scale().new_tensor(offset @ offset)
+        value, slope = offset @ offset, 2 * offset / space.deviation
+        if self.task.shrinks_anisotropy:
+            # Heavy-tailed, so that an axis that plainly differs, or plainly does not matter, is let go.
+            axes, shear = np.equal(space.names, "lengthscale"), np.equal(space.names, "shear")
+            skew = (x - space.typical) * (axes | shear)
+            skew[axes] -= skew[axes].sum() / max(axes.sum(), 1)
+            value += _ISOTROPY_WEIGHT * np.log1p((skew / _ISOTROPY_WIDTH) ** 2).sum()
+            pull = 2 * _ISOTROPY_WEIGHT * skew / (_ISOTROPY_WIDTH**2 + skew**2)
+            slope += pull - axes * pull[axes].sum() / max(axes.sum(), 1)
+        total = hyper.scale().new_tensor(value)
         for log_prior in hyper.log_priors():
             total = total - 2 * log_prior
-        return total / count, 2 * offset / space.deviation / count
+        return total / count, slope / count
 
     @torch.no_grad()
     def value(self, x: np.ndarray) -> float:

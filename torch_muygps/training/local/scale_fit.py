@@ -15,12 +15,13 @@ from torch import Tensor
 
 from torch_muygps.core.local_scale import LocalScale, scale_features
 from torch_muygps.distributions import StandardT, student_log_density
-from torch_muygps.kernels.metric import squared_distances
-from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR
-from torch_muygps.training.holdout.batches import Batch, nearest_first
+from torch_muygps.kriging.problem import PIVOT_FLOOR
+from torch_muygps.training.holdout.batches import nearest_first
 from torch_muygps.training.local.boxes import Box
+from torch_muygps.training.local.check import regions_of
 from torch_muygps.training.local.multipliers import MultiplierSearch, Schedule
-from torch_muygps.training.local.objective import Objective
+from torch_muygps.training.local.objective import FitTask, Objective
+from torch_muygps.training.local.selection import WideBatch
 from torch_muygps.training.local.trials import Scored, Trial
 from torch_muygps.training.optimize.restarts import minimize_with_restarts
 
@@ -28,9 +29,9 @@ _TAILS = (1e-3, 1 / 3)  # From all but normal to 3 degrees of freedom. With fewe
 _TAIL_REACH = 0.1
 _PRIOR_PRECISION = 20.0  # Of each coefficient but the constant.
 _PRICE = 2.5  # The deviance that each coefficient must gain. Chance gains 1, and this much in 1% of fits.
-_REGIONS = 64
+_GAPS_FOR_HALF = 100.0  # The width of the intervals takes fewer independent gaps to learn than the kernel.
+_LADDER_SHARES = (1 / 16, 1 / 8)  # Of the batch. More where the model's own predictions will rest on it.
 _COUNTS = (3, 12, 50, 200, 400)
-_POINTS_PER_COUNT_POINT = 16
 _LOG_FACTORS, _KNOTS = np.linspace(-1.5, 1.5, 601), np.linspace(-1.5, 1.5, 9)
 
 
@@ -52,9 +53,10 @@ class _Errors:
 @torch.no_grad()
 def _errors(objective: Objective) -> _Errors:
     hyper, varying = objective.task.process.hyper, objective.task.varying
-    kriged, error, known = objective.predict(roughness=True)
-    fixed = hyper.predictive_variance(torch.zeros_like(error), known, factor=torch.zeros_like(error))
-    scaled = hyper.predictive_variance(kriged.variance, known, PIVOT_FLOOR) - fixed
+    predicted = objective.predict(roughness=True)
+    kriged, error = predicted[:2]
+    fixed = predicted.variance(hyper, 0.0, torch.zeros_like(error))
+    scaled = predicted.variance(hyper, PIVOT_FLOOR) - fixed
     parts = error, scaled, fixed, scale_features(kriged, hyper.scale(), hyper.nugget())
     return _Errors(*(part[:, varying] for part in parts))
 
@@ -91,22 +93,23 @@ def _design_effect(errors: _Errors, terms: Tensor, log_factor: Tensor, tail: Ten
         by_factor, by_tail = torch.autograd.grad(errors.deviance(*each).sum(), each)
     slopes = torch.cat([(by_factor[..., None] * terms).flatten(1), by_tail.sum(1, keepdim=True)], 1)
     slopes = slopes - slopes.mean(0)
-    anchors = points[: max(2, min(_REGIONS, len(points) // 4))]  # The batch is in random order.
-    regions = squared_distances(points, anchors).argmin(1)
-    pooled = slopes.new_zeros(len(anchors), slopes.shape[1]).index_add_(0, regions, slopes)
+    regions = regions_of(points)
+    pooled = slopes.new_zeros(int(regions.max()) + 1, slopes.shape[1]).index_add_(0, regions, slopes)
     ratio = torch.linalg.pinv(slopes.T @ slopes, hermitian=True) @ (pooled.T @ pooled)
     return max(1.0, ratio.diagonal().mean().item())
 
 
 @torch.no_grad()
 def fit_local_scale(
-    objective: Objective, schedule: Schedule, levels: Sequence[float], acquisition: str
-) -> bool:
-    """Give the process a local scale and tails, if the errors call for them, and return whether they do.
+    task: FitTask, count: int, schedule: Schedule, levels: Sequence[float], acquisition: str
+) -> Objective | None:
+    """Give the process a local scale and tails if its errors call for them, and then return their batch.
 
-    The batch must have its neighbours nearest first.
+    ``count`` is the number of neighbours that the model will predict from.
     """
-    task, process = objective.task, objective.task.process
+    process, design = task.process, replace(task.design, gaps_for_half=_GAPS_FOR_HALF)
+    batch = task.without_outliers(design.anchored_batch(process, task.batch_size, task.random(7)))
+    objective = Objective(task, nearest_first(process, batch))
     errors, rows = _errors(objective), objective.batch.rows
     spread = errors.features.std(0, correction=0)
     scale = LocalScale.of(process.hyper.local_scale[task.varying])
@@ -121,7 +124,7 @@ def fit_local_scale(
     effect = _design_effect(errors, terms, (terms * coefficients).sum(-1), tail, points)
     price = _PRICE * effect * (coefficients[:, 1:].numel() + 1)
     if plain_deviance - deviance <= price:
-        return False
+        return None
     kept = 1 - price / (plain_deviance - deviance)  # The positive-part James-Stein factor.
     coefficients = kept * coefficients + (1 - kept) * torch.nn.functional.pad(
         constant, (0, terms.shape[-1] - 1)
@@ -140,9 +143,9 @@ def fit_local_scale(
     scale = scale._replace(
         coefficients=coefficients, tail=scale.tail + (chosen_tail if chosen_tail > _TAILS[0] else 0)
     )
-    scale = _across_counts(objective, scale)
+    scale = _across_counts(task, scale, count)
     process.hyper.local_scale[task.varying] = scale.table().to(process.hyper.local_scale)
-    return True
+    return objective
 
 
 def _trial(
@@ -160,23 +163,20 @@ def _trial(
     return Trial(point, x, profile, 0.0, profile.loss.min(), 0.0, profile)
 
 
-def _across_counts(objective: Objective, scale: LocalScale) -> LocalScale:
+def _across_counts(task: FitTask, scale: LocalScale, chosen: int) -> LocalScale:
     """Measure how the errors' size changes with the neighbour count, beyond what their variances say.
 
     Where the kernel is only roughly right, more neighbours cut the variance faster than the errors.
     """
-    task, process = objective.task, objective.task.process
+    process = task.process
     own, counts = process.rule.count, np.array(_COUNTS)
     place = np.abs(np.log(counts / own)).argmin()
     counts[place] = own
     counts = counts.clip(max=process.data.count - 1)
-    widest = replace(process, rule=replace(process.rule, count=int(counts[-1])))
-    size = max(2, task.batch_size // _POINTS_PER_COUNT_POINT)
-    batch = nearest_first(process, task.sampler(widest, size, task.random(4)))
-    batch = Batch(*(part[batch.neighbors[:, 0] != EMPTY] for part in batch))
-    sizes = {}
+    share = _LADDER_SHARES[chosen != own]
+    wide, sizes = WideBatch(task, replace(process.rule, count=int(counts[-1])), task.sampler, share), {}
     for count in set(counts.tolist()):
-        errors = _errors(Objective(task, Batch(batch.rows, batch.neighbors[:, :count])))
+        errors = _errors(wide.under(replace(process.rule, count=count)))
         variance = scale.factor(errors.features, count) * errors.scaled + errors.fixed
         sizes[count] = (errors.error.square() / variance).log1p()  # Not thrown by one large error.
     reference = sizes[counts[place]]

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_muygps.core.hyperparameters import ConstrainedParameter, Hyperparameters
 from torch_muygps.core.local.defaults import START_NU, START_NUGGET, start_lengthscale, target_spread
 from torch_muygps.core.local.process import Observations
+from torch_muygps.core.trend import START_GROUP_NUGGET
 from torch_muygps.errors import InputError
 
 TREND_NAMES = ("mean", "coefficients")
@@ -20,6 +21,7 @@ _RANGES = {
     "nu": (0.01 / START_NU, 25 / START_NU, 1.0),
     "lengthscale": (1e-7, 1e3, 1.5),
     "nugget": (1e-10 / START_NUGGET, 1e3 / START_NUGGET, 5.0),
+    "group_nugget": (1e-8, 1e3 / START_GROUP_NUGGET, 5.0),
     "scale": (1e-14, 1e14, math.inf),
 }
 _OTHER_RANGE = (1e-8, 1e8, math.inf)
@@ -64,6 +66,8 @@ def _typical(name: str, parameter: ConstrainedParameter, sample: Observations) -
     if kind == "lengthscale":
         axes = parameter.module.active_dims
         value = start_lengthscale(sample.sites if axes is None else sample.sites[:, axes], per_axis=size > 1)
+    elif kind == "group_nugget":
+        value = variance.new_tensor(START_GROUP_NUGGET)
     elif kind == "nu":
         value = variance.new_tensor(START_NU)
     elif name == "nugget":

@@ -7,6 +7,7 @@ from earlier points (Vecchia's approximation). With at most ``nn_count + 1`` poi
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,11 +32,14 @@ def fit_surrogate(process: LocalProcess) -> None:
         fit_local(process, batch_size=_BATCH_SIZE, seed=0, progress=False)
         return
     names, sampler = trained_names(process.hyper, None), HoldOutDesign("ordered").batch
-    process.hyper.local_scale.zero_()
+    process.forget_fit()
+    process = replace(process, rule=process.choice.rule())
     with progress_bar("fit", None, False) as bar:
         task = FitTask(process, names, LOSSES["lool"], sampler, count, np.random.default_rng, True, bar)
         solution = descend(task)
     solution.adopt()
+    if process.choice.is_open:  # All queries then share one factorisation, and the posterior has no jumps.
+        process.choice.record(max(count, process.rule.count))
     process.checked_distance.fill_(math.inf)  # The first points of the order are as far apart as any.
     if not solution.converged:
         warnings.warn(f"The fit has not converged. {solution.message}", ConvergenceWarning, stacklevel=2)

@@ -1,0 +1,175 @@
+"""Groups, repeats and the shared factorisation, against dense algebra."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+from torch.testing import assert_close
+
+from tests.models.local_helpers import points
+from torch_muygps import FastMean, LocalMuyGP, load, save
+from torch_muygps.core.local_scale import LocalScale
+from torch_muygps.errors import InputError
+from torch_muygps.kriging import dense
+from torch_muygps.kriging.batched import krige_batched
+from torch_muygps.kriging.fused import krige_fused
+from torch_muygps.kriging.problem import EMPTY, MaternField
+
+SETTINGS = {"nu": 0.5, "lengthscale": 0.4, "scale": 2.0, "nugget": 0.1, "mean": 0.3}
+Z = points(5, 2, seed=9)
+
+
+def kernel(A, B):
+    return 2 * np.exp(-cdist(A, B) / 0.4)
+
+
+def dense_gp(X, y, noise, at, shared=0.0, shared_with_queries=0.0):
+    """The mean and the joint covariance, given further covariances among the rows and with the queries."""
+    among, cross = (
+        kernel(X, X) + shared + np.diag(noise * np.ones(len(X))),
+        kernel(at, X) + shared_with_queries,
+    )
+    solved = np.linalg.solve(among, cross.T).T
+    return 0.3 + solved @ (np.asarray(y) - 0.3), kernel(at, at) - solved @ cross.T
+
+
+def survey(repeats=1, sites=14):
+    X = points(sites, 2).repeat_interleave(torch.arange(sites) % repeats + 1, 0)
+    return X, (5 * X[:, 0]).sin() + points(len(X), seed=4), np.array(list("abc"))[np.arange(len(X)) % 3]
+
+
+@pytest.mark.parametrize("engine", ["torch", "fused"])
+@pytest.mark.parametrize("repeats", [1, 9])
+def test_groups_share_an_offset(engine, repeats, tmp_path):
+    X, y, groups = survey(repeats)
+    model = LocalMuyGP(X, y, groups=groups, nn_count=42, anisotropy="none", engine=engine)
+    model.set_hyperparameters(**SETTINGS, group_nugget=0.25)
+    save(model, tmp_path / "model.pt")
+    asked, shared = np.array(["a", "c", "new", None, "b"]), 0.5 * (groups[:, None] == groups)
+    mean, joint = dense_gp(X, y, 0.2, Z, shared, 0.5 * (asked[:, None] == groups))
+    for p in (each.predict(Z, groups=asked) for each in (model, load(tmp_path / "model.pt"))):
+        np.testing.assert_allclose([p.mean, p.variance], [mean, joint.diagonal() + 0.7])
+        np.testing.assert_allclose(p.latent_variance, joint.diagonal() + 0.5 * np.isin(asked, groups))
+
+    mean, joint = dense_gp(X, y, 0.2, Z, shared)
+    np.testing.assert_allclose(model.predict(Z).mean, mean)
+    with torch.no_grad():
+        posterior = model.posterior(Z, observation_noise=True)
+        np.testing.assert_allclose(posterior.covariance_matrix, joint + 0.7 * np.eye(5))
+        np.testing.assert_allclose(model.likelihood(model(Z)).variance, joint.diagonal() + 0.7)
+        np.testing.assert_allclose(FastMean(model)(Z), mean)
+        fantasy = model.condition_on_observations(Z[:1], torch.ones(1, 1)).posterior(Z)
+        gain = joint[0] / (joint[0, 0] + 0.7)
+        if repeats == 1:
+            np.testing.assert_allclose(fantasy.mean[:, 0], mean + gain * (1 - mean[0]))
+
+
+def test_the_fused_gradients_with_groups_and_repeats_are_autograds():
+    neighbors = torch.stack(
+        [torch.randperm(30, generator=torch.Generator().manual_seed(i))[:11] for i in range(7)]
+    )
+    neighbors[2, 4:] = EMPTY
+    groups, seeds, found = (4 * points(30)).floor() + 1, points(2, 7, seed=5), []
+    for engine in (krige_batched, krige_fused):
+        metric, nu, nugget, factor, offset = leaves = [
+            torch.tensor(value, dtype=torch.float64, requires_grad=True)
+            for value in ([2, 3], 0.8, 0.1, 0.5, 0.3)
+        ]
+        details = points(30, seed=2), factor, points(30, seed=3), groups, offset
+        field = MaternField(points(30, 2), points(30, 1, seed=1), metric, nu, nugget, *details)
+        kriged = engine(
+            field, points(7, 2, seed=8), neighbors, False, groups.new_tensor([1, 2, 3, -1, 4, 1, -1])
+        )
+        found.append(
+            [
+                *kriged[:2],
+                *torch.autograd.grad(kriged.mean[:, 0] @ seeds[0] + kriged.variance @ seeds[1], leaves),
+            ]
+        )
+    assert_close(*found, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("engine", ["torch", "fused"])
+@pytest.mark.parametrize("noise", [None, "uneven", "with a nugget"])
+def test_repeats_take_one_place_and_lose_nothing(engine, noise):
+    X, y, _ = survey(repeats=9)
+    known = {None: None, "uneven": 0.05 + points(len(X), seed=2), "with a nugget": X[:, 0]}[noise]
+    nugget, trend = 0.0 if noise == "uneven" else 0.1, points(len(X), seed=6)
+    model = LocalMuyGP(
+        X, y + 2 * trend, known, covariates=trend, nn_count=14, anisotropy="none", engine=engine
+    )
+    model.set_hyperparameters(**SETTINGS | {"nugget": nugget}, coefficients=2.0)
+    total = 2 * nugget + (np.zeros(len(X)) if known is None else known.numpy())
+    mean, joint = dense_gp(X, y, total, Z)
+    p = model.predict(Z, covariates=np.zeros(5))
+    np.testing.assert_allclose([p.mean, p.latent_variance], [mean, joint.diagonal()])
+    np.testing.assert_allclose(model.posterior(Z, covariates=np.zeros(5)).covariance_matrix.detach(), joint)
+
+    precision, left_out = np.linalg.inv(kernel(X, X) + np.diag(total)), model.leave_one_out()
+    np.testing.assert_allclose(left_out.variance, 1 / precision.diagonal())
+    np.testing.assert_allclose(
+        left_out.mean, (y + 2 * trend).numpy() - precision @ (y - 0.3).numpy() / precision.diagonal()
+    )
+
+
+def test_a_state_from_before_pooling_predicts_what_it_did():
+    X, y, _ = survey(repeats=9)
+    model = LocalMuyGP(X, y, nn_count=3, anisotropy="none")
+    model.set_hyperparameters(**SETTINGS)
+    old = {k: v for k, v in model.state_dict().items() if k not in ("local_scale", "chosen_neighborhood")}
+    model.load_state_dict(old)
+    rows = cdist(Z[:1], X)[0].argsort(kind="stable")[:3]
+    np.testing.assert_allclose(model.predict(Z[:1]).mean, dense_gp(X[rows], y[rows], 0.2, Z[:1])[0])
+
+
+def test_one_huge_known_variance_does_not_widen_every_interval():
+    X, y, _ = survey()
+    noise = 0.01 + 0.01 * points(14)
+    p = LocalMuyGP(X, y, noise.where(torch.arange(14) > 0, 1e6)).predict(Z)
+    assert_close(p.variance - p.latent_variance, noise[1:].mean().expand(5))
+
+
+@pytest.mark.parametrize("groups", [False, True])
+def test_one_factorisation_for_all_gives_what_one_for_each_does(groups, monkeypatch):
+    X, y, labels = survey(sites=40)
+    model = LocalMuyGP(
+        X, y, groups=labels if groups else None, nn_count=40, anisotropy="none", engine="torch"
+    )
+    model.set_hyperparameters(**SETTINGS)
+    scale = LocalScale.of(model.local_scale)
+    model.local_scale.copy_(
+        scale._replace(precision=scale.precision + 1, coefficients=points(1, 8) / 4).table()
+    )
+
+    def results():
+        other, at = copy.deepcopy(model), Z.clone().requires_grad_()
+        joint = other.posterior(at).covariance_matrix
+        trained = other.train()(X)
+        slopes = torch.autograd.grad(
+            joint.sum() + trained.variance.sum(), [at, other.covar_module.base_kernel.raw_nu]
+        )
+        return vars(other.predict(Z)), vars(other.leave_one_out()), joint, trained.mean, slopes
+
+    expected, calls, factorise = results(), [], dense.DenseFactor.of
+    monkeypatch.setattr(dense, "FEWEST_SITES", 10)
+    monkeypatch.setattr(dense.DenseFactor, "of", lambda field: calls.append(1) or factorise(field))
+    assert_close(results(), expected)
+    assert len(calls) == 5
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda X, y, g: LocalMuyGP(X, y, groups=g[1:]), "groups must hold one label for each of the 14"),
+        (lambda X, y, g: LocalMuyGP(X, y).predict(X, groups=g), "built without groups"),
+        (
+            lambda X, y, g: LocalMuyGP(X, y, groups=g).set_train_data(X[1:], y[1:], False),
+            "groups is needed too",
+        ),
+    ],
+)
+def test_bad_groups_are_refused(call, message):
+    with pytest.raises(InputError, match=message):
+        call(*survey())

@@ -1,0 +1,39 @@
+"""Which rows a fit may draw on."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_GOLDEN, _PRIME = 1_327_217_884, 2**31 - 1  # Their ratio spreads consecutive rows evenly over (0, 1).
+
+
+class RowPool(NamedTuple):
+    """By default every row may be held out and may be a neighbour.
+
+    Attributes:
+        reserve: The share of the rows that training never holds out, so that the fit can be checked on them.
+        is_check: Whether those are the ones to hold out.
+        outliers: Rows that are neither held out nor neighbours.
+    """
+
+    reserve: float = 0.0
+    is_check: bool = False
+    outliers: Tensor | None = None
+
+    @property
+    def share(self) -> float:
+        """About how many of the rows may be held out."""
+        return self.reserve if self.is_check else 1 - self.reserve
+
+    def is_sound(self, rows: Tensor) -> Tensor:
+        """Which ``rows`` may be neighbours."""
+        return (
+            torch.ones_like(rows, dtype=torch.bool)
+            if self.outliers is None
+            else ~torch.isin(rows, self.outliers)
+        )
+
+    def may_hold_out(self, rows: Tensor) -> Tensor:
+        is_reserved = (rows + 1) * _GOLDEN % _PRIME < int(self.reserve * _PRIME)
+        return (is_reserved == self.is_check) & self.is_sound(rows)

@@ -1,0 +1,58 @@
+"""Outliers as spikes in the prior mean.
+
+Kriging would spread a gross reading over every neighbourhood that holds it, and dropping it would flatten a
+real peak. So what its neighbours cannot explain goes into a bump that ends at the nearest of them.
+"""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torch_muygps.core.local.data import Rows, TrainingData
+from torch_muygps.kernels.metric import apply_metric
+from torch_muygps.neighbors import build_index
+
+
+class Spikes(NamedTuple):
+    """The outliers' ``inputs`` (``o x d``) and ``targets`` (``o x m``), and the ``height`` (``o x m``) and
+    ``radius`` (``o x 1``, in lengthscales) of their bumps."""
+
+    inputs: Tensor
+    targets: Tensor
+    height: Tensor
+    radius: Tensor
+
+    @classmethod
+    def of(cls, table: Tensor, outputs: int) -> Self:
+        """The parts of the one tensor in which a model keeps them."""
+        return cls(*table.split([table.shape[1] - 2 * outputs - 1, outputs, outputs, 1], dim=1))
+
+    def table(self) -> Tensor:
+        """The inverse of ``of``."""
+        return torch.cat([part.to(self.inputs) for part in self], dim=1)
+
+    def among(self, rows: Rows) -> "Spikes":
+        """Those whose readings are still among the ``rows``."""
+        if self.inputs.shape[1] != rows.inputs.shape[1]:
+            return Spikes._make(part[:0] for part in self)
+        near = torch.isin(rows.inputs[:, 0], self.inputs[:, 0].to(rows.inputs))
+        inputs, targets = rows.inputs[near], rows.targets[near]
+        kept = [
+            bool(
+                ((inputs == site.to(inputs)).all(1) & targets.isclose(value.to(targets), atol=0).all(1)).any()
+            )
+            for site, value in zip(self.inputs, self.targets, strict=True)
+        ]
+        return Spikes._make(part[torch.tensor(kept, dtype=torch.bool)] for part in self)
+
+    def at(self, data: TrainingData, metric: Tensor, features: Tensor) -> Tensor:
+        """Their height at ``q x d`` transformed inputs, ``q x m``."""
+        centres, sites = data.embed(self.inputs, observed=True), data.to_sites(features, "X")
+        located = (apply_metric(points.detach() - centres[0].detach(), metric) for points in (centres, sites))
+        nearest = build_index(next(located)).query(next(located), 1)[1][:, 0]
+        squared = apply_metric(sites - centres[nearest], metric).square().sum(1, keepdim=True)
+        return (
+            self.height[nearest]
+            * (1 - squared / self.radius[nearest].double().square()).clamp_min(0).square()
+        )

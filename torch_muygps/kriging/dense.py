@@ -1,0 +1,99 @@
+"""Kriging when every site is a neighbour: all queries share one factorisation. It is the exact GP."""
+
+from typing import NamedTuple, Self
+
+import torch
+from linear_operator import to_dense
+from torch import Tensor
+
+from torch_muygps.checks import require_memory
+from torch_muygps.kernels import matern
+from torch_muygps.kernels.metric import apply_metric, squared_distances
+from torch_muygps.kriging.batched import cholesky_with_jitter, window_means
+from torch_muygps.kriging.problem import ROUGHNESS_WINDOW, Field, Kriged, MaternField, noise_ratio
+
+FEWEST_SITES = 160
+"""Below this, the batched engines are as fast for the few queries of an optimiser's step."""
+
+_MATRICES_HELD = 8
+
+
+def is_dense(field: Field, neighbors: Tensor, leave_out: bool = False) -> bool:
+    """Whether the ``q x k`` distinct neighbours are all the sites, or all but each query's own."""
+    count = len(field.sites)
+    return count >= FEWEST_SITES and neighbors.shape[1] == count - leave_out and bool((neighbors >= 0).all())
+
+
+def _covariance(field: Field, first: Tensor, groups: Tensor | None) -> Tensor:
+    """Between ``q x d`` points, in these ``groups``, and the sites."""
+    origin = field.sites[0].detach()  # Centring saves the digits that a large offset would cost.
+    if isinstance(field, MaternField):
+        scaled = (apply_metric(points - origin, field.metric) for points in (first, field.sites))
+        result = matern(squared_distances(*scaled), field.nu)
+    else:
+        origin = origin * field.kernel.is_stationary
+        result = to_dense(field.kernel(first - origin, field.sites - origin)).double()
+    if groups is None or field.groups is None or field.group_nugget is None:
+        return result
+    return result + field.group_nugget * (groups[:, None] == field.groups)
+
+
+class DenseFactor(NamedTuple):
+    """A field, the covariance ``among`` its sites, the ``cholesky`` factor with noise, its ``jitter``."""
+
+    field: Field
+    among: Tensor
+    cholesky: Tensor
+    jitter: Tensor
+
+    @classmethod
+    def of(cls, field: Field) -> Self:
+        count = len(field.sites)
+        require_memory(
+            8.0 * _MATRICES_HELD * count**2, f"A neighbourhood of {count:,} points", "Lower nn_count."
+        )
+        among = _covariance(field, field.sites, field.groups)
+        noise = noise_ratio(field, torch.arange(count, device=among.device))
+        prior = among.detach().diagonal().mean()
+        cholesky, jitter = cholesky_with_jitter((among + noise.diag())[None], prior[None])
+        return cls(field, among, cholesky[0], jitter)
+
+    def _whiten(self, queries: Tensor, groups: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The covariances with the sites, ``q x n``, those whitened, and the latent variance."""
+        field, cross = self.field, _covariance(self.field, queries, groups)
+        whitened = torch.linalg.solve_triangular(self.cholesky, cross.T, upper=False).T
+        prior = 1.0 if isinstance(field, MaternField) else field.kernel(queries, diag=True).double()
+        if groups is not None and field.group_nugget is not None:
+            prior = prior + field.group_nugget
+        return cross, whitened, (prior - whitened.square().sum(1)).clamp_min(0)
+
+    def weights(self, queries: Tensor, neighbors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The weights on the ``q x n`` neighbours, the latent variance and the jitter."""
+        _, whitened, variance = self._whiten(queries, None)
+        weights = torch.linalg.solve_triangular(self.cholesky.T, whitened.T, upper=True).T
+        return weights.gather(1, neighbors), variance, self.jitter.expand(len(queries))
+
+    def krige(
+        self, queries: Tensor, neighbors: Tensor, roughness: bool, groups: Tensor | None, own: Tensor | None
+    ) -> Kriged:
+        """What an engine gives. With ``own``, each query is that site, and does not see it."""
+        values, window, measured = self.field.values, neighbors[:, :ROUGHNESS_WINDOW], None
+        if own is None:
+            cross, whitened, variance = self._whiten(queries, groups)
+            mean = whitened @ torch.linalg.solve_triangular(self.cholesky, values, upper=False)
+        if own is not None or roughness:
+            precision = torch.cholesky_inverse(self.cholesky)
+            solved = precision @ values
+        if own is not None:
+            cross, total = self.among[own], 1 / precision.diagonal()[own]
+            mean = values[own] - solved[own] * total[:, None]
+            variance = (total - noise_ratio(self.field, own) - self.jitter).clamp_min(0)
+        if roughness:
+            # Factorised nearest first, the window's precision predicts each of them from all farther sites.
+            members = window if own is None else torch.column_stack([own, window])
+            root = torch.linalg.cholesky(precision[members[:, :, None], members[:, None]])
+            innovations = torch.linalg.solve_triangular(root, solved[members], upper=False)[
+                :, -window.shape[1] :
+            ]
+            measured = window_means(cross.gather(1, window), window >= 0, innovations, values[window], mean)
+        return Kriged(mean, variance, self.jitter.expand(len(queries)), measured)

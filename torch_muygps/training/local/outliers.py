@@ -1,0 +1,130 @@
+"""Gross outliers: single readings that nothing around them explains.
+
+A suspect's leave-one-out error is far beyond the usual one, and the largest in its neighbourhood. It is an
+outlier if the errors of its neighbours, once they no longer see it, are small beside its own. On a real peak
+or cliff they are not. Outliers stay in the model. Only the fit leaves them out, and at its end they become
+``Spikes``.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.local.spikes import Spikes
+from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR
+from torch_muygps.training.holdout.batches import Batch, leave_rows_out, neighbor_distances
+from torch_muygps.training.local.objective import FitTask, Objective
+
+_GROSS = 8.0  # In robust standard deviations, both of all errors and of the neighbours'.
+_NEIGHBORS = 12
+_NORMAL_DECILE = 1.645  # A tenth of normal errors are larger.
+_MOST_ROWS = 2**17
+_NEAREST_SCREENED = 6
+_HARMLESS = 0.1  # As a share of the sum of all squared errors.
+
+
+def _usual(sizes: Tensor, dim: int = 0) -> Tensor:
+    """A standard deviation that a tenth of the ``sizes`` cannot move, however large they are."""
+    rank = max(1, int(0.9 * sizes.shape[dim]))
+    return sizes.kthvalue(rank, dim).values / _NORMAL_DECILE
+
+
+def _errors(task: FitTask, rows: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+    """The standardised leave-one-out errors of ``rows``, without the ``hidden`` ones, and the neighbours."""
+    process = task.process
+    neighbors = leave_rows_out(
+        replace(process, rule=replace(process.rule, count=_NEIGHBORS, by_sector=False)), rows
+    )[1]
+    neighbors = neighbors.masked_fill(torch.isin(neighbors, hidden), EMPTY)
+    held_out = Objective(task, Batch(rows, neighbors)).predict()
+    variance = held_out.variance(process.hyper, PIVOT_FLOOR)
+    return (held_out.error / variance.sqrt())[:, task.varying], neighbors
+
+
+def _among_repeats(process: LocalProcess) -> tuple[Tensor, Tensor]:
+    """The sites where one repeat lies grossly far from the others, and those repeats' rows."""
+    repeats = process.data.repeats
+    if repeats is None:
+        return (torch.zeros(0, dtype=torch.long, device=process.data.device),) * 2
+    rows = (repeats.counts[repeats.site] > 1).nonzero()[:, 0]
+    deviation, variance = process.deviations_among_repeats(rows)
+    sizes = (deviation / variance.sqrt()).abs()
+    sizes = (sizes / _usual(sizes)).nan_to_num(0, 0).amax(1)
+    sites = repeats.site[rows]
+    largest = sizes.new_zeros(len(repeats.first)).scatter_reduce(0, sites, sizes, "amax")
+    is_gross = (sizes > _GROSS) & (sizes >= largest[sites] * (1 - 1e-9))
+    return sites[is_gross], rows[is_gross]
+
+
+@torch.no_grad()
+def screen_outliers(task: FitTask) -> bool:
+    """Take new outliers out of the task's pool. Return whether they can have misled the search so far.
+
+    Large data are screened only where the batches draw on them most.
+    """
+    process, device = task.process, task.process.data.device
+    known = (
+        torch.zeros(0, dtype=torch.long, device=device)
+        if process.pool.outliers is None
+        else process.pool.outliers
+    )
+    rows = torch.arange(min(process.data.count, _MOST_ROWS), device=device)
+    if process.data.count > _MOST_ROWS:
+        drawn = (
+            torch.column_stack(batch)[:, : 1 + _NEAREST_SCREENED] for batch in (task.draw(1024), task.draw())
+        )
+        rows = torch.cat(list(drawn)).clamp_min(0).unique()
+    rows = rows[process.pool.is_sound(rows)]
+    errors, neighbors = _errors(task, rows, known)
+    centre = errors.median(0).values
+    usual = _usual((errors - centre).abs())
+
+    def size_of(errors: Tensor) -> Tensor:
+        return ((errors - centre).abs() / usual).nan_to_num(0, 0).amax(1)
+
+    sizes = size_of(errors)
+    large = (sizes > _GROSS).nonzero()[:, 0]
+    places = torch.searchsorted(rows, neighbors[large]).clamp_max(len(rows) - 1)
+    around = sizes[places].where(rows[places] == neighbors[large], 0)
+    suspects = large[(sizes[large, None] >= around).all(1)]
+    if len(suspects):
+        near = neighbors[suspects]
+        others, places = near.clamp_min(0).unique(return_inverse=True)
+        cleared = size_of(_errors(task, others, torch.cat([known, rows[suspects]]))[0])[places]
+        suspects = suspects[sizes[suspects] > _GROSS * _usual(cleared.where(near != EMPTY, 0), 1)]
+    sites, repeated = _among_repeats(process)
+    is_new = process.pool.is_sound(sites)
+    found = rows[suspects]
+    whole = found[~torch.isin(found, sites)]
+    if (repeats := process.data.repeats) is not None:
+        whole = torch.isin(repeats.site, whole).nonzero()[:, 0]
+    task.outliers += [*whole.tolist(), *repeated[is_new].tolist()]
+    if len(found) or is_new.any():
+        task.leave_out(torch.cat([known, found, sites]).unique())
+    return bool(is_new.any() or sizes[suspects].square().sum() > _HARMLESS * len(rows))
+
+
+@torch.no_grad()
+def keep_as_spikes(task: FitTask) -> None:
+    """Put what the fitted model cannot explain of each outlier into its prior mean."""
+    process, data, sites = task.process, task.process.data, task.process.pool.outliers
+    if sites is None:
+        return
+    batch = leave_rows_out(process, sites)
+    height, rows = Objective(task, task.without_outliers(batch)).predict().error, data.rows(sites)
+    targets = rows.targets
+    if (repeats := data.repeats) is not None:
+        targets, (spoiled, bad) = data.original.targets[repeats.first[sites]], _among_repeats(process)
+        # Of a site with one bad repeat, only that one's pull on the mean is unexplained.
+        places, others = (
+            torch.searchsorted(sites, spoiled).clamp_max(len(sites) - 1),
+            repeats.counts[spoiled, None] - 1,
+        )
+        chosen = sites[places] == spoiled
+        height[places[chosen]] = (process.deviations_among_repeats(bad)[0] / others)[chosen]
+        targets[places[chosen]] = data.original.targets[bad[chosen]]
+    radius = neighbor_distances(process, batch).amin(1, keepdim=True)
+    table = Spikes(rows.inputs, targets, height, radius).table()[radius[:, 0] > 0]
+    process.spikes.resize_(table.shape).copy_(table)
