@@ -13,7 +13,6 @@ import psutil
 from common import data_file, parser, write_table
 
 from torch_muygps import LocalMuyGP, fit, scores
-from torch_muygps.cli.options import DEFAULT_NEIGHBORS
 
 INPUTS, TARGET, TRUTH = ["Lon", "Lat"], "MaskTemp", "TrueTemp"
 
@@ -37,7 +36,7 @@ def library_fill(table: pd.DataFrame) -> pd.DataFrame:
     known, gaps = table[table[TARGET].notna()], table[table[TARGET].isna()]
     model = LocalMuyGP(known[INPUTS], known[TARGET])
     fit(model, predict_at=gaps[INPUTS], seed=0)
-    prediction = model.predict(gaps[INPUTS], nn_count=DEFAULT_NEIGHBORS)
+    prediction = model.predict(gaps[INPUTS])
     return gaps.assign(
         **{f"{TARGET}_mean": prediction.mean.numpy(), f"{TARGET}_sd": prediction.stddev.numpy()}
     )

@@ -10,6 +10,7 @@ from torch_muygps.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torch_muygps.analysis.scoring import scores as scores
+    from torch_muygps.analysis.validation import cross_validate as cross_validate
     from torch_muygps.derivatives import DerivativeGP as DerivativeGP
     from torch_muygps.derivatives import DSKIKernel as DSKIKernel
     from torch_muygps.derivatives import DSKIPKernel as DSKIPKernel
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 else:
     _MODULES = {
         "analysis.scoring": ["scores"],
+        "analysis.validation": ["cross_validate"],
         "derivatives": ["DerivativeGP", "DSKIKernel", "DSKIPKernel", "active_subspace"],
         "kernels": ["MaternKernel"],
         "models.classifier": ["LocalMuyGPClassifier"],

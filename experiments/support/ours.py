@@ -86,9 +86,9 @@ def plain_fit(data: SimpleNamespace, start: dict[str, float], repeats: int) -> d
 
 
 def default_fit(
-    data: SimpleNamespace, repeats: int, batch_size: int | None, counts: list[int]
+    data: SimpleNamespace, repeats: int, batch_size: int | None, counts: list[int | None]
 ) -> list[dict[str, Any]]:
-    """Run the default fit for the test locations, and predict from each of ``counts`` neighbours."""
+    """Run the default fit for the test locations, and predict from each of ``counts``. None is its choice."""
 
     def work() -> Any:
         model = torch_muygps.LocalMuyGP(data.train_x, data.train_y)

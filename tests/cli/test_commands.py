@@ -11,7 +11,8 @@ import pytest
 from matplotlib.image import imread
 from scipy.stats import norm
 
-from torch_muygps import LocalMuyGP, datasets, fit, load, save, scores
+from torch_muygps import LocalMuyGP, cross_validate, datasets, fit, load, save, scores
+from torch_muygps.analysis import validation
 from torch_muygps.cli import main, modelling
 from torch_muygps.cli.tables import delimited
 
@@ -35,13 +36,14 @@ def survey(tmp_path, monkeypatch):
 @pytest.fixture
 def quick_fit(monkeypatch):
     """Spare tests of the plumbing the default method's search."""
-    monkeypatch.setattr(modelling, "fit", lambda model, **options: fit(model, method="lbfgs", **options))
+    for module in (modelling, validation):
+        monkeypatch.setattr(module, "fit", lambda model, **options: fit(model, method="lbfgs", **options))
 
 
 @pytest.fixture
 def run(capsys):
-    def command(words, status=0):
-        code = main([*words.split(), "--neighbors", "12"])
+    def command(words, status=0, neighbors="--neighbors 12"):
+        code = main(f"{words} {neighbors}".split())
         captured = capsys.readouterr()
         assert code == status, captured.err
         return captured
@@ -83,8 +85,54 @@ def test_fill_gives_the_librarys_numbers_and_keeps_the_table(run, survey, tmp_pa
     assert filled.t_sd[~gap].isna().all()
 
 
+def test_the_fit_chooses_the_neighbours_and_names_outliers_by_the_tables_rows(run, survey):
+    survey.loc[250, "t"] = 40
+    survey.to_csv("survey.csv", index=False)
+    errors = run(f"fit survey.csv {COLUMNS} --out m.pt", neighbors="").err
+    model, predicted = load("m.pt"), parsed(run("predict m.pt survey.csv", neighbors="").out)
+    assert (
+        model.choice.is_open
+        and f" {min(model.nn_count, 271)} rows" in errors.split("Chose to predict from")[1]
+    )
+    np.testing.assert_allclose(predicted.t_mean, model.predict(survey[["x", "y"]]).mean, rtol=1e-9)
+    for text in (errors, run(f"validate survey.csv {COLUMNS} --design kfold --folds 2").err):
+        assert text.count("grossly") == 1 and "in row 252." in text
+
+
 @pytest.mark.usefixtures("quick_fit")
 class TestWithAQuickFit:
+    def test_groups_reach_the_fit_the_prediction_and_the_model_file(self, run, survey):
+        track = survey.y.astype(int).astype(str).replace({"6": "north", "7": None})
+        survey = survey.assign(track=track, t=survey.t + survey.y % 2)
+        survey.to_csv("survey.csv", index=False)
+        gap, sites = survey.t.isna(), survey[["x", "y"]]
+        model = LocalMuyGP(sites[~gap], survey.t[~gap], groups=track[~gap], nn_count=12)
+        fit(model, method="lbfgs", predict_at=sites[gap], predict_groups=track[gap], seed=0)
+        expected = model.predict(sites[gap], groups=track[gap]).mean
+        filled = parsed(run(f"fill survey.csv {COLUMNS} --groups track --plot map.png").out)
+        np.testing.assert_allclose(filled.t_mean[gap], expected, rtol=1e-6)
+
+        run(f"fit survey.csv {COLUMNS} --groups track --out m.pt")
+        survey.assign(track=track.replace({"5": "5.0", None: "new"}))[gap].to_csv("points.csv", index=False)
+        np.testing.assert_allclose(parsed(run("predict m.pt points.csv").out).t_mean, expected, rtol=1e-6)
+        sites[gap].to_csv("points.csv", index=False)
+        output, errors = run("predict m.pt points.csv")
+        np.testing.assert_allclose(parsed(output).t_mean, model.predict(sites[gap]).mean, rtol=1e-6)
+        assert "taken as of a new group" in errors
+        assert "has no column" in run("predict m.pt points.csv --groups track", status=1).err
+        assert (
+            "whole groups" in run(f"validate survey.csv {COLUMNS} --groups y --design groups --folds 2").out
+        )
+
+    def test_validate_prints_what_cross_validate_returns(self, run, survey):
+        gap, sites = survey.t.isna(), survey[["x", "y"]]
+        model = LocalMuyGP(sites[~gap], survey.t[~gap], nn_count=12)
+        result = cross_validate(model, design="blocks", predict_at=sites[gap], folds=2, seed=0)
+        output = run(f"validate survey.csv {COLUMNS} --design blocks --folds 2 --plot map.png").out
+        assert printed_scores(output) == pytest.approx(result.scores, rel=1e-3)
+        assert output.startswith("Scores at 271 points hidden in blocks") and has_four_panels("map.png")
+        assert "--folds 999 needs" in run(f"validate survey.csv {COLUMNS} --folds 999", status=1).err
+
     def test_limits_quantiles_and_the_chance_of_exceeding(self, run, survey):
         survey.assign(t=survey.t.clip(lower=0)).to_csv("survey.csv", index=False)
         filled = parsed(
@@ -123,7 +171,8 @@ class TestWithAQuickFit:
         survey.loc[0, "x"] = np.nan
         text = survey.fillna({"t": -1e30}).to_csv(index=False)
         monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=io.BytesIO(text.encode())))
-        monkeypatch.setattr(modelling, "fit", lambda *_, **__: sys.stdout.write("compiling"))
+        quick = modelling.fit
+        monkeypatch.setattr(modelling, "fit", lambda m, **k: sys.stdout.write("compiling") and quick(m, **k))
         output, errors = run(f"fill - {COLUMNS} --missing -1e30")
         assert parsed(output).t_sd.notna().equals(survey.t.isna())
         assert "warning: standard input: column 'x' has no value in row 2" in errors
@@ -147,10 +196,10 @@ class TestWithAQuickFit:
         output = run(f"validate survey.csv {COLUMNS} --truth truth --level 0.5").out
         expected = scores(filled.truth, filled.t_mean, filled.t_sd**2, level=0.5)
         assert printed_scores(output) == pytest.approx(expected, rel=1e-3)
-        assert "50% coverage" in output
+        assert "50% coverage" in output and "baseline" in output
 
     @pytest.mark.parametrize(
-        ("option", "origin"), [("", "shape of the gaps"), ("--holdout 0.3", "81 points")]
+        ("option", "origin"), [("--folds 2", "shape of the gaps"), ("--holdout 0.3", "81 points")]
     )
     def test_validate_never_fits_on_what_it_scores(self, run, survey, option, origin):
         survey.assign(t=survey.c.where(survey.t.notna())).to_csv("noise.csv", index=False)
@@ -197,6 +246,7 @@ class TestWithAModelFromPython:
             ("predict m.pt --grid 2 --bounds 1 0 0 1", "low end comes first"),
             ("predict m.pt survey.csv --inputs x", "the model has 2"),
             ("predict m.pt survey.csv --noise-sd sd", "without a noise column"),
+            ("predict m.pt survey.csv --groups id", "without groups"),
             ("predict survey.csv m.pt", "survey.csv"),
             (f"validate survey.csv --model m.pt {COLUMNS}", "fitted on every row"),
         ],
@@ -204,6 +254,13 @@ class TestWithAModelFromPython:
     def test_mistakes(self, run, command, cause):
         (line,) = run(command, status=1).err.splitlines()
         assert cause in line
+
+    def test_labels_that_were_numbers_in_python(self, run, survey):
+        sites = survey[["x", "y"]]
+        model = LocalMuyGP(sites, survey.truth + survey.y % 2, groups=survey.y.astype(int), nn_count=9)
+        save(model, "m.pt")
+        predicted = parsed(run(f"predict m.pt survey.csv {COLUMNS} --groups y", neighbors="").out)
+        np.testing.assert_allclose(predicted.t_mean, model.predict(sites, groups=survey.y).mean, rtol=1e-9)
 
     def test_a_grid_takes_the_short_way_across_the_date_line(self, run):
         save(LocalMuyGP([[178, 0], [179, 1], [-178, 2]], [1, 2, 3], coordinates="lonlat"), "m.pt")
@@ -219,7 +276,7 @@ class TestWithAModelFromPython:
         prediction = model.predict(gaps[["x", "y"]])
         expected = scores(gaps.truth, prediction.mean, prediction.variance)
         assert printed_scores(output) == pytest.approx(expected, rel=1e-3)
-        assert "not scored" in errors
+        assert "not scored" in errors and "baseline" in output
 
     def test_termination_leaves_the_earlier_file_and_no_draft(self, run, tmp_path, monkeypatch):
         (tmp_path / "out.csv").write_text("earlier")

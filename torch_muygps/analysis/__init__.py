@@ -1,4 +1,4 @@
-"""Scores, calibration, identifiability and sensitivity.
+"""Scores, calibration, cross-validation, identifiability and sensitivity.
 
 Names load on first use, so that ``scores`` needs neither the models nor matplotlib.
 """
@@ -9,6 +9,7 @@ import torch_muygps._quiet_keops  # noqa: F401
 from torch_muygps._lazy import lazy_names
 
 if TYPE_CHECKING:
+    from torch_muygps.analysis.assessment import Assessment as Assessment
     from torch_muygps.analysis.collinear import CollinearityMap as CollinearityMap
     from torch_muygps.analysis.collinear import collinearity as collinearity
     from torch_muygps.analysis.collinear import collinearity_map as collinearity_map
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from torch_muygps.analysis.sensitivities import sensitivity as sensitivity
     from torch_muygps.analysis.sobol import SobolIndices as SobolIndices
     from torch_muygps.analysis.sobol import sobol_indices as sobol_indices
+    from torch_muygps.analysis.validation import CrossValidation as CrossValidation
+    from torch_muygps.analysis.validation import cross_validate as cross_validate
     from torch_muygps.analysis.verdict import Identifiability as Identifiability
     from torch_muygps.analysis.verdict import identifiability as identifiability
     from torch_muygps.analysis.weights import kriging_variance as kriging_variance
@@ -25,11 +28,13 @@ if TYPE_CHECKING:
 else:
     # No module shares a name with a function: importing it would hide the function.
     _MODULES = {
+        "assessment": ["Assessment"],
         "collinear": ["CollinearityMap", "collinearity", "collinearity_map"],
         "reliability": ["Calibration", "calibration"],
         "scoring": ["scores"],
         "sensitivities": ["sensitivity"],
         "sobol": ["SobolIndices", "sobol_indices"],
+        "validation": ["CrossValidation", "cross_validate"],
         "verdict": ["Identifiability", "identifiability"],
         "weights": ["kriging_variance", "kriging_weights"],
     }

@@ -1,17 +1,19 @@
 """Scores, calibration and the picture."""
 
+import warnings
 from argparse import Namespace
 from typing import TextIO
 
 import numpy as np
 
-from torch_muygps.analysis.reliability import Calibration, calibration
-from torch_muygps.analysis.scoring import scores
+from torch_muygps.analysis.assessment import Assessment, Trial
+from torch_muygps.analysis.validation import cross_validate
 from torch_muygps.cli.grid import regular_grid
 from torch_muygps.cli.messages import counted, report_progress, warn
-from torch_muygps.cli.modelling import Fitted, rows_to_hide
+from torch_muygps.cli.modelling import Fitted, build_model, report_fits
 from torch_muygps.cli.picture import draw_picture
-from torch_muygps.cli.sample import Sample
+from torch_muygps.cli.sample import Roles, Sample
+from torch_muygps.errors import AccuracyWarning, OutlierWarning
 from torch_muygps.files import replacing
 from torch_muygps.prediction import Prediction
 
@@ -22,63 +24,75 @@ _MAPPED_POINTS = 14_400
 
 def assess(fitted: Fitted, test: Sample, origin: str, options: Namespace, stdout: TextIO) -> None:
     """Predict ``test``, print how well that went, and draw it. ``origin`` says what the test points are."""
+    trial = Trial.of(fitted.model, test.sites, test.values, fitted.predict(test, options))
+    _show(Assessment.of([trial], origin, options.level), fitted.roles, fitted.data, test, options, stdout)
+
+
+def assess_by_hiding(data: Sample, gaps: Sample, roles: Roles, options: Namespace, stdout: TextIO) -> None:
+    """The same for rows of ``data`` that stand in for the ``gaps``, each predicted by a fit without it."""
+    report_progress(options, f"Hiding some of {counted(len(data), 'row')}, and fitting the rest")
+    with warnings.catch_warnings(action="ignore", category=OutlierWarning):
+        result = cross_validate(
+            build_model(data, roles, options),
+            design=options.design or "auto",
+            predict_at=gaps.sites,
+            predict_groups=gaps.groups,
+            folds=options.folds,
+            share=options.holdout,
+            nn_count=options.neighbors,
+            level=options.level,
+            seed=options.seed,
+            progress=options.progress,
+        )
+    report_fits(result.reports, data, roles, options)
+    rows = result.rows.numpy()
+    seen = data if result.fold.any() else data[np.delete(np.arange(len(data)), rows)]
+    _show(result, roles, seen, data[rows], options, stdout)
+
+
+def _show(
+    result: Assessment, roles: Roles, data: Sample, test: Sample, options: Namespace, stdout: TextIO
+) -> None:
     if len(test) < _FEWEST_TO_TRUST:
         warn(f"Scores at only {counted(len(test), 'point')} are largely chance.")
-    prediction = fitted.predict(test, options)
-    score = scores(test.values, prediction, level=options.level)
-    distance, roughness = fitted.model.distance_to_data(test.sites), fitted.model.roughness(test.sites)
-    check = calibration(test.values, prediction, distance=distance, roughness=roughness, level=options.level)
-    caption, level = f"{counted(len(test), 'point')} {origin}", f"{100 * options.level:g}%"
     if options.plot:  # First, because a reader such as head may end the run by closing standard output.
-        _write_picture(fitted, test, prediction, check, caption, options)
-    meanings = {
-        "mae": ("MAE", "mean absolute error"),
-        "rmse": ("RMSE", "root mean square error"),
-        "crps": ("CRPS", "continuous ranked probability score"),
-        "interval": ("interval", f"score of the {level} interval: its width, plus a penalty for misses"),
-        "coverage": ("coverage", f"share of true values inside the {level} interval"),
-    }
-    print(f"Scores at {caption}", file=stdout)
-    for key, (name, meaning) in meanings.items():
-        print(f"{name:<9}{score[key]:>#10.4g}  {meaning}", file=stdout)
-    print(f"\n{check}", file=stdout, flush=True)
+        _write_picture(roles, data, test, result.prediction, result, options)
+    print(result, file=stdout, flush=True)
 
 
 def plot_with_own_check(fitted: Fitted, points: Sample, prediction: Prediction, options: Namespace) -> None:
     """Draw predictions whose truth is unknown. The calibration curve comes from hiding some of the data."""
-    hidden, origin = rows_to_hide(fitted.data, points.sites, fitted.roles, options.seed)
-    test = _at_most(_CHECKED_POINTS, fitted.data[hidden], options.seed)
-    caption = f"{counted(len(test), 'point')} {origin}"
-    report_progress(options, f"Checking the error bars on rows {origin}")
-    check = calibration(test.values, fitted.without(hidden).predict(test, options))
-    _write_picture(fitted, points, prediction, check, caption, options)
+    report_progress(options, "Checking the error bars on hidden rows")
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # A harder test does no harm.
+        check = cross_validate(
+            fitted.model,
+            predict_at=points.sites,
+            predict_groups=fitted.groups_of(points),
+            refit=False,
+            nn_count=fitted.neighbors,
+            max_points=_CHECKED_POINTS,
+            seed=options.seed,
+            progress=options.progress,
+        )
+    _write_picture(fitted.roles, fitted.data, points, prediction, check, options)
 
 
 def points_to_map(fitted: Fitted) -> Sample:
     """Where to show a model that has no gaps to fill: on a grid, or else at its own rows."""
     dim = len(fitted.roles.inputs)
     if dim > 2 or fitted.roles.covariates:
-        return _at_most(_MAPPED_POINTS, fitted.data, seed=0)
+        return fitted.data[np.random.default_rng(0).permutation(len(fitted.data))[:_MAPPED_POINTS]]
     return regular_grid(
         [1000 if dim == 1 else round(_MAPPED_POINTS**0.5)], None, fitted.roles, fitted.data.sites
     )[1]
 
 
-def _at_most(count: int, sample: Sample, seed: int) -> Sample:
-    return sample[np.random.default_rng(seed).permutation(len(sample))[:count]]
-
-
 def _write_picture(
-    fitted: Fitted,
-    points: Sample,
-    prediction: Prediction,
-    check: Calibration,
-    caption: str,
-    options: Namespace,
+    roles: Roles, data: Sample, points: Sample, prediction: Prediction, check: Assessment, options: Namespace
 ) -> None:
-    figure, curve = draw_picture(fitted.roles, fitted.data, points.sites, prediction)
-    check.plot_levels(curve)
-    curve.set_title(f"Calibration\n{caption}")
+    figure, curve = draw_picture(roles, data, points.sites, prediction)
+    check.calibration.plot_levels(curve)
+    curve.set_title(f"Calibration\n{check.caption}")
     with replacing(options.plot) as draft:
         figure.savefig(draft, dpi=110)
     report_progress(options, f"Wrote {options.plot}")

@@ -31,7 +31,7 @@ def fill(options: Namespace, stdout: TextIO) -> None:
     gaps = sample[sample.is_gap]
     if not np.isnan(sample.values).any():
         warn(f"{table.source}: column {quoted(roles.target)} has no gaps. Declare codes with --missing.")
-    fitted = _fit(sample[sample.is_known], gaps.sites, roles, options)
+    fitted = _fit(sample[sample.is_known], gaps, roles, options)
     prediction = fitted.predict(gaps, options)
     _write_predictions(table, sample, prediction, roles, options, stdout)
     _plot(fitted, gaps, prediction, options)
@@ -45,7 +45,7 @@ def fit(options: Namespace, stdout: TextIO) -> None:
     if options.predict_at:
         _, points, _ = read_sample(options.predict_at, roles, options, has_target=False, trains=False)
     gaps = points[points.is_gap]
-    fitted = _fit(sample[sample.is_known], gaps.sites, roles, options)
+    fitted = _fit(sample[sample.is_known], gaps, roles, options)
     fitted.save(options.out)
     report_progress(options, f"Wrote {options.out}")
     for name, value in fitted.model.hyperparameters().items():
@@ -76,12 +76,9 @@ def predict(options: Namespace, stdout: TextIO) -> None:
 
 def validate(options: Namespace, stdout: TextIO) -> None:
     """Score predictions of values that the model has not seen."""
-    if options.model:
-        fitted, test, origin = _saved_model_and_test_rows(options)
-    elif options.truth:
-        fitted, test, origin = _fit_for_true_gaps(options)
-    else:
-        fitted, test, origin = _fit_without_some_rows(options)
+    if not (options.model or options.truth):
+        return _validate_by_hiding(options, stdout)
+    fitted, test, origin = (_saved_model_and_test_rows if options.model else _fit_for_true_gaps)(options)
     from torch_muygps.cli.assessment import assess
 
     assess(fitted, test, origin, options, stdout)
@@ -97,13 +94,13 @@ def demo(options: Namespace, stdout: TextIO) -> None:
     known = Sample(data.train_X.numpy(), data.train_Y.numpy())
     test = Sample(data.test_X.numpy(), data.test_Y.numpy())
     roles = Roles("elevation (m)", ["longitude", "latitude"], lonlat=True)
-    assess(_fit(known, test.sites, roles, options), test, "under the clouds", options, stdout)
+    assess(_fit(known, test, roles, options), test, "under the clouds", options, stdout)
 
 
 COMMANDS = {command.__name__: command for command in (fill, fit, predict, validate, demo)}
 
 
-def _fit(data: Sample, gaps: np.ndarray, roles: Roles, options: Namespace) -> Fitted:
+def _check_values(data: Sample, roles: Roles) -> None:
     if len(data) < _FEWEST_ROWS:
         raise InputError(
             f"Only {counted(len(data), 'row')} with a value of {quoted(roles.target)} to fit on. "
@@ -111,6 +108,10 @@ def _fit(data: Sample, gaps: np.ndarray, roles: Roles, options: Namespace) -> Fi
         )
     if np.ptp(data.values) == 0:
         warn(f"Every value of {quoted(roles.target)} is {data.values[0]:g}, so the error bars are arbitrary.")
+
+
+def _fit(data: Sample, gaps: Sample, roles: Roles, options: Namespace) -> Fitted:
+    _check_values(data, roles)
     from torch_muygps.cli.modelling import fit_model
 
     return fit_model(data, gaps, roles, options)
@@ -150,18 +151,17 @@ def _fit_for_true_gaps(options: Namespace) -> tuple[Fitted, Sample, str]:
         raise InputError(
             f"{table.source} has no row that lacks {quoted(roles.target)} and has {quoted(options.truth)}."
         )
-    fitted = _fit(sample[sample.is_known], sample.sites[sample.is_gap], roles, options)
+    fitted = _fit(sample[sample.is_known], sample[sample.is_gap], roles, options)
     return fitted, replace(sample, values=truth)[scored], "in the gaps"
 
 
-def _fit_without_some_rows(options: Namespace) -> tuple[Fitted, Sample, str]:
+def _validate_by_hiding(options: Namespace, stdout: TextIO) -> None:
     roles = Roles.from_options(options)
     _, sample, _ = read_sample(options.table, roles, options)
-    from torch_muygps.cli.modelling import rows_to_hide
+    _check_values(known := sample[sample.is_known], roles)
+    from torch_muygps.cli.assessment import assess_by_hiding
 
-    known = sample[sample.is_known]
-    hidden, origin = rows_to_hide(known, sample.sites[sample.is_gap], roles, options.seed, options.holdout)
-    return _fit(known[~hidden], known.sites[hidden], roles, options), known[hidden], origin
+    assess_by_hiding(known, sample[sample.is_gap], roles, options, stdout)
 
 
 def _outputs(roles: Roles, options: Namespace) -> dict[str, tuple[Callable[..., Any], Callable[..., Any]]]:

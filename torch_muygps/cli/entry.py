@@ -22,6 +22,7 @@ _OPTION_FOR = {
     r"\bnn_count( or chunk_size)?": "--neighbors",
     r"\btrain_X\b": "--inputs",
     r"\btrain_Y\b": "--target",
+    r"\b(design|folds)='?(\w+)'?": r"--\1 \2",
 }
 
 

@@ -1,40 +1,53 @@
 """Fitting, saving and predicting: the command line's use of the library."""
 
-import copy
+import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import torch
 from botorch.models.transforms import Log
 
-from torch_muygps.cli.messages import counted, report_progress
-from torch_muygps.cli.options import DEFAULT_NEIGHBORS
+from torch_muygps.cli.messages import counted, listed, quoted, report_progress, warn
 from torch_muygps.cli.sample import Roles, Sample
+from torch_muygps.cli.tables.labels import label_text
 from torch_muygps.core.local.state import original_outcomes
-from torch_muygps.errors import InputError
+from torch_muygps.errors import InputError, OutlierWarning
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.models.saving import load_with_metadata, save
 from torch_muygps.prediction import Prediction
 from torch_muygps.training.dispatch import fit
-from torch_muygps.training.holdout import HoldOutDesign
+from torch_muygps.training.report import FitReport
 
 _TRAINING_NEIGHBORS = 50
+_FIRST_RELEASE_NEIGHBORS = 200
+_OUTLIERS_NAMED = 20
+_RULES = {"nearest": "the nearest {} rows", "sectors": "{} rows from all sides"}
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A fitted model, the rows that it holds, their columns' names, and the neighbours to predict from."""
+    """A model, the rows that it holds, their columns' names, and any count that overrides its neighbours."""
 
     model: LocalMuyGP
     data: Sample
     roles: Roles
-    neighbors: int
+    neighbors: int | None
+
+    def groups_of(self, points: Sample) -> list[Any] | None:
+        """The model's label for each point, or None for a new group. In Python they need not be text."""
+        if points.groups is None:
+            return None
+        own = {label_text(label): label for label in self.model.group_labels or []}
+        return [own.get(label) for label in points.groups]
 
     def predict(self, points: Sample, options: Namespace) -> Prediction:
         """Predict at ``points``. One whose noise is unknown gets the average of the data's."""
-        report_progress(options, f"Predicting {counted(len(points), 'point')}")
+        groups = self.groups_of(points)
+        new = "" if groups is None else f", {groups.count(None):,} of them in new groups"
+        report_progress(options, f"Predicting {counted(len(points), 'point')}{new}")
         noise = points.noise
         if noise is not None and self.data.noise is not None:
             noise = np.where(np.isnan(noise), self.data.noise.mean(), noise)
@@ -42,54 +55,62 @@ class Fitted:
             points.sites,
             covariates=points.covariates,
             noise=noise,
+            groups=groups,
             nn_count=self.neighbors,
             progress=options.progress,
         )
-
-    def without(self, hidden: np.ndarray) -> "Fitted":
-        """The same fit, on the rows that the mask ``hidden`` leaves."""
-        model = copy.deepcopy(self.model)
-        inputs, targets, covariates, noise, groups, _ = model.training_data.rows(
-            torch.from_numpy(np.flatnonzero(~hidden))
-        )
-        model.set_train_data(
-            inputs, targets[:, 0], strict=False, train_Yvar=noise, covariates=covariates, groups=groups
-        )
-        if groups is not None:
-            model.groups, model.group_labels = groups, self.model.group_labels
-        model.checked_distance.fill_(torch.inf)  # These rows are hidden on purpose.
-        return replace(self, model=model, data=self.data[~hidden])
 
     def save(self, path: Path) -> None:
         """Write a model file, which ``torch_muygps.load`` reads too."""
         save(self.model, path, metadata={"columns": asdict(self.roles), "neighbors": self.neighbors})
 
 
-def fit_model(data: Sample, gaps: np.ndarray, roles: Roles, options: Namespace) -> Fitted:
-    """Fit on ``data``, for predictions at the ``q x d`` sites ``gaps``, of which there may be none."""
-    neighbors = options.neighbors or DEFAULT_NEIGHBORS
-    model = LocalMuyGP(
+def build_model(data: Sample, roles: Roles, options: Namespace) -> LocalMuyGP:
+    """The model that the options describe. Without ``--neighbors`` its fit chooses them."""
+    count: dict[str, Any] = (
+        {"nn_count": min(options.neighbors, _TRAINING_NEIGHBORS)} if options.neighbors else {}
+    )
+    return LocalMuyGP(
         data.sites,
         data.values,
         data.noise,
         outcome_transform=Log() if options.log else None,
         covariates=data.covariates,
         coordinates="lonlat" if roles.lonlat else "euclidean",
-        nn_count=min(neighbors, _TRAINING_NEIGHBORS),
         limits=options.limits,
+        groups=data.groups,
+        **count,
     )
+
+
+def fit_model(data: Sample, gaps: Sample, roles: Roles, options: Namespace) -> Fitted:
+    """Fit on ``data``, for predictions at ``gaps``, of which there may be none."""
+    model = build_model(data, roles, options)
     purpose = f", for {counted(len(gaps), 'gap')}" if len(gaps) else ""
     report_progress(options, f"Fitting {counted(len(data), 'row')}{purpose}")
-    fit(model, predict_at=gaps if len(gaps) else None, seed=options.seed, progress=options.progress)
-    return Fitted(model, data, roles, neighbors)
+    queries = {"predict_at": gaps.sites, "predict_groups": gaps.groups} if len(gaps) else {}
+    with warnings.catch_warnings(action="ignore", category=OutlierWarning):
+        report = fit(model, **queries, seed=options.seed, progress=options.progress)
+    report_fits([report], data, roles, options)
+    return Fitted(model, data, roles, options.neighbors)
 
 
-def rows_to_hide(
-    data: Sample, gaps: np.ndarray, roles: Roles, seed: int, share: float | None = None
-) -> tuple[np.ndarray, str]:
-    """A mask of the rows to test on, like the ``gaps`` or a random ``share``, and words for which."""
-    sites, gaps = roles.unwrapped(data.sites, gaps)
-    return HoldOutDesign(queries=None if share else torch.from_numpy(gaps)).hide(sites, seed, share)
+def report_fits(reports: Sequence[FitReport], data: Sample, roles: Roles, options: Namespace) -> None:
+    """Say which neighbours these fits of ``data`` chose, and name their outliers by the table's rows."""
+    chosen = {
+        _RULES[each.neighborhood].format(min(each.nn_count or 0, len(data)))
+        for each in reports
+        if each.neighborhood
+    }
+    if chosen and not options.neighbors:
+        report_progress(options, f"Chose to predict from {' or '.join(sorted(chosen))}")
+    if outliers := sorted({row for report in reports for row in report.outliers}):
+        rows = outliers if data.row_numbers is None else data.row_numbers[outliers].tolist()
+        warn(
+            f"Column {quoted(roles.target)} is grossly far from its neighbours in row{'s' * (len(rows) > 1)} "
+            f"{listed(rows, _OUTLIERS_NAMED)}. The fit left such rows out, but predictions near them still "
+            "use them. Remove any that are wrong."
+        )
 
 
 def load_model(options: Namespace) -> Fitted:
@@ -111,9 +132,15 @@ def load_model(options: Namespace) -> Fitted:
         [f"c{column + 1}" for column in range(covariates)],
         lonlat=model.coordinates == "lonlat",
     )
-    if isinstance(saved := metadata.get("columns"), dict) and saved.keys() == asdict(roles).keys():
+    saved, known = metadata.get("columns"), asdict(roles).keys()
+    if isinstance(saved, dict) and saved.keys() | {"groups"} == known:  # The first release had no groups.
         roles = Roles(**saved)
-    neighbors = options.neighbors or metadata.get("neighbors", DEFAULT_NEIGHBORS)
+    if options.groups and model.groups is None:
+        raise InputError(f"--groups was given, but {options.model} was fitted without groups.")
+    if model.groups is not None and not (options.groups or roles.groups or options.grid):
+        warn(f"{options.model} has groups. Without --groups, every row is taken as of a new group.")
+    usual = None if model.choice.pools else _FIRST_RELEASE_NEIGHBORS  # Only that release did not pool.
+    neighbors = options.neighbors or metadata.get("neighbors", usual)
     return Fitted(model, data, _renamed(roles, data, options), neighbors)
 
 
@@ -129,4 +156,4 @@ def _renamed(roles: Roles, data: Sample, options: Namespace) -> Roles:
         if data.noise is None:
             raise InputError(f"{options.model} was fitted without a noise column, and has learned the noise.")
         roles = replace(roles, noise_sd=options.noise_sd, noise_variance=options.noise_variance)
-    return replace(roles, target=options.target or roles.target)
+    return replace(roles, target=options.target or roles.target, groups=options.groups or roles.groups)

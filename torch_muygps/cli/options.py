@@ -12,7 +12,6 @@ from torch_muygps.cli import limits
 from torch_muygps.version import __version__
 
 PROGRAM = "torch-muygps"
-DEFAULT_NEIGHBORS = 200
 
 _EXAMPLES = f"""examples:
   {PROGRAM} demo
@@ -90,6 +89,7 @@ def _add_columns(parser: argparse.ArgumentParser, *, required: bool, fits: bool 
     )
     add("--inputs", **names, required=required, help="the coordinates: rows that are near in them are alike")
     add("--covariates", **names, help="columns that the target follows linearly, such as altitude")
+    add("--groups", metavar="COL", help="each row's station, track or instrument: its rows share an offset")
     add("--noise-sd", metavar="COL", help="each measurement's known standard deviation")
     add("--noise-variance", metavar="COL", help="the same, as a variance")
     if fits:
@@ -140,7 +140,7 @@ def _add_settings(parser: argparse.ArgumentParser, *, has_intervals: bool = True
         "--neighbors",
         metavar="K",
         type=_whole(1, limits.MAX_NEIGHBORS),
-        help=f"rows behind each prediction; fewer is faster (default: {DEFAULT_NEIGHBORS})",
+        help="rows behind each prediction; fewer is faster (default: the fit chooses)",
     )
     add("--seed", type=_whole(0, 2**32 - 1), default=0, help="the same seed repeats a run (default: 0)")
     add("--quiet", action="store_true", help="no progress: only warnings and errors")
@@ -212,11 +212,19 @@ def _parser() -> argparse.ArgumentParser:
     validate = command(
         "validate",
         "print scores and calibration on held-out data",
-        "By default it hides rows in the shape of the table's gaps (or a fifth of them at random), fits on "
-        "the rest, and predicts what it hid.",
+        "It hides rows that lie as far from the rest as the table's gaps do, or as a map's points would, "
+        "fits on the rest, and predicts what it hid.",
     )
     validate.add_argument("table", metavar="TABLE", type=Path, help=_TABLE)
+    validate.add_argument(
+        "--folds", metavar="K", type=_whole(2, 1000), help="how many fits (default: 10 to 1, by the size)"
+    )
     held_out = validate.add_mutually_exclusive_group().add_argument
+    held_out(
+        "--design",
+        choices=["auto", "gaps", "groups", "blocks", "kfold"],
+        help="hide the gaps' pattern, whole groups, spatial blocks or random rows (default: auto)",
+    )
     held_out("--holdout", metavar="SHARE", type=_share(0.2), help="hide this share of the rows at random")
     held_out("--truth", metavar="COL", help="score the gaps against this column")
     held_out(
@@ -242,7 +250,7 @@ def _parser() -> argparse.ArgumentParser:
 def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     """Return the options. Every command has every attribute: None where it has no such option."""
     parser = _parser()
-    absent = ["table", "model", "out", "predict_at", "grid", "bounds", "truth", "lonlat"]
+    absent = ["table", "model", "out", "predict_at", "grid", "bounds", "truth", "lonlat", "groups"]
     absent += ["inputs", "covariates", "noise_sd", "noise_variance", "limits", "log", "quantiles", "exceed"]
     options = parser.parse_args(arguments, argparse.Namespace(**dict.fromkeys(absent)))
     if options.command is None:
@@ -260,6 +268,13 @@ def _conflict(options: argparse.Namespace) -> str | None:
         return "predict needs either a TABLE of points, right after MODEL, or --grid"
     if options.command == "validate" and not (options.model or (options.target and options.inputs)):
         return "validate needs --target and --inputs, or --model"
+    if options.command == "validate":
+        if options.folds and (options.holdout or options.truth or options.model):
+            return "--folds cannot go with --holdout, --truth or --model"
+        if options.design == "groups" and not options.groups:
+            return "--design groups needs --groups"
+    if options.groups and options.grid:
+        return "--groups names a column of TABLE, and cannot go with --grid"
     if options.bounds and not options.grid:
         return "--bounds needs --grid"
     if options.noise_sd and options.noise_variance:

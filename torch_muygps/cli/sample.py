@@ -13,6 +13,7 @@ from torch_muygps.cli.limits import MAX_LONGITUDE
 from torch_muygps.cli.messages import quoted, warn
 from torch_muygps.cli.tables.formats import read_table
 from torch_muygps.cli.tables.header import find_column, folded
+from torch_muygps.cli.tables.labels import read_labels
 from torch_muygps.cli.tables.numbers import read_numbers
 from torch_muygps.cli.tables.table import Table
 from torch_muygps.errors import InputError
@@ -30,6 +31,7 @@ class Roles:
     noise_sd: str | None = None
     noise_variance: str | None = None
     lonlat: bool = False
+    groups: str | None = None
 
     @classmethod
     def from_options(cls, options: Namespace) -> Roles:
@@ -41,6 +43,7 @@ class Roles:
             options.noise_sd,
             options.noise_variance,
             options.lonlat,
+            options.groups,
         )
 
     @property
@@ -65,19 +68,25 @@ class Sample:
         values: ``n``.
         covariates: ``n x c``, or None.
         noise: Known variances, ``n``, or None.
+        groups: ``n`` labels as text, with None for an unnamed group; or None.
+        row_numbers: Where each row stood in its file, if it came from one.
     """
 
     sites: np.ndarray
     values: np.ndarray
     covariates: np.ndarray | None = None
     noise: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    row_numbers: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.sites)
 
     def __getitem__(self, rows: np.ndarray) -> Sample:
-        covariates, noise = (None if part is None else part[rows] for part in (self.covariates, self.noise))
-        return Sample(self.sites[rows], self.values[rows], covariates, noise)
+        extras = (self.covariates, self.noise, self.groups, self.row_numbers)
+        return Sample(
+            self.sites[rows], self.values[rows], *(None if part is None else part[rows] for part in extras)
+        )
 
     @property
     def is_placed(self) -> np.ndarray:
@@ -157,6 +166,8 @@ def read_sample(
         columns[roles.target] if has_target else np.full(len(table), np.nan),
         np.column_stack([columns[name] for name in roles.covariates]) if roles.covariates else None,
         noise**2 if noise is not None and roles.noise_sd else noise,
+        _read_groups(table, roles, options, index_of.get(roles.target), trains),
+        table.row_numbers,
     )
     if roles.noise and noise is not None:
         refuse(roles.noise, noise < 0, "is negative, which noise cannot be")
@@ -171,3 +182,23 @@ def read_sample(
                 "Such a row is neither used nor predicted."
             )
     return table, sample, columns.get(options.truth)
+
+
+def _read_groups(
+    table: Table, roles: Roles, options: Namespace, target: int | None, trains: bool
+) -> np.ndarray | None:
+    if roles.groups is None:
+        return None
+    try:
+        index = find_column(table.source, table.names, roles.groups)
+    except InputError:
+        if trains or (options.model and options.groups) or folded(roles.groups) in map(folded, table.names):
+            raise
+        warn(f"{table.source} has no column {quoted(roles.groups)}, so every row is taken as of a new group.")
+        return None
+    if index == target:
+        raise InputError(f"Column {quoted(roles.groups)} cannot be both --target and --groups.")
+    labels = read_labels(table.columns[index], options.missing)
+    if trains and not any(labels):
+        raise InputError(f"{table.source}: column {quoted(roles.groups)} has no values.")
+    return labels

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.errors import InputError
 from torch_muygps.kernels.metric import squared_distances
 from torch_muygps.training.holdout import batches
 from torch_muygps.training.holdout.batches import Batch, joined, neighbor_distances, sample_training_rows
 from torch_muygps.training.holdout.gaps import gap_matched_batch
 from torch_muygps.training.holdout.groups import leave_groups_out
 from torch_muygps.training.holdout.likelihood import likelihood_batch
-from torch_muygps.training.holdout.masks import USUAL_SHARE, hide_at_random, hide_like_gaps
+from torch_muygps.training.holdout.masks import Folds, Splitter
 
 _SAMPLERS = {
     "loo": batches.leave_one_out_batch,
@@ -84,13 +85,27 @@ class HoldOutDesign:
             terms = np.clip(len(parts[0].rows) * (1 - trust) / trust, min(terms, _PILOT_SIZE), terms)
         return joined([*parts, likelihood_batch(process, max(2, round(terms)), rng)], rng)
 
-    def hide(self, sites: np.ndarray, seed: int, share: float | None = None) -> tuple[np.ndarray, str]:
-        """A mask of the ``n x d`` sites to remove altogether, and a phrase that says how it was chosen.
-
-        Without gaps to copy, a random ``share`` is hidden.
-        """
-        if self.queries is not None and len(self.queries):
-            hidden = hide_like_gaps(sites, self.queries.cpu().numpy(), seed)
-            if hidden is not None:
-                return hidden, "hidden in the shape of the gaps"
-        return hide_at_random(len(sites), share or USUAL_SHARE, seed), "hidden at random"
+    def hide(
+        self,
+        sites: np.ndarray,
+        seed: int,
+        design: str = "auto",
+        groups: np.ndarray | None = None,
+        folds: int | None = None,
+        share: float | None = None,
+    ) -> Folds:
+        """Folds of the ``n x d`` sites to remove altogether. ``cross_validate`` describes the options."""
+        gaps = None if self.queries is None or len(self.queries) == 0 else self.queries.cpu().numpy()
+        splitter = Splitter(sites, gaps, seed, folds)
+        if share:
+            return splitter.at_random(share)
+        if design == "auto" and (groups is None or self.new_groups <= 0.5 or np.ptp(groups) == 0):
+            return splitter.choose()
+        if design in ("auto", "groups"):
+            if groups is None:
+                raise InputError("design='groups' needs the rows' groups, but none were given.")
+            return splitter.whole("groups", groups)
+        if found := {"gaps": splitter.gaps, "blocks": splitter.blocks, "kfold": splitter.kfold}[design]():
+            return found
+        cause = "there are none" if gaps is None else "their pattern hides too few rows, or more than half"
+        raise InputError(f"design='gaps' copies the real gaps, but {cause}. Try design='blocks'.")

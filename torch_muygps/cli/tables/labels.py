@@ -1,0 +1,25 @@
+"""Turning cells into the labels of groups."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow.compute as pc
+
+from torch_muygps.cli.tables.cells import MISSING_WORDS
+from torch_muygps.cli.tables.table import Column, as_text
+
+_WHOLE = re.compile(r"^(-?\d+)[.,]0$")
+
+
+def label_text(label: object) -> str:
+    """Spell a label so that 7 and 7.0 are one, as programs write a number either way. 007 is another."""
+    return _WHOLE.sub(r"\1", str(label).strip())
+
+
+def read_labels(column: Column, missing: Sequence[str]) -> np.ndarray:
+    """Return each cell's label as text, or None where it is missing."""
+    text, words = as_text(column), {*MISSING_WORDS, *(label_text(word).lower() for word in missing)}
+    distinct = text.unique()
+    labels = [None if label.lower() in words else label for label in map(label_text, distinct.to_pylist())]
+    return np.array(labels, dtype=object)[pc.index_in(text, distinct).to_numpy()]
