@@ -11,11 +11,13 @@ from tests.derivatives.oracle import (
     uniform,
     wave,
 )
-from torch_muygps.derivatives import likelihood
+from torch_muygps.derivatives import covariance as chunks
+from torch_muygps.derivatives import likelihood, solvers
 from torch_muygps.derivatives.conjugate_gradients import conjugate_gradients
 from torch_muygps.derivatives.exact import ExactCovariance
 from torch_muygps.derivatives.preconditioner import pivoted_cholesky
-from torch_muygps.derivatives.solvers import IterativeSolver
+from torch_muygps.derivatives.solvers import CholeskySolver, IterativeSolver
+from torch_muygps.errors import NumericalError
 
 
 def exact(count, dim, lengthscale):
@@ -23,11 +25,26 @@ def exact(count, dim, lengthscale):
     return ExactCovariance("rbf", x, x.new_full((dim,), lengthscale), True), dense_kernel(x, x, lengthscale)
 
 
-@pytest.mark.parametrize("dim", [1, 3, 10])
+@pytest.mark.parametrize("dim", [1, 3, 6, 10])
 def test_exact_products_match_gpytorch(dim):
     covariance, matrix = exact(15, dim, 0.6)
     vectors = normal(len(matrix), 2)
     assert relative(covariance.matmul(vectors), matrix @ vectors) < 1e-13
+
+
+@pytest.mark.parametrize("in_place", [0, 2000])
+@pytest.mark.parametrize("share", [1.0, 0.8, 0.3])
+def test_a_dense_solve_built_in_blocks_skips_the_missing_rows(share, in_place, monkeypatch):
+    monkeypatch.setattr(chunks, "CHUNK", 3000)
+    monkeypatch.setattr(solvers, "_IN_PLACE", in_place)
+    covariance, matrix = exact(25, 3, 0.6)
+    seen, targets = uniform(100, seed=3) < share, normal(100, 2)
+    noise = torch.where(seen, 0.01, torch.inf).double()
+    found = CholeskySolver(covariance, noise).solve(targets, 0.0)
+    assert relative((matrix @ found + noise[:, None] * found)[seen], targets[seen]) < 1e-10
+    assert not found[~seen].any()
+    with pytest.raises(NumericalError, match="singular"):
+        CholeskySolver(covariance, -noise)
 
 
 @pytest.mark.parametrize("rank", [0, 10, 40])

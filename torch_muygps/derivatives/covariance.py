@@ -70,6 +70,14 @@ class Covariance(ABC):
     def block(self, index: Tensor) -> Tensor:
         """Return the covariance among the rows that ``index`` names, at a cost independent of ``N``."""
 
+    def dense(self, index: Tensor) -> Tensor:
+        """Return the covariance among many rows, in rising order. Only its lower triangle is to be read."""
+        matrix = self.points.new_empty(len(index), len(index))
+        step = max(16, chunk_length(self.size))
+        for part, rows in zip(index.split(step), matrix.split(step), strict=True):
+            rows.copy_(self.columns(part)[index].T)
+        return matrix
+
     def weighted_sum(self, columns: Callable[[Tensor], Tensor], index: Tensor, weights: Tensor) -> Tensor:
         """Return ``sum(weights * columns(index))``, a few columns at a time."""
         step = max(16, chunk_length(4 * self.size))

@@ -1,12 +1,15 @@
 """The exact covariance of values and gradients, by columns and by products."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from torch_muygps.derivatives.covariance import Covariance, Predictor, chunk_length
 from torch_muygps.derivatives.profiles import correlation, gaussian, with_derivatives
 
-_FEW_DIMENSIONS = 8  # Up to here a product with gradients is fastest as one large matrix product.
+_FEW_DIMENSIONS = 5  # Up to here a product with gradients is fastest as one large matrix product.
+_CACHED_PAIRS = 2**17  # Beyond, it passes over this many pairs of points once for each vector.
 
 
 def exact_columns(
@@ -38,7 +41,7 @@ class ExactCovariance(Covariance):
     def __init__(self, kernel: str, points: Tensor, lengthscale: Tensor, gradients: bool) -> None:
         super().__init__(points, lengthscale, gradients)
         self.kernel = kernel
-        self.cost = len(points) * (2 * min(self.width, 2 * _FEW_DIMENSIONS) + 30 / self.width)
+        self.cost = len(points) * (2 * min(self.width, 16) + 30 / self.width)
         self.units = torch.cat([lengthscale.new_ones(1), 1 / lengthscale])[:, None]
 
     def diagonal(self) -> Tensor:
@@ -59,6 +62,32 @@ class ExactCovariance(Covariance):
         whole = exact_columns(self.kernel, points, points, component, self.lengthscale, self.width)
         return whole[torch.arange(len(index), device=index.device), component]
 
+    def dense(self, index: Tensor) -> Tensor:
+        if 2 * len(index) < self.size or self.width == 1:
+            return super().dense(index)
+        # Whole points at a time: the pair's distance is then shared by all of its entries.
+        matrix, start, width = self.points.new_zeros(len(index), len(index)), 0, self.width
+        step = chunk_length(2 * self.size * width)
+        for first in range(0, len(self.points), step):
+            block = self._between(self.points[first : first + step], self.points[: first + step])
+            stop = int((index < block.shape[1]).sum())
+            if len(index) < self.size:
+                block = block[index[start:stop] - first * width][:, index[:stop]]
+            matrix[start:stop, :stop], start = block, stop
+        return matrix
+
+    def _between(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """Return the covariance of the values and gradients at two sets of points."""
+        gap = (rows[:, None] - columns) / self.lengthscale
+        value, slope, curvature = with_derivatives(self.kernel, gap.square().sum(2), gap.shape[2])
+        gap = torch.cat([torch.zeros_like(gap[..., :1]), gap / self.lengthscale], 2)
+        block = (-curvature[:, None] * gap.mT).contiguous()[..., None] * gap[:, None]
+        block[:, 0] = -slope[..., None] * gap
+        block[..., 0] = slope[:, None] * gap.mT
+        block.diagonal(dim1=1, dim2=3).sub_(slope[..., None] * self.units[:, 0] ** 2)
+        block[:, 0, :, 0] = value
+        return block.reshape(len(rows) * self.width, -1)
+
     def prior(self, queries: Tensor) -> Tensor:
         gap = (queries.unsqueeze(-2) - queries.unsqueeze(-3)) / self.lengthscale
         return correlation(self.kernel, gap.square().sum(-1), queries.shape[-1])
@@ -70,7 +99,8 @@ class ExactCovariance(Covariance):
         units = self.units[: self.width]
         scaled = vectors.reshape(len(points), self.width, -1) * units
         product = _values_product if self.width == 1 else _gradients_product
-        parts = [product(points, part) for part in scaled.split(chunk_length(self.size * self.width // 8), 2)]
+        step = chunk_length(self.size * min(self.width, _FEW_DIMENSIONS + 1) // 8)
+        parts = [product(points, part) for part in scaled.split(step, 2)]
         return (torch.cat(parts, 2) * units).flatten(0, 1)
 
     def predictor(self, weights: Tensor) -> Predictor:
@@ -151,17 +181,31 @@ def _gradients_product(points: Tensor, vectors: Tensor) -> Tensor:
     padded = torch.column_stack([points.new_ones(count), points])
     if dim <= _FEW_DIMENSIONS:
         outer = (coefficients[:, :, None] * padded[:, None, :, None]).flatten(1)
-    results = []
+    else:
+        each = coefficients.permute(2, 0, 1).contiguous()
+    slopes, results = vectors[:, 1:].flatten(1), []
     for rows in _row_blocks(padded):
         values = _gaussian_between(rows[:, 1:], points)
         if dim <= _FEW_DIMENSIONS:
             moments = (rows[:, None] @ (values @ outer).unflatten(1, (dim + 1, -1))).view(
                 len(rows), dim + 1, -1
             )
-        else:  # O(d) for each pair of points in place of O(d^2), but one vector at a time.
-            moments = torch.stack([(values * (rows @ one.T)) @ padded for one in coefficients.unbind(2)], 2)
-        own = (values @ vectors[:, 1:].flatten(1)).view(len(rows), dim, -1)
+        else:
+            moments = torch.cat([_moments(*pair, padded, each) for pair in _tiles(rows, values)])
+        own = (values @ slopes).view(len(rows), dim, -1)
         results.append(
             torch.cat([moments[:, :1], own + moments[:, 1:] - rows[:, 1:, None] * moments[:, :1]], 1)
         )
     return torch.cat(results)
+
+
+def _tiles(rows: Tensor, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    step = max(64, _CACHED_PAIRS // values.shape[1])
+    return zip(rows.split(step), values.split(step), strict=True)
+
+
+def _moments(rows: Tensor, values: Tensor, padded: Tensor, each: Tensor) -> Tensor:
+    """Return ``sum k e (1, x)`` in ``O(d)`` for each pair of points, not ``O(d^2)``, one vector at a time."""
+    # These thin products run twice as fast with the long axis last.
+    rows, values, padded = rows.T.contiguous(), values.T.contiguous(), padded.T.contiguous()
+    return torch.stack([padded @ (one @ rows).mul_(values) for one in each]).permute(2, 1, 0)

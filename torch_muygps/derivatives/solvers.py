@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import torch
+from scipy.linalg.lapack import dpotrf
 from torch import Tensor
 
 from torch_muygps.checks import require_memory
@@ -18,10 +19,26 @@ from torch_muygps.errors import NumericalError
 
 PROBES = 8
 _VARIANCE_BATCH = 2**22
+_IN_PLACE = 2000  # Beyond this many rows SciPy factorises: it makes no copy, and can be twice as fast.
 
 
 def _lower_solve(lower: Tensor, targets: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, targets, upper=False)
+
+
+def solve_factored(lower: Tensor, targets: Tensor) -> Tensor:
+    """Solve with ``L L'``. ``torch.cholesky_solve`` would copy the factor."""
+    return torch.linalg.solve_triangular(lower.T, _lower_solve(lower, targets), upper=True)
+
+
+def _cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
+    """Return the factor of a lower triangle, which may be overwritten, and whether it failed."""
+    if len(matrix) <= _IN_PLACE or matrix.device.type != "cpu":
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        return factor, bool(failed)
+    upper, failed = dpotrf(matrix.numpy().T, overwrite_a=True)
+    factor = torch.from_numpy(upper.T)
+    return factor, bool(failed) or not factor.diagonal().isfinite().all()
 
 
 class Solver(ABC):
@@ -80,28 +97,31 @@ class CholeskySolver(Solver):
     def __init__(self, covariance: Covariance, noise: Tensor) -> None:
         super().__init__(covariance, noise)
         self.observed = noise.isfinite().nonzero()[:, 0]
+        self._require(10.0 * len(self.observed) ** 2)
+        matrix = covariance.dense(self.observed)
+        matrix.diagonal().add_(noise[self.observed])
+        self.factor, failed = _cholesky(matrix)
+        if failed:
+            raise NumericalError("The covariance is singular to rounding. Raise nugget and gradient_nugget.")
+
+    def _require(self, size: float) -> None:
         require_memory(
-            40.0 * len(self.observed) * covariance.size,
+            size,
             f"A dense covariance of {len(self.observed):,} observations",
             'Use method="dski" in up to three dimensions, or kernel="rbf".',
         )
-        matrix = covariance.columns(self.observed)
-        matrix = matrix if len(self.observed) == covariance.size else matrix[self.observed]
-        matrix.diagonal().add_(noise[self.observed])
-        self.factor, failed = torch.linalg.cholesky_ex(matrix)
-        if failed:
-            raise NumericalError("The covariance is singular to rounding. Raise nugget and gradient_nugget.")
 
     def _expand(self, rows: Tensor) -> Tensor:
         return rows.new_zeros(self.covariance.size, *rows.shape[1:]).index_copy_(0, self.observed, rows)
 
     def solve(self, targets: Tensor, tolerance: float) -> Tensor:
-        return self._expand(torch.cholesky_solve(targets[self.observed], self.factor))
+        return self._expand(solve_factored(self.factor, targets[self.observed]))
 
     def log_determinants(self, seed: int) -> Tensor:
         return (2 * self.factor.diagonal().log().sum()).expand(PROBES)
 
     def traces(self, weights: Tensor, lengthscales: bool) -> tuple[Tensor, Tensor, Tensor]:
+        self._require(32.0 * len(self.observed) * self.covariance.size)
         inverse, dim = torch.cholesky_inverse(self.factor), len(self.covariance.lengthscale)
         by_noise = self._expand(inverse.diagonal() * self.noise[self.observed])
         if not lengthscales:
