@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from tests.derivatives.oracle import DenseGP, model_at_setting, normal, relative, uniform, wave
 from torch_muygps import DerivativeGP, fit, scores
 from torch_muygps.derivatives.likelihood import Likelihood
-from torch_muygps.errors import ConvergenceWarning, InputError, NumericalError
+from torch_muygps.errors import AccuracyWarning, ConvergenceWarning, InputError, NumericalError
 from torch_muygps.training.derivative import stages
 from torch_muygps.training.optimize.trust_region import NoisyLoss, minimize_noisy
 
@@ -14,8 +14,10 @@ pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning
 
 
 @pytest.mark.parametrize("method", ["exact", "dski", "dskip"])
-def test_fit_reaches_the_optimum_of_the_dense_likelihood(method):
+@pytest.mark.parametrize("missing", [0, 20])
+def test_fit_reaches_the_optimum_of_the_dense_likelihood(method, missing):
     X, Y, dY = wave(35, 2, noise=0.1)
+    Y[:missing] = torch.nan
     dY[::4, 1] = torch.nan
     data = X * 50, Y * 7 + 100, dY * 7 / 50
     report = fit(DerivativeGP(*data, method=method), seed=0)
@@ -33,6 +35,35 @@ def test_fit_reaches_the_optimum_of_the_dense_likelihood(method):
     assert (
         loss(start)[0] - minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 15}).fun < 0.5
     )
+
+
+@pytest.mark.parametrize(("count", "kernel"), [(40, "rbf"), (40, "spline"), (1100, "rbf")])
+def test_two_nearly_equal_values_among_gradients_suffice(count, kernel):
+    X, Y, dY = wave(count, 2)
+    kept = (Y - Y[0]).abs().argsort()[:2]
+    model = DerivativeGP(X, (Y * torch.nan).index_copy(0, kept, Y[kept]), dY, kernel)
+    fit(model, seed=0)
+    assert relative(model.predict_mean(X), Y) < (1e-3 if kernel == "rbf" else 0.05)
+
+
+def test_one_value_sets_the_level_but_not_its_noise():
+    X, Y, dY = wave(40, 2)
+    model = DerivativeGP(X, Y.where(torch.arange(40) == 7, torch.nan), dY)
+    with pytest.warns(AccuracyWarning, match="One value"):
+        fit(model, seed=0)
+    model.set_hyperparameters(nugget=1e-10)
+    fit(model, params=["lengthscale", "scale", "gradient_nugget", "mean"], seed=0)
+    assert relative(model.predict_mean(X), Y) < 1e-3
+
+
+def test_a_subset_without_values_has_a_likelihood():
+    X, Y, dY = wave(20, 2, noise=0.1)
+    Y[:15] = torch.nan
+    data, _ = DerivativeGP(X, Y, dY).scaled_problem()
+    subset = data.subset(torch.arange(15), "exact")
+    found = Likelihood(subset, subset.first_guess(), {"lengthscale", "scale", "mean"}, 0)
+    oracle = DenseGP(subset.points, Y[:15], subset.observations[:, 1:], **vars(found.hyperparameters))
+    assert float(found.samples[0]) == pytest.approx(float(oracle.loss()))
 
 
 def test_a_large_fit_recovers_each_noise_and_is_calibrated():

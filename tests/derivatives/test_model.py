@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning
 METHODS = pytest.mark.parametrize("method", ["exact", "dski", "dskip"])
 
 
-@pytest.mark.parametrize("gradients", ["all", "some", "none"])
+@pytest.mark.parametrize("gradients", ["all", "some", "none", "without values"])
 @pytest.mark.parametrize(
     ("method", "dim"), [("exact", 2), ("exact by CG", 4), ("dski", 1), ("dski", 2), ("dski", 3), ("dskip", 4)]
 )
@@ -25,7 +25,10 @@ def test_predictions_match_a_dense_gp_inside_and_outside_the_data(method, dim, g
     if method == "exact by CG":
         monkeypatch.setattr(conditioned, "_DENSE_LIMIT", 0)
     X, Y, dY = wave(30, dim, noise=0.02)
-    dY = {"all": dY, "some": dY.where(uniform(30, dim, seed=5) < 0.5, torch.nan), "none": None}[gradients]
+    some = dY.where(uniform(30, dim, seed=5) < 0.5, torch.nan)
+    dY = {"all": dY, "none": None}.get(gradients, some)
+    if gradients == "without values":
+        Y = Y.where(some.isnan().all(1) | (uniform(30, seed=6) < 0.3), torch.nan)
     queries = torch.cat([uniform(8, dim, seed=1), 2 * uniform(6, dim, seed=2) - 0.5])
     mean, gradient, covariance = DenseGP(X, Y, dY, **SETTING).predict(queries)
     model = model_at_setting(X, Y, dY, method=method.split()[0])
@@ -78,8 +81,10 @@ def test_a_far_query_gets_the_prior_and_changes_no_other_answer(method):
 
 
 @pytest.mark.parametrize("dim", [1, 2])
-def test_spline_on_a_grid_matches_the_exact_spline(dim):
+@pytest.mark.parametrize("missing", [0, 10])
+def test_spline_on_a_grid_matches_the_exact_spline(dim, missing):
     data, queries = wave(25, dim, noise=0.02), 0.1 + 0.8 * uniform(6, dim, seed=1)
+    data[1][:missing] = torch.nan
     exact, grid = (model_at_setting(*data, kernel="spline", method=method) for method in ("exact", "dski"))
     expected, found = exact.predict(queries), grid.predict(queries)
     assert relative(found.mean, expected.mean) < 5e-3 and relative(found.gradient, expected.gradient) < 3e-2
@@ -176,7 +181,7 @@ def test_one_point_and_repeated_points(method):
 )
 def test_saving_copying_and_state_dicts_keep_the_predictions(kernel, method, tmp_path):
     X, Y, dY = wave(15, 2)
-    dY[0, 1] = torch.nan
+    dY[0, 1] = Y[0] = Y[3] = torch.nan
     options = {"kernel": kernel, "method": method, "grid_size": [20, 24]}
     model, fresh = model_at_setting(X, Y, dY, **options), DerivativeGP(X, Y, dY, **options)
     expected = model.predict(X)
@@ -203,12 +208,23 @@ def test_the_model_keeps_its_own_copy_of_the_data():
 X, Y, dY = wave(6, 2)
 
 
+def without_row_2(values):
+    return values.index_fill(0, torch.tensor(2), torch.nan)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: DerivativeGP(X, Y[:5], dY), "train_Y must have one row per point"),
         (lambda: DerivativeGP(X, dY, dY), "one column"),
-        (lambda: DerivativeGP(X, Y * torch.nan, dY), "train_Y has NaN"),
+        (lambda: DerivativeGP(X, Y * torch.nan, dY), "train_Y has NaN in every row"),
+        (lambda: DerivativeGP(X, Y / 0, dY), "train_Y has infinite"),
+        (lambda: DerivativeGP(X, without_row_2(Y)), "train_Y has NaN in row 2"),
+        (lambda: DerivativeGP(X, without_row_2(Y), without_row_2(dY)), "row 2, where train_dY has no"),
+        (
+            lambda: DerivativeGP(X, Y, dY).posterior(X, observation_noise=-X[:, :1]),
+            "observation_noise .* negative",
+        ),
         (lambda: DerivativeGP(X, Y, dY.T), r"train_dY must have .* shape \(6, 2\)"),
         (lambda: DerivativeGP(X, Y, dY / 0), "train_dY has infinite"),
         (lambda: DerivativeGP(X, Y, dY, method="ski"), "method must be one of"),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_muygps.checks import as_tensor, check_finite, describe_rows
+from torch_muygps.core.common import as_one_output
 from torch_muygps.errors import InputError
 
 _ROUNDING = 1e-6  # A point this far outside the bounds, as a share of their width, counts as on them.
@@ -27,6 +28,29 @@ def as_gradients(value: Any, name: str, shape: torch.Size) -> Tensor:
             f"{name} has infinite values in {describe_rows(gradients.isinf())}. Mark a missing one with NaN."
         )
     return gradients
+
+
+def as_values(value: Any, points: Tensor, gradients: Tensor | None) -> Tensor:
+    """Return ``train_Y`` as given (``n`` or ``n x 1``), with NaN where a point has only a gradient."""
+    given = as_tensor(value, "train_Y").detach().to(points.device, copy=True)
+    as_one_output(torch.zeros_like(given), points)  # For its checks of the shape.
+    if given.isinf().any():
+        raise InputError(
+            f"train_Y has infinite values in {describe_rows(given.isinf())}. Mark a missing one with NaN."
+        )
+    missing = given.isnan().flatten()
+    empty = missing if gradients is None else missing & gradients.isnan().all(1)
+    if empty.any():
+        raise InputError(
+            f"train_Y has NaN in {describe_rows(empty)}, where train_dY has no partial derivative either. "
+            "Leave out a point at which nothing was observed."
+        )
+    if missing.all():
+        raise InputError(
+            "train_Y has NaN in every row, and gradients fix a function only up to a constant. "
+            "Give at least one value: if the level is arbitrary, 0 at any one point."
+        )
+    return given
 
 
 def as_bounds(value: Any, name: str, dim: int | None = None) -> Tensor:
@@ -104,6 +128,7 @@ class Scaling:
     @classmethod
     def of(cls, box: Tensor, values: Tensor, gradients: Tensor | None) -> "Scaling":
         """Map ``box`` to the unit cube about 0, and the values and gradients to sizes of order one."""
+        values = values[values.isfinite()]
         extent, offset = box[1] - box[0], values.mean()
         sizes = [(values - offset).abs().max()]
         if gradients is not None:

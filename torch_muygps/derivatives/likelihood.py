@@ -30,10 +30,11 @@ class Likelihood:
     def __init__(self, data: ScaledData, given: GPParameters, free: set[str], seed: int) -> None:
         self.data, self.free = data, free
         self.solver = solver = data.solver(given, DENSE_LIMIT, _SOLVES)
-        targets = data.targets(given.mean)[:, : 1 + ("mean" in free)]
+        finds_mean = "mean" in free and len(data.values) > 0  # Gradients say nothing of it.
+        targets = data.targets(given.mean)[:, : 1 + finds_mean]
         solved = solver.solve(targets, 1e-7 if solver.is_nearly_exact else 1e-4)
         residual, weights = targets[:, 0], solved[:, 0]
-        if "mean" in free:
+        if finds_mean:
             shift = targets[:, 1] @ weights / (targets[:, 1] @ solved[:, 1])
             residual, weights = residual - shift * targets[:, 1], weights - shift * solved[:, 1]
             given = replace(given, mean=given.mean + shift)
@@ -74,4 +75,4 @@ def leave_one_out_error(data: ScaledData, given: GPParameters) -> float:
     weights = (inverse @ data.targets(given.mean)[:, 0]).view(count, width)
     blocks = inverse.reshape(count, width, count, width).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
     errors = torch.linalg.solve_ex(blocks + data.observations.isnan().diag_embed(), weights).result
-    return float(errors[:, 0].square().mean().sqrt())
+    return float(errors[data.observations[:, 0].isfinite(), 0].square().mean().sqrt())

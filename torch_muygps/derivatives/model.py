@@ -13,7 +13,7 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from torch_muygps import checks
-from torch_muygps.core.common import OneOutputPosterior, as_one_output, as_queries
+from torch_muygps.core.common import OneOutputPosterior, as_queries
 from torch_muygps.core.normals import UnflooredNormal
 from torch_muygps.derivatives.conditioned import Conditioned
 from torch_muygps.derivatives.data import (
@@ -22,6 +22,7 @@ from torch_muygps.derivatives.data import (
     as_bounds,
     as_gradients,
     as_hyperparameter,
+    as_values,
     bounding_box,
     check_inside,
 )
@@ -53,7 +54,7 @@ class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
 
     Args:
         train_X: ``n x d`` points, or ``n`` in one dimension.
-        train_Y: ``n`` or ``n x 1`` values.
+        train_Y: ``n`` or ``n x 1`` values. NaN marks a point that has only a gradient, or part of one.
         train_dY: ``n x d`` gradients, in units of ``Y`` per unit of ``X``. NaN marks a partial derivative
             that was not observed. ``None`` gives a model of the values alone.
         kernel: ``"rbf"`` or ``"spline"``.
@@ -89,18 +90,18 @@ class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
     ) -> None:
         super().__init__()
         X = checks.as_points(train_X, "train_X").detach().clone()
-        Y = as_one_output(train_Y, X).clone()
         dY = (
             None
             if train_dY is None
             else as_gradients(train_dY, "train_dY", X.shape).detach().to(X.device, copy=True)
         )
+        Y = as_values(train_Y, X, dY)
         checks.check_choice(kernel, "kernel", KERNELS)
         if checks.check_choice(method, "method", METHODS) == "dskip" and kernel == "spline":
             raise InputError('method="dskip" needs a product of one-dimensional kernels: use kernel="rbf".')
         if preconditioner_rank is not None:
             preconditioner_rank = checks.check_count(preconditioner_rank, "preconditioner_rank", minimum=0)
-        observations = len(X) + (0 if dY is None else int(dY.isfinite().sum()))
+        observations = int(Y.isfinite().sum()) + (0 if dY is None else int(dY.isfinite().sum()))
         self._settings = Settings(
             kernel,
             choose_method(kernel, len(X), X.shape[1], observations) if method == "auto" else method,

@@ -49,6 +49,11 @@ class ScaledData:
         """The number of values and partial derivatives observed."""
         return int(self.observations.isfinite().sum())
 
+    @property
+    def values(self) -> Tensor:
+        """The values that were observed. A subset may have none."""
+        return self.observations[self.observations[:, 0].isfinite(), 0]
+
     def subset(self, index: Tensor, method: str) -> "ScaledData":
         return ScaledData(self.points[index], self.observations[index], replace(self.settings, method=method))
 
@@ -64,14 +69,16 @@ class ScaledData:
 
     def first_guess(self) -> GPParameters:
         """Guess the scale from the values' variance, and lengthscales from its ratio to the gradients'."""
-        values = self.observations[:, 0]
+        values = self.values if len(self.values) else self.points.new_zeros(1)
         variance, lengthscale = values.var(correction=0), values.new_full((self.dim,), 0.2 * self.dim**0.5)
         slopes = self.observations[:, 1:].square().nanmean(0).nan_to_num(0.0)
+        # A few values may lie close together by chance, so that their variance says little.
+        by_values = variance > 0 and 2 * len(values) > len(self.points)
         if self.settings.kernel == "spline":
             lengthscale = torch.full_like(lengthscale, spline_radius(self.dim**0.5, self.dim))
-        elif self.width > 1 and variance > 0:
+        elif self.width > 1 and by_values:
             lengthscale = torch.where(slopes > 0, (variance / slopes).sqrt().clamp(0.01, 3), lengthscale)
-        if self.width > 1 and (variance == 0 or self.settings.kernel == "spline"):
+        if self.width > 1 and (not by_values or self.settings.kernel == "spline"):
             variance = variance.maximum((slopes * lengthscale**2).mean() / 6)
         nugget = values.new_tensor(1e-6 if self.settings.kernel == "spline" else 1e-4)
         scale = variance if variance > 0 else torch.ones_like(variance)

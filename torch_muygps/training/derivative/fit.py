@@ -81,6 +81,14 @@ def fit_derivative(
     fitted, warning = best.details
     if warning:
         warnings.warn(warning, AccuracyWarning, stacklevel=3)
+    if "nugget" in free and len(data.values) == 1 < len(data.points):
+        warnings.warn(
+            "One value cannot show how noisy values are, so the fitted nugget is arbitrary, and so is its "
+            "part in every variance. Set nugget yourself (1e-10 if the value is exact) and leave it out of "
+            "params.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
     if not converged:
         warnings.warn(f"The fit did not converge. {message}", ConvergenceWarning, stacklevel=3)
     model.set_hyperparameters(**{name: getattr(scaling.outward(fitted), name) for name in free})

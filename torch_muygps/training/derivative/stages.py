@@ -20,6 +20,7 @@ from torch_muygps.training.optimize.trust_region import NoisyLoss, NoisyMinimum,
 SEARCHED = ("lengthscale", "nugget", "gradient_nugget")
 _PILOT_OBSERVATIONS = 600
 _PILOT_STEPS = 40
+_PILOT_VALUES = 20
 # Each pair holds the figure for up to DENSE_LIMIT observations, then the one for more.
 _DITHER = (1e-5, 2e-4)  # The standard deviation of the added noise, as a share of the data's size.
 _TOLERANCE = (5e-5, 1e-3)  # The gain in log-likelihood per observation that is worth another step.
@@ -160,7 +161,7 @@ class StagedFit:
 
     def is_noisy(self, found: GPParameters) -> bool:
         """Whether over 1% of the values' variance counts as noise, with the lengthscale free."""
-        values = self.data.observations[:, 0]
+        values = self.data.values
         return "lengthscale" in self.free and bool(
             found.scale * found.nugget > 0.01 * values.var(correction=0)
         )
@@ -188,6 +189,7 @@ class StagedFit:
         """Run the stages before the last, and return the starts for the search on all the data."""
         points, count = self.data.points, len(self.data.points)
         order = torch.randperm(count, generator=torch.Generator().manual_seed(self.seed)).to(points.device)
+        order = _with_values_early(order, self.data.observations[:, 0].isfinite())
         size = max(40, _PILOT_OBSERVATIONS * count // self.data.count)
         size = count if count < 1.5 * size else size
         found = self.tie_if_better(order[:size], self.pilot(order[:size], 1.0))
@@ -203,6 +205,12 @@ class StagedFit:
             subset = self.data.subset(order[:size], self.data.settings.method)
             starts = [self.search(subset, starts, _PILOT_STEPS).best.details.hyperparameters]
         return starts
+
+
+def _with_values_early(order: Tensor, has_value: Tensor) -> Tensor:
+    """Move a few points with values to the front, so that a pilot sees some however rare they are."""
+    early = has_value[order] & (has_value[order].cumsum(0) <= _PILOT_VALUES)
+    return torch.cat([order[early], order[~early]])
 
 
 def _scale_lengthscales(given: GPParameters, factor: Tensor | float) -> GPParameters:
