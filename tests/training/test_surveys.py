@@ -177,3 +177,12 @@ def test_a_slice_of_the_random_study(seed, monkeypatch, request):
         row = robustness.run(seed, most_rows=800)
     assert row["wrongly named"] == 0
     assert not robustness.is_bad(row) or row["warnings"], row
+
+
+def test_an_outlier_cannot_hide_among_few_rows():
+    X = uniform(30, 3, seed=2)
+    y = field(X, 0.7)
+    y[22] -= 60
+    with pytest.warns(OutlierWarning):
+        report = fit(LocalMuyGP(X, y), **QUICK)
+    assert report.outliers == (22,) and report.hyperparameters["scale"] < 10

@@ -19,6 +19,7 @@ _WARM_COVERAGE = Schedule(
     rounds=3, initial=4, steps=1, proposals=3, weight=10, growth=20, loss_budget=8, tolerance=0.5
 )
 _MOST_SCREENINGS = 4
+_FEW_ROWS = 128  # Here one outlier can bend the search so far as to hide itself, so it is sought beforehand.
 _STATISTICAL_TOLERANCE = 2e-5  # A gain in the loss per point that is far below its sampling error.
 _BAYES = Schedule(rounds=0, initial=12, steps=18, proposals=2)
 _PAPER_COVERAGE = Schedule(rounds=4, initial=3, steps=10, proposals=1, weight=0.5, growth=2)
@@ -58,6 +59,9 @@ def by_default(task: FitTask, options: MethodOptions) -> Solution:
 def _explore_robustly(task: FitTask) -> np.ndarray:
     """Explore, and start afresh without any outliers that can have misled the search."""
     first = task.space.read()
+    if task.process.data.count <= _FEW_ROWS and screen_outliers(task):
+        task.space.write(task.space.clip(first))
+        task.update_trend()
     for attempt in range(_MOST_SCREENINGS):
         x = explore(task)
         if not screen_outliers(task) or attempt == _MOST_SCREENINGS - 1:

@@ -18,6 +18,7 @@ from torch_muygps.training.holdout.batches import Batch, leave_rows_out, neighbo
 from torch_muygps.training.local.objective import FitTask, Objective
 
 _GROSS = 8.0  # In robust standard deviations, both of all errors and of the neighbours'.
+_SUSPECT = 3.0  # Lower, because on few rows one outlier raises the usual error as long as the others see it.
 _NEIGHBORS = 12
 _NORMAL_DECILE = 1.645  # A tenth of normal errors are larger.
 _MOST_ROWS = 2**17
@@ -29,6 +30,12 @@ def _usual(sizes: Tensor, dim: int = 0) -> Tensor:
     """A standard deviation that a tenth of the ``sizes`` cannot move, however large they are."""
     rank = max(1, int(0.9 * sizes.shape[dim]))
     return sizes.kthvalue(rank, dim).values / _NORMAL_DECILE
+
+
+def _sizes(errors: Tensor) -> Tensor:
+    """How many usual errors each row of ``errors`` ``(b, m)`` is off, in its worst output."""
+    distances = (errors - errors.median(0).values).abs()
+    return (distances / _usual(distances)).nan_to_num(0, 0).amax(1)
 
 
 def _errors(task: FitTask, rows: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,22 +85,18 @@ def screen_outliers(task: FitTask) -> bool:
         rows = torch.cat(list(drawn)).clamp_min(0).unique()
     rows = rows[process.pool.is_sound(rows)]
     errors, neighbors = _errors(task, rows, known)
-    centre = errors.median(0).values
-    usual = _usual((errors - centre).abs())
-
-    def size_of(errors: Tensor) -> Tensor:
-        return ((errors - centre).abs() / usual).nan_to_num(0, 0).amax(1)
-
-    sizes = size_of(errors)
-    large = (sizes > _GROSS).nonzero()[:, 0]
+    sizes = _sizes(errors)
+    large = (sizes > _SUSPECT).nonzero()[:, 0]
     places = torch.searchsorted(rows, neighbors[large]).clamp_max(len(rows) - 1)
-    around = sizes[places].where(rows[places] == neighbors[large], 0)
-    suspects = large[(sizes[large, None] >= around).all(1)]
+    is_screened = rows[places] == neighbors[large]
+    is_peak = (sizes[large, None] >= sizes[places].where(is_screened, 0)).all(1)
+    suspects, places, is_screened = large[is_peak], places[is_peak], is_screened[is_peak]
     if len(suspects):
-        near = neighbors[suspects]
-        others, places = near.clamp_min(0).unique(return_inverse=True)
-        cleared = size_of(_errors(task, others, torch.cat([known, rows[suspects]]))[0])[places]
-        suspects = suspects[sizes[suspects] > _GROSS * _usual(cleared.where(near != EMPTY, 0), 1)]
+        others = places[is_screened].unique()
+        errors[others] = _errors(task, rows[others], torch.cat([known, rows[suspects]]))[0]
+        sizes = _sizes(errors)
+        around = _usual(sizes[places].where(is_screened, 0), 1)
+        suspects = suspects[sizes[suspects] > _GROSS * around.clamp_min(1)]
     sites, repeated = _among_repeats(process)
     is_new = process.pool.is_sound(sites)
     found = rows[suspects]
