@@ -73,6 +73,13 @@ class DenseFactor(NamedTuple):
         weights = torch.linalg.solve_triangular(self.cholesky.T, whitened.T, upper=True).T
         return weights.gather(1, neighbors), variance, self.jitter.expand(len(queries))
 
+    def in_order(self) -> tuple[Tensor, Tensor]:
+        """The error ``n x m`` and latent variance ``n`` of predicting each site from all before it."""
+        root, values = self.cholesky.diagonal(), self.field.values
+        error = torch.linalg.solve_triangular(self.cholesky, values, upper=False) * root[:, None]
+        noise = noise_ratio(self.field, torch.arange(len(root), device=root.device))
+        return error, (root.square() - noise - self.jitter).clamp_min(0)
+
     def krige(
         self, queries: Tensor, neighbors: Tensor, roughness: bool, groups: Tensor | None, own: Tensor | None
     ) -> Kriged:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from gpytorch.means import ConstantMean
 
-from torch_muygps.training.local.objective import FitTask, Objective, Solution
+from torch_muygps.training.local.objective import ExactObjective, FitTask, Objective, Solution
 from torch_muygps.training.optimize.restarts import best_start, minimize_with_restarts
 
 _START_SIZE = 256
@@ -122,6 +122,12 @@ def descend(
         return Solution(Objective(task), np.empty(0), True, "The estimates are in closed form.")
     x = explore(task)
     return _minimize(Objective(task), task.space.clip(x), tolerance)
+
+
+def descend_exactly(task: FitTask) -> Solution:
+    """Maximise the exact likelihood, from where the approximation to it leads."""
+    start = task.space.clip(explore(task))
+    return _minimize(ExactObjective(task), start, _ROUGH)
 
 
 def drop_doubtful_nugget(solution: Solution) -> Solution:

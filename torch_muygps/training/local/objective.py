@@ -13,6 +13,7 @@ from tqdm import tqdm
 from torch_muygps.checks import require_memory
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.kriging.dense import DenseFactor
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Kriged
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.batches import Batch, Sampler, sample_rows, sample_training_rows
@@ -237,6 +238,24 @@ class Objective:
             penalty, slope = self.penalty(x)
             loss = self.task.loss.value(*self.held_out()[:2]) + penalty
             return loss.item(), self.space.gradient(loss, x) + slope
+
+
+class ExactObjective(Objective):
+    """The same for every site, each predicted from all before it. Under LOOL that is the exact likelihood."""
+
+    def __init__(self, task: FitTask) -> None:
+        rows = torch.arange(task.process.data.count, device=task.process.data.device)
+        super().__init__(task, Batch(rows, rows[:, None]))
+
+    def predict(self, roughness: bool = False) -> BatchPrediction:
+        """Predict all sites with one factorisation per field."""
+        process, seen = self.task.process, self._seen
+        factors = [DenseFactor.of(field) for field in process.fields(seen)]
+        errors, variances = zip(*(factor.in_order() for factor in factors), strict=True)
+        error, latent = torch.cat(errors, 1), torch.stack(variances, 1) * process.hyper.scale()
+        jitter = torch.cat([factor.jitter for factor in factors]).amax().expand(len(error))
+        shares = 1.0 if seen.shares is None else seen.shares[:, None]
+        return BatchPrediction(Kriged(seen.residuals - error, latent, jitter), error, seen.noise, shares)
 
 
 class Solution(NamedTuple):

@@ -1,8 +1,8 @@
 """The fit behind BoTorch's ``fit_gpytorch_mll``.
 
 An optimiser asks about points far from the data, on the strength of a few dozen observations. Leave-one-out
-wastes too much of so few, so small data are fitted by their marginal likelihood, as a product of predictions
-from earlier points (Vecchia's approximation). With at most ``nn_count + 1`` points it is exact.
+wastes too much of so few, so small data are fitted by their marginal likelihood. It is exact unless the user
+chose an ``nn_count``. Then it is a product of predictions from that many earlier points (Vecchia's method).
 """
 
 import math
@@ -15,7 +15,7 @@ from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import ConvergenceWarning
 from torch_muygps.progress import progress_bar
 from torch_muygps.training.holdout import HoldOutDesign
-from torch_muygps.training.local.descent import descend
+from torch_muygps.training.local.descent import descend, descend_exactly
 from torch_muygps.training.local.fit import fit_local
 from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.objective import FitTask
@@ -36,7 +36,8 @@ def fit_surrogate(process: LocalProcess) -> None:
     process = replace(process, rule=process.choice.rule())
     with progress_bar("fit", None, False) as bar:
         task = FitTask(process, names, LOSSES["lool"], sampler, count, np.random.default_rng, True, bar)
-        solution = descend(task)
+        exact = process.choice.is_open and count > process.rule.count + 1 and task.space.names
+        solution = descend_exactly(task) if exact else descend(task)
     solution.adopt()
     if process.choice.is_open:  # All queries then share one factorisation, and the posterior has no jumps.
         process.choice.record(max(count, process.rule.count))
