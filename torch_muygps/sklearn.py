@@ -17,6 +17,7 @@ except ImportError as error:
         "torch_muygps.sklearn needs scikit-learn 1.6 or later: pip install 'torch_muygps[sklearn]'."
     ) from error
 
+from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
 from torch_muygps.errors import InputError
 from torch_muygps.models.classifier import LocalMuyGPClassifier
 from torch_muygps.models.local import LocalMuyGP
@@ -48,7 +49,7 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
     """``LocalMuyGP`` as a scikit-learn regressor. Neither ``X`` nor ``y`` needs scaling.
 
     Args:
-        nn_count: The number of neighbours.
+        nn_count: The number of neighbours, or None to let the fit choose them.
         anisotropy: As for ``LocalMuyGP``.
         coordinates: As for ``LocalMuyGP``.
         neighbors: As for ``LocalMuyGP``.
@@ -71,7 +72,7 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
 
     def __init__(
         self,
-        nn_count: int = 50,
+        nn_count: int | None = 50,
         *,
         anisotropy: str = "auto",
         coordinates: str = "euclidean",
@@ -101,7 +102,7 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
         model = LocalMuyGP(
             X,
             y,
-            nn_count=self.nn_count,
+            nn_count=DEFAULT_COUNT if self.nn_count is None else self.nn_count,
             anisotropy=self.anisotropy,
             coordinates=self.coordinates,
             neighbors=self.neighbors,

@@ -60,3 +60,9 @@ def test_frames_are_checked_by_name_and_a_random_state_repeats_the_default_fit()
     )
     with pytest.raises(ValueError, match="feature names"):
         first.predict(frame[["north", "east"]])
+
+
+def test_no_count_lets_the_fit_choose_one():
+    X = np.random.default_rng(0).random((120, 2))
+    chosen, default = (MuyGPRegressor(k, random_state=0).fit(X, np.sin(5 * X[:, 0])) for k in (None, 50))
+    assert (chosen.report_.nn_count, default.report_.nn_count) == (120, 50)
