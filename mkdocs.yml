@@ -20,6 +20,7 @@ nav:
   - Models:
       - local.md
       - training.md
+      - surveys.md
       - validation.md
       - exact.md
       - derivatives.md

@@ -92,7 +92,7 @@ def score_rows(data: SimpleNamespace, contenders: dict[str, list[Result]]) -> li
     """Scores on the test set, with the times that they cost."""
     return [
         {"model": name, "fit (s)": result["fit"], "predict (s)": result["predict"]}
-        | torch_muygps.scores(data.test_y, result["mean"], result["variance"])
+        | (result.get("scores") or torch_muygps.scores(data.test_y, result["mean"], result["variance"]))
         for name, results in contenders.items()
         for result in results
     ]
@@ -157,7 +157,7 @@ def compare(args: argparse.Namespace) -> None:
     batch = run("ours.training_batch", data)[: 16 if args.quick else None]
     peers = run_peers(args, run, data, start, batch)
     plain = run("ours.plain_fit", data, start, few)
-    default, wide = run("ours.default_fit", data, few, batch_size, [NN_COUNT, 200])
+    default, wide = run("ours.default_fit", data, few, batch_size, [None, 200])
     muygpys = peers.get("MuyGPyS", [None])[0]
     fitted = (muygpys or plain)["hyperparameters"]
     engines = {
@@ -168,6 +168,8 @@ def compare(args: argparse.Namespace) -> None:
         ("predict, torch engine", "predict", engines["torch"]),
         ("plain fit", "fit", plain),
         ("default fit", "fit", default),
+        ("predict after the default fit", "predict", default),
+        ("the same from the nearest 50", "predict", default["nearest"]),
     ]
     write_table(args, "benchmark_speed", speed_rows(work, peers))
     fits = {"ours": plain} | ({"MuyGPyS": muygpys} if muygpys else {})

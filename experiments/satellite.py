@@ -82,18 +82,18 @@ def draw_fill(data: Split, prediction: Prediction, distance: Any) -> Figure:
 def study_satellite(args: argparse.Namespace, seeds: range) -> None:
     data, runs = satellite(args), Runs()
 
-    def record(name: str, model: LocalMuyGP, k: int) -> Prediction:
+    def record(name: str, model: LocalMuyGP, k: int | None = None) -> Prediction:
         prediction = model.predict(data.test_x, nn_count=k)
-        runs.setdefault(f"{name}, k = {k}", []).append(score(data, prediction))
+        runs.setdefault(f"{name}, k = {k}" if k else name, []).append(score(data, prediction))
         return prediction
 
     for seed in seeds:
         model = default_fit(data, seed, knows_queries=True)
-        prediction = record("default, predict_at", model, 200)
+        prediction = record("default, predict_at", model)
         if seed == 0:
             write_picture(args, "satellite", draw_fill(data, prediction, model.distance_to_data(data.test_x)))
-        record("default, predict_at", model, 50)
-        record("default", default_fit(data, seed, knows_queries=False), 50)
+        record("default, predict_at", model, 200)
+        record("default", default_fit(data, seed, knows_queries=False))
         record("paper preset, MM", paper_fit(data, seed, "coverage"), 50)
         record("paper preset, LOOL", paper_fit(data, seed, "bayes"), 50)
     published = [
@@ -119,8 +119,8 @@ def study_other_fields(args: argparse.Namespace) -> None:
     }
     for name, load in fields.items():
         data = load(args)
-        for label, knows_queries, k in (("predict_at, k = 200", True, 200), ("k = 50", False, 50)):
-            reached = score(data, default_fit(data, 0, knows_queries).predict(data.test_x, nn_count=k))
+        for label, knows_queries in (("predict_at", True), ("plain", False)):
+            reached = score(data, default_fit(data, 0, knows_queries).predict(data.test_x))
             rows.append(
                 {"field": name, "default fit": label} | {COLUMNS[key]: reached[key] for key in COLUMNS}
             )

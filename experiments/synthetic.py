@@ -43,7 +43,7 @@ def run(data: Split, name: str, case: tuple[float, float], seed: int) -> Trial:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             converged = fit(model, seed=seed, progress=False, **options).converged
     prediction = model.predict(data.test_x)
-    outcome = scores(data.test_y, prediction.mean, prediction.variance) | model.hyperparameters()
+    outcome = scores(data.test_y, prediction) | model.hyperparameters()
     return outcome | {"fit": name, "case": case, "converged": converged}
 
 

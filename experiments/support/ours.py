@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from support.measure import Timed, peak_gb, timed
+from support.peers import NN_COUNT
 
 import torch_muygps
 
@@ -98,8 +99,14 @@ def default_fit(
     model, fit_seconds = _afresh(work, repeats)
     results = []
     for k in counts:
-        prediction, seconds = timed(lambda k=k: model.predict(data.test_x, nn_count=k, progress=False))
-        results.append({"fit": fit_seconds, "predict": seconds, "peak": peak_gb(), **_moments(prediction)})
+        prediction, seconds = timed(
+            lambda k=k: model.predict(data.test_x, nn_count=k, progress=False), repeats
+        )
+        scored = torch_muygps.scores(data.test_y, prediction)
+        results.append({"fit": fit_seconds, "predict": seconds, "peak": peak_gb(), "scores": scored})
+    model.neighborhood = "nearest"
+    seconds = timed(lambda: model.predict(data.test_x, nn_count=NN_COUNT, progress=False), repeats).seconds
+    results[0]["nearest"] = {"predict": seconds, "peak": peak_gb()}
     return results
 
 

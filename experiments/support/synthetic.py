@@ -35,7 +35,7 @@ def fit_and_predict(count: int, queries: int, k: int, dim: int, batch_size: int 
     model, building = timed(lambda: LocalMuyGP(x, y, nn_count=k))
     fitting = timed(lambda: fit(model, predict_at=test_x, batch_size=batch_size, seed=0, progress=False))
     prediction, predicting = timed(lambda: model.predict(test_x, progress=False))
-    scored = scores(test_y, prediction.mean, prediction.variance)
+    scored = scores(test_y, prediction)
     sizes = {"n": f"{count:,}", "queries": f"{queries:,}", "k": k, "d": dim}
     costs = {"fit (s)": building + fitting.seconds, "predict (s)": predicting, "peak (GB)": peak_gb()}
     return sizes | costs | {"RMSE": scored["rmse"], "coverage": scored["coverage"]}
