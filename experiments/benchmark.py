@@ -1,4 +1,4 @@
-"""Time this package, MuyGPyS, GPBoost, SVGP and VNNGP on the satellite data, in one run."""
+"""Time this package, MuyGPyS, GPBoost, PyKrige, SVGP and VNNGP on the satellite data, in one run."""
 
 import argparse
 import os
@@ -19,7 +19,13 @@ from support.peers import NN_COUNT
 
 import torch_muygps
 
-PEERS = {"MuyGPyS": "MuyGPyS", "GPBoost": "gpboost", "SVGP": "sklearn", "VNNGP": "sklearn"}
+PEERS = {
+    "MuyGPyS": "MuyGPyS",
+    "GPBoost": "gpboost",
+    "PyKrige": "pykrige",
+    "SVGP": "sklearn",
+    "VNNGP": "sklearn",
+}
 """Each peer, and the optional module that it needs."""
 
 NUGGET = 1e-3
@@ -124,6 +130,7 @@ def run_peers(
     work = {
         "MuyGPyS": lambda: [run("peers.muygpys", data, start, batch)],
         "GPBoost": lambda: [run("peers.gpboost", data)],
+        "PyKrige": lambda: [run("peers.pykrige", data)],
         "SVGP": lambda: run("variational.train", "SVGP", data, budgets),
         "VNNGP": lambda: run("variational.train", "VNNGP", data, budgets),
     }

@@ -1,4 +1,4 @@
-"""MuyGPyS and GPBoost, each used as its own documentation shows."""
+"""MuyGPyS, GPBoost and PyKrige, each used as its own documentation shows."""
 
 from types import SimpleNamespace
 from typing import Any
@@ -7,6 +7,8 @@ import numpy as np
 from support.measure import peak_gb, timed
 
 NN_COUNT = 50
+_VARIOGRAM_SAMPLE = 5000
+_QUERIES_PER_TILE = 100
 
 
 def muygpys(data: SimpleNamespace, start: dict[str, float], batch: np.ndarray) -> dict[str, Any]:
@@ -80,4 +82,41 @@ def gpboost(data: SimpleNamespace) -> dict[str, Any]:
         "peak": peak_gb(),
         "mean": result["mu"],
         "variance": result["var"],
+    }
+
+
+def pykrige(data: SimpleNamespace) -> dict[str, Any]:
+    """Moving-window ordinary kriging from 50 neighbours, with an exponential variogram.
+
+    PyKrige builds a matrix of all pairs even for a window. So the variogram is fitted to a sample, and each
+    tile of queries gets only the points that its windows hold, which changes no result.
+    """
+    from pykrige.ok import OrdinaryKriging
+    from scipy.spatial import KDTree
+
+    def build(rows: np.ndarray, **options: Any) -> OrdinaryKriging:
+        return OrdinaryKriging(*data.train_x[rows].T, data.train_y[rows], "exponential", **options)
+
+    sample = np.random.default_rng(0).permutation(len(data.train_y))[:_VARIOGRAM_SAMPLE]
+    model, fit_seconds = timed(lambda: build(sample, nlags=50, weight=True))
+    variogram = dict(zip(("psill", "range", "nugget"), model.variogram_model_parameters, strict=True))
+
+    def predict() -> np.ndarray:
+        result = np.empty((2, len(data.test_x)))
+        windows = KDTree(data.train_x).query(data.test_x, NN_COUNT)[1]
+        order = KDTree(data.test_x).indices
+        for tile in np.array_split(order, 1 + len(order) // _QUERIES_PER_TILE):
+            local = build(np.unique(windows[tile]), variogram_parameters=variogram)
+            result[:, tile] = local.execute(
+                "points", *data.test_x[tile].T, backend="C", n_closest_points=NN_COUNT
+            )
+        return result
+
+    (mean, variance), predict_seconds = timed(predict)
+    return {
+        "fit": fit_seconds,
+        "predict": predict_seconds,
+        "peak": peak_gb(),
+        "mean": mean,
+        "variance": variance,
     }

@@ -89,6 +89,7 @@ def test_intervals_hold_in_calm_and_rough_regions(engine):
     assert ours < 0.75 * theirs
 
 
+@pytest.mark.filterwarnings("ignore::torch_muygps.errors.OutlierWarning")
 def test_heavy_tails_are_learned():
     X, y = gaussian_field(7000, noise=0)
     y = y + 0.3 * torch.tensor(stats.t(4).rvs(7000, random_state=0))

@@ -71,7 +71,9 @@ def test_lbfgs_finds_the_minimum_that_scipy_finds_on_a_dense_loss(field, engine)
 
 def test_the_report_describes_the_model_that_is_left(field):
     x, y = field[:2]
-    model, report = fitted(x, y, {"stationary": True, "holdout": "loo", "levels": [0.8, 0.95]})
+    model, report = fitted(
+        x, y, {"method": "coverage", "stationary": True, "holdout": "loo", "levels": [0.8, 0.95]}
+    )
     left_out = model.leave_one_out()
     for level in (0.8, 0.95):
         covered = scores(y, left_out.mean, left_out.variance, level)["coverage"]
@@ -195,6 +197,7 @@ def test_several_outputs_get_their_own_scale_and_a_constant_one_does_no_harm(fie
 @pytest.mark.parametrize("count", [3, 8, 30])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.filterwarnings("ignore::torch_muygps.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("error::torch_muygps.errors.OutlierWarning")
 def test_small_noise_free_data_with_repeats(count, dtype):
     x = np.linspace(0, 1, count, dtype=dtype).repeat(2)
     model, _ = fitted(x, np.sin(3 * x), {"method": "coverage"})

@@ -1,5 +1,6 @@
 """Kriging when every site is a neighbour: all queries share one factorisation. It is the exact GP."""
 
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import torch
@@ -16,6 +17,7 @@ FEWEST_SITES = 160
 """Below this, the batched engines are as fast for the few queries of an optimiser's step."""
 
 _MATRICES_HELD = 8
+_ENTRIES_PER_CHUNK = 2**21
 
 
 def is_dense(field: Field, neighbors: Tensor, leave_out: bool = False) -> bool:
@@ -24,15 +26,19 @@ def is_dense(field: Field, neighbors: Tensor, leave_out: bool = False) -> bool:
     return count >= FEWEST_SITES and neighbors.shape[1] == count - leave_out and bool((neighbors >= 0).all())
 
 
-def _covariance(field: Field, first: Tensor, groups: Tensor | None) -> Tensor:
-    """Between ``q x d`` points, in these ``groups``, and the sites."""
+def _correlation(field: Field, first: Tensor, second: Tensor) -> Tensor:
+    """Between ``... x q x d`` and ``... x r x d`` points."""
     origin = field.sites[0].detach()  # Centring saves the digits that a large offset would cost.
     if isinstance(field, MaternField):
-        scaled = (apply_metric(points - origin, field.metric) for points in (first, field.sites))
-        result = matern(squared_distances(*scaled), field.nu)
-    else:
-        origin = origin * field.kernel.is_stationary
-        result = to_dense(field.kernel(first - origin, field.sites - origin)).double()
+        scaled = (apply_metric(points - origin, field.metric) for points in (first, second))
+        return matern(squared_distances(*scaled), field.nu)
+    origin = origin * field.kernel.is_stationary
+    return to_dense(field.kernel(first - origin, second - origin)).double()
+
+
+def _covariance(field: Field, first: Tensor, groups: Tensor | None) -> Tensor:
+    """Between ``q x d`` points, in these ``groups``, and the sites."""
+    result = _correlation(field, first, field.sites)
     if groups is None or field.groups is None or field.group_nugget is None:
         return result
     return result + field.group_nugget * (groups[:, None] == field.groups)
@@ -73,6 +79,12 @@ class DenseFactor(NamedTuple):
         weights = torch.linalg.solve_triangular(self.cholesky.T, whitened.T, upper=True).T
         return weights.gather(1, neighbors), variance, self.jitter.expand(len(queries))
 
+    def mean(self, queries: Tensor) -> Tensor:
+        """The ``q x m`` means alone, at a cost of ``n`` correlations each."""
+        coefficients = torch.cholesky_solve(self.field.values, self.cholesky)
+        chunks = queries.split(max(1, _ENTRIES_PER_CHUNK // len(coefficients)))
+        return torch.cat([_covariance(self.field, chunk, None) @ coefficients for chunk in chunks])
+
     def in_order(self) -> tuple[Tensor, Tensor]:
         """The error ``n x m`` and latent variance ``n`` of predicting each site from all before it."""
         root, values = self.cholesky.diagonal(), self.field.values
@@ -104,3 +116,33 @@ class DenseFactor(NamedTuple):
             ]
             measured = window_means(cross.gather(1, window), window >= 0, innovations, values[window], mean)
         return Kriged(mean, variance, self.jitter.expand(len(queries)), measured)
+
+
+def weights_with_added(field: Field, queries: Tensor, added: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``DenseFactor.weights`` where each batch sees the first ``n`` sites and a few later ones of its own.
+
+    ``queries`` are ``... x q x d``, and ``added`` has the rows of all later sites, ``... x r``. Each of those
+    is a group of its own. The weights are ``... x q x (n + r)``, and the ``n`` share one factorisation.
+    """
+    count = len(field.sites) - added.numel()
+    by_row = {name: getattr(field, name) for name in ("sites", "noise", "shares", "groups")}
+    first = replace(field, **{name: part[:count] for name, part in by_row.items() if part is not None})
+    factor, sites = DenseFactor.of(first), field.sites[added]
+
+    def whiten(points: Tensor) -> tuple[Tensor, Tensor]:
+        _, whitened, variance = factor._whiten(points.flatten(0, -2), None)
+        return whitened.unflatten(0, points.shape[:-1]), variance.view(points.shape[:-1])
+
+    (at_queries, variance), (at_added, _) = whiten(queries), whiten(sites)
+    prior = _correlation(field, sites, sites)
+    noise = noise_ratio(field, added) + (0 if field.group_nugget is None else field.group_nugget)
+    rest = prior + noise.diag_embed() - at_added @ at_added.mT
+    scales = prior.detach().diagonal(dim1=-2, dim2=-1).mean(-1)
+    root, jitter = cholesky_with_jitter(rest.reshape(-1, *rest.shape[-2:]), scales.flatten())
+    cross = _correlation(field, queries, sites) - at_queries @ at_added.mT
+    on_added = torch.cholesky_solve(cross.mT, root.view_as(rest)).mT
+    left = at_queries - on_added @ at_added
+    on_first = torch.linalg.solve_triangular(factor.cholesky, left.flatten(0, -2), upper=False, left=False)
+    variance = (variance - (on_added * cross).sum(-1)).clamp_min(0)
+    jitter = jitter.maximum(factor.jitter).view(*scales.shape, 1).expand_as(variance)
+    return torch.cat([on_first.view_as(left), on_added], -1), variance, jitter

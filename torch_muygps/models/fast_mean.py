@@ -1,6 +1,7 @@
 """``FastMean``: an approximation to a ``LocalMuyGP``'s mean that needs no factorisation at query time."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch_muygps.checks import describe_rows, require_memory
 from torch_muygps.core.common import as_queries
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.kriging.batched import krige_batched
+from torch_muygps.kriging.dense import FEWEST_SITES, DenseFactor
 from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.expansion import LocalExpansion
 from torch_muygps.models.local import LocalMuyGP
@@ -33,6 +35,8 @@ class FastMean:
         progress: Whether to draw a progress bar. By default, for long work on a terminal.
     """
 
+    _exact: Sequence[DenseFactor] = ()  # If every point is a neighbour. Old pickles lack it.
+
     @torch.no_grad()
     def __init__(self, model: LocalMuyGP, *, progress: bool | None = None) -> None:
         if not isinstance(model, LocalMuyGP):
@@ -49,6 +53,10 @@ class FastMean:
         self._model = copy.deepcopy(model).eval()
         process = self._model.process()
         self._index, seen = process.index(), process.observations()
+        self._exact = [DenseFactor.of(field) for field in process.fields(seen) if k == count >= FEWEST_SITES]
+        if self._exact:
+            warn_of_jitter(torch.cat([factor.jitter for factor in self._exact]))
+            return
         fused = process.engine(count, k) is not krige_batched and (
             model.engine == "fused" or count >= _POINTS_WORTH_COMPILING
         )
@@ -86,5 +94,7 @@ class FastMean:
         return mean[:, 0] if data.flat_targets else mean
 
     def _residual(self, queries: Tensor) -> Tensor:
+        if self._exact:
+            return torch.cat([factor.mean(queries) for factor in self._exact], dim=1)
         homes = self._index.query(queries, 1)[1][:, 0]
         return torch.cat([part.mean(queries, homes) for part in self._expansions], dim=1)

@@ -17,6 +17,7 @@ from torch_muygps.core.local.fantasy import Fantasies
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.kriging.batched import krige_batched
+from torch_muygps.kriging.dense import FEWEST_SITES, weights_with_added
 from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.joint import prepare
 from torch_muygps.kriging.joint_operator import JointCovariance
@@ -88,6 +89,7 @@ class _Neighborhoods(NamedTuple):
         residuals: The table's values, ``n x m``. They are zero for fantasies, whose values vary by batch.
         noise: The table's known noise, ``n x m``, or None.
         factor: Any local scale, ``... x m x q``. It comes from the real data alone.
+        added: The fantasies' rows in the table, ``... x r``.
         fantasy_rows: For each neighbour, its row in ``fantasy_residuals``.
         fantasy_residuals: ``... x (r + 1) x m``. The last row is zero, and stands for any real neighbour.
     """
@@ -97,6 +99,7 @@ class _Neighborhoods(NamedTuple):
     residuals: Tensor
     noise: Tensor | None
     factor: Tensor | None
+    added: Tensor | None = None
     fantasy_rows: Tensor | None = None
     fantasy_residuals: Tensor | None = None
 
@@ -159,9 +162,30 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, queries: 
         torch.nn.functional.pad(seen.residuals, (0, 0, 0, shape.numel())),
         noise,
         factor,
+        added[..., 0, :],
         chosen.where(chosen >= 0, count),
         torch.nn.functional.pad(values, (0, 0, 0, 1)),
     )
+
+
+def _weights(
+    process: LocalProcess, near: _Neighborhoods, field: Field, queries: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The ``local_weights`` of ``... x q x d`` queries, with all batches in one row."""
+    neighbors, count = near.neighbors, process.data.count
+    added, fantasy_rows = near.added, near.fantasy_rows
+    is_large = count >= FEWEST_SITES and neighbors.numel() > 0
+    if (
+        is_large
+        and added is not None
+        and fantasy_rows is not None
+        and neighbors.shape[-1] == count + added.shape[-1]
+    ):
+        weights, variance, jitter = weights_with_added(field, queries, added)
+        weights = weights.gather(-1, neighbors.where(neighbors < count, count + fantasy_rows))
+        return weights.flatten(0, -2), variance.flatten(), jitter.flatten()
+    flat = queries.expand(*neighbors.shape[:-1], -1).flatten(0, -2), neighbors.flatten(0, -2)
+    return local_weights(field, *flat, process.engine(*flat[1].shape) is not krige_batched)
 
 
 def _residual_mean(near: _Neighborhoods, weights: Tensor) -> Tensor:
@@ -199,8 +223,6 @@ def joint(process: LocalProcess, fantasies: Fantasies | None, X: Tensor, covaria
     queries = process.data.to_sites(features, "X")
     near = _neighborhoods(process, fantasies, queries)
     neighbors, nugget = near.neighbors, hyper.nugget()
-    flat = queries.expand(*neighbors.shape[:-1], -1).flatten(0, -2), neighbors.flatten(0, -2)
-    fused = process.engine(*flat[1].shape) is not krige_batched
     solved, noises = [], []
     for output in range(1 if hyper.noise_is_relative and near.noise is None else data.outputs):
         field = replace(near.field, nugget=nugget[output], noise=None, noise_factor=None)
@@ -208,7 +230,7 @@ def joint(process: LocalProcess, fantasies: Fantasies | None, X: Tensor, covaria
             learned = nugget[output] if field.shares is None else nugget[output] * field.shares
             ratios = (learned + near.noise[:, output] / hyper.scale()[output]).clamp_min(0)
             field = replace(field, nugget=nugget.new_zeros(()), noise=ratios)
-        solved.append(local_weights(field, *flat, fused))
+        solved.append(_weights(process, near, field, queries))
         noises.append(noise_ratio(field, neighbors))
     weights, variance, jitter = (
         torch.stack(parts).unflatten(1, neighbors.shape[:-1]).movedim(0, neighbors.ndim - 2)

@@ -196,8 +196,10 @@ class LocalModule(GP):
     def choice(self) -> NeighborhoodChoice:
         """What decides the neighbourhood rule."""
         on_sphere = self.coordinates == "lonlat"
+        added = 0 if self.fantasies is None else self.fantasies.inputs.shape[-2]
+        rows = 0 if self.is_shard else self.num_observations + added
         return NeighborhoodChoice(
-            vars(self)["nn_count"], self.neighborhood, on_sphere, self.chosen_neighborhood
+            vars(self)["nn_count"], self.neighborhood, on_sphere, self.chosen_neighborhood, rows
         )
 
     @property

@@ -52,7 +52,7 @@ def by_default(task: FitTask, options: MethodOptions) -> Solution:
         )
     else:
         solution = _search(start, box_around(task, start.x), _WARM_COVERAGE, options)
-    task.process.choice.record(count, task.process.rule.by_sector)
+    task.process.choice.record(count, task.process.rule.by_sector, count >= task.process.data.count)
     return solution
 
 

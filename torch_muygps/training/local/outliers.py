@@ -86,7 +86,8 @@ def screen_outliers(task: FitTask) -> bool:
     rows = rows[process.pool.is_sound(rows)]
     errors, neighbors = _errors(task, rows, known)
     sizes = _sizes(errors)
-    large = (sizes > _SUSPECT).nonzero()[:, 0]
+    # Rows that fit in one neighbourhood are too few to say what is usual.
+    large = ((sizes > _SUSPECT) & (len(rows) > _NEIGHBORS)).nonzero()[:, 0]
     places = torch.searchsorted(rows, neighbors[large]).clamp_max(len(rows) - 1)
     is_screened = rows[places] == neighbors[large]
     is_peak = (sizes[large, None] >= sizes[places].where(is_screened, 0)).all(1)

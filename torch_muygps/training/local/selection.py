@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_muygps.core.local.neighborhood import MOST_EXACT
 from torch_muygps.kriging.problem import PIVOT_FLOOR
 from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.neighbors.sectors import SECTORS
@@ -18,7 +19,6 @@ _WORK_LIMIT = 3e11  # Queries times the cube of the count: a few seconds of pred
 _QUERIES_PER_ROW = 0.1  # What is assumed without predict_at.
 _SECTORS_PRICE, _DOUBLING_PRICE = 0.002, 0.02  # What each must gain, in the log mean squared error.
 _QUERIES_TRIED = 256
-_MOST_EXACT = 4096
 
 
 class WideBatch:
@@ -122,4 +122,4 @@ def choose_count(task: FitTask) -> int:
     rules, count = [replace(process.rule, count=count) for count in counts], counts[0]
     if len(rules) > 1 and 3 * rows**2 > 2 * count**3:
         count = _best(task, rules, WideBatch(task, rules[-1], task.design.batch), _DOUBLING_PRICE, 1.0).count
-    return max(rows, _COUNTS[0]) if rows <= _MOST_EXACT and 3 * rows**2 <= 2 * count**3 else count
+    return max(rows, _COUNTS[0]) if rows <= MOST_EXACT and 3 * rows**2 <= 2 * count**3 else count

@@ -40,7 +40,7 @@ def fit_surrogate(process: LocalProcess) -> None:
         solution = descend_exactly(task) if exact else descend(task)
     solution.adopt()
     if process.choice.is_open:  # All queries then share one factorisation, and the posterior has no jumps.
-        process.choice.record(max(count, process.rule.count))
+        process.choice.record(max(count, process.rule.count), is_exact=True)
     process.checked_distance.fill_(math.inf)  # The first points of the order are as far apart as any.
     if not solution.converged:
         warnings.warn(f"The fit has not converged. {solution.message}", ConvergenceWarning, stacklevel=2)
