@@ -1,5 +1,6 @@
 import copy
 import pickle
+import warnings
 
 import gpytorch
 import numpy as np
@@ -13,7 +14,7 @@ from torch.testing import assert_close
 
 from torch_muygps import FastMean, LocalMuyGP, fit, load, save, scores
 from torch_muygps.analysis import calibration
-from torch_muygps.errors import InputError
+from torch_muygps.errors import InputError, OutlierWarning
 from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.fused import krige_fused
 from torch_muygps.kriging.problem import EMPTY, MaternField
@@ -89,12 +90,12 @@ def test_intervals_hold_in_calm_and_rough_regions(engine):
     assert ours < 0.75 * theirs
 
 
-@pytest.mark.filterwarnings("ignore::torch_muygps.errors.OutlierWarning")
 def test_heavy_tails_are_learned():
     X, y = gaussian_field(7000, noise=0)
     y = y + 0.3 * torch.tensor(stats.t(4).rvs(7000, random_state=0))
     model = LocalMuyGP(X[:3000], y[:3000], nn_count=20)
-    report = fit(model, **QUICK)
+    with warnings.catch_warnings(action="ignore", category=OutlierWarning):  # Such tails reach that far.
+        report = fit(model, **QUICK)
     assert report.coverage == pytest.approx({level: level for level in report.coverage}, abs=0.012)
     assert 3 < 1 / model.process().standard_error().tail < 12 and "Student-t" in report.message
     check = calibration(y[3000:], model.predict(X[3000:]), levels=[0.5, 0.99])

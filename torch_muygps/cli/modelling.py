@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from botorch.models.transforms import Log
 
 from torch_muygps.cli.messages import counted, listed, quoted, report_progress, warn
 from torch_muygps.cli.sample import Roles, Sample
 from torch_muygps.cli.tables.labels import label_text
+from torch_muygps.core.local.data import typical_noise
 from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.errors import InputError, OutlierWarning
 from torch_muygps.models.local import LocalMuyGP
@@ -44,13 +46,14 @@ class Fitted:
         return [own.get(label) for label in points.groups]
 
     def predict(self, points: Sample, options: Namespace) -> Prediction:
-        """Predict at ``points``. One whose noise is unknown gets the average of the data's."""
+        """Predict at ``points``. One whose noise is unknown gets what is typical of the data."""
         groups = self.groups_of(points)
         new = "" if groups is None else f", {groups.count(None):,} of them in new groups"
         report_progress(options, f"Predicting {counted(len(points), 'point')}{new}")
         noise = points.noise
         if noise is not None and self.data.noise is not None:
-            noise = np.where(np.isnan(noise), self.data.noise.mean(), noise)
+            typical = typical_noise(torch.tensor(self.data.noise)[:, None], lambda sums: sums).item()
+            noise = np.where(np.isnan(noise), typical, noise)
         return self.model.predict(
             points.sites,
             covariates=points.covariates,
@@ -108,8 +111,8 @@ def report_fits(reports: Sequence[FitReport], data: Sample, roles: Roles, option
         rows = outliers if data.row_numbers is None else data.row_numbers[outliers].tolist()
         warn(
             f"Column {quoted(roles.target)} is grossly far from its neighbours in row{'s' * (len(rows) > 1)} "
-            f"{listed(rows, _OUTLIERS_NAMED)}. The fit left such rows out, but predictions near them still "
-            "use them. Remove any that are wrong."
+            f"{listed(rows, _OUTLIERS_NAMED)}. The fit left such rows out, and predictions follow them only "
+            "as far as the nearest other row. Remove any that are wrong."
         )
 
 
