@@ -188,3 +188,21 @@ def test_an_outlier_cannot_hide_among_few_rows():
     with pytest.warns(OutlierWarning):
         report = fit(LocalMuyGP(X, y), **QUICK)
     assert report.outliers == (22,) and report.hyperparameters["scale"] < 10
+
+
+@pytest.mark.parametrize("sites", [1, 2, 3])
+def test_repeats_of_very_few_sites_still_show_the_noise(sites):
+    x = np.arange(sites, dtype=float).repeat(150)
+    model = LocalMuyGP(x, x + np.random.default_rng(0).normal(0, 0.3, len(x)))
+    fit(model, **QUICK)
+    assert model.predict([0.0]).stddev.item() == pytest.approx(0.3, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("batch_size", [2, 9])
+def test_the_smallest_batches_give_a_model(batch_size, seed):
+    X = uniform(400, 2)
+    model = LocalMuyGP(X, y := field(X, 0.2))
+    with warnings.catch_warnings(action="ignore"):
+        fit(model, seed=seed, batch_size=batch_size, predict_at=X[:9] + 0.1 if seed % 2 else None)
+    assert scores(y, model.leave_one_out())["rmse"] < 0.5 * y.std()

@@ -323,7 +323,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             if options and not is_for_botorch:
                 fit(self, **{"seed": 0, "progress": False} | options)
             elif not is_for_botorch:
-                fit_surrogate(self.process("Training"))
+                fit_surrogate(self)
             if is_for_botorch or any(parameter.requires_grad for parameter in transform.parameters()):
                 self.local_scale.zero_()  # It belongs to the kernel and the features as they were.
                 mll.train()

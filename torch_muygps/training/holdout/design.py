@@ -24,6 +24,7 @@ _SAMPLERS = {
 }
 _PILOT_SIZE, _PILOT_NEIGHBORS, _CENSUS_SIZE = 256, 12, 4096
 _MOST_TRUST = 0.9
+_FEWEST_TERMS = 32  # They are drawn by chance, so a request for fewer could bring none.
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class HoldOutDesign:
         if wanted := round(trust * min(size, most / (1 - trust))):
             parts.append(self.batch(process, wanted, rng.spawn(1)[0]))
             terms = np.clip(len(parts[0].rows) * (1 - trust) / trust, min(terms, _PILOT_SIZE), terms)
-        return joined([*parts, likelihood_batch(process, max(2, round(terms)), rng)], rng)
+        return joined([*parts, likelihood_batch(process, max(_FEWEST_TERMS, round(terms)), rng)], rng)
 
     def hide(
         self,

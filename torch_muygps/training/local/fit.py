@@ -100,14 +100,13 @@ def fit_local(
     stationary, levels = bool(stationary) or not is_default or params is not None, check_levels(levels)
     levels = [0.5, *levels] if tuple(levels) == LEVELS and not stationary else levels
     options, seed = MethodOptions(levels, acquisition, grid), resolve_seed(seed)
-    process = model if isinstance(model, LocalProcess) else model.process("Training")
+    process = model if isinstance(model, LocalProcess) else process_to_train(model)
     wanted = ["nu", "lengthscale"] if paper and params is None else params
     trained_names(process.hyper, wanted)  # Bad names are refused whatever the data.
     design = _choose_design(process, predict_at, predict_groups, holdout, is_default, stationary)
     size = _choose_batch_size(process, batch_size, many_trials=paper or method == "grid")
-    size = (
-        size if stationary else max(2, size // 2)
-    )  # The kernel takes one half, and the local scale the other.
+    # The kernel takes one half, and the local scale the other.
+    size = size if stationary else max(2, size // 2)
     if process.data.count < FEWEST_POINTS or not process.data.varying_outputs().any():
         cause = "train_Y is constant" if process.data.count >= FEWEST_POINTS else "there are too few points"
         return nothing_to_learn(cause, method, process.hyperparameters(), seed)
@@ -133,6 +132,12 @@ def fit_local(
             process, names, LOSSES[loss], sampler, size, random, is_default, bar, design, not stationary
         )
         return _conclude(run(task, options), method, options.levels, seed)
+
+
+def process_to_train(model: LocalModule) -> LocalProcess:
+    """The model's process. Repeats of only one or two sites stay apart, since they still show the noise."""
+    process = model.process("Training")
+    return process if process.data.count >= FEWEST_POINTS else model.process(pooled=False)
 
 
 @torch.no_grad()

@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.local.module import LocalModule
 from torch_muygps.errors import ConvergenceWarning
 from torch_muygps.progress import progress_bar
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.local.descent import descend, descend_exactly
-from torch_muygps.training.local.fit import fit_local
+from torch_muygps.training.local.fit import fit_local, process_to_train
 from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.objective import FitTask
 from torch_muygps.training.local.space import trained_names
@@ -25,8 +25,9 @@ _SMALL_DATA = range(3, 1025)
 _BATCH_SIZE = 2048  # Smaller than fit's, because an optimiser refits at every step.
 
 
-def fit_surrogate(process: LocalProcess) -> None:
-    """Train ``process`` in place, the same way at every call."""
+def fit_surrogate(model: LocalModule) -> None:
+    """Train ``model`` in place, the same way at every call."""
+    process = process_to_train(model)
     count = process.data.count
     if count not in _SMALL_DATA or not process.data.varying_outputs().any():
         fit_local(process, batch_size=_BATCH_SIZE, seed=0, progress=False)
