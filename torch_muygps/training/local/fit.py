@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torch_muygps.checks import check_choice, check_count, check_levels, describe_rows
+from torch_muygps.compiled.blas import serial_blas
 from torch_muygps.core.common import as_queries
 from torch_muygps.core.geometry import is_plain_matern
 from torch_muygps.core.hyperparameters import restored_on_error
@@ -118,6 +119,7 @@ def fit_local(
     with (
         restored_on_error(process.hyper.owner),
         nullcontext() if stationary else process.richest_metric(),
+        nullcontext() if stationary else serial_blas(),
         progress_bar("fit", None, progress, unit="step") as bar,
     ):
         process.forget_fit()
