@@ -44,6 +44,18 @@ def _covariance(field: Field, first: Tensor, groups: Tensor | None) -> Tensor:
     return result + field.group_nugget * (groups[:, None] == field.groups)
 
 
+class DenseExpansion(NamedTuple):
+    """A field's posterior mean, as ``n x m`` ``coefficients`` on the correlations with its sites."""
+
+    field: Field
+    coefficients: Tensor
+
+    def mean(self, queries: Tensor) -> Tensor:
+        """The ``q x m`` means, at a cost of ``n`` correlations each."""
+        chunks = queries.split(max(1, _ENTRIES_PER_CHUNK // len(self.coefficients)))
+        return torch.cat([_covariance(self.field, chunk, None) @ self.coefficients for chunk in chunks])
+
+
 class DenseFactor(NamedTuple):
     """A field, the covariance ``among`` its sites, the ``cholesky`` factor with noise, its ``jitter``."""
 
@@ -79,11 +91,9 @@ class DenseFactor(NamedTuple):
         weights = torch.linalg.solve_triangular(self.cholesky.T, whitened.T, upper=True).T
         return weights.gather(1, neighbors), variance, self.jitter.expand(len(queries))
 
-    def mean(self, queries: Tensor) -> Tensor:
-        """The ``q x m`` means alone, at a cost of ``n`` correlations each."""
-        coefficients = torch.cholesky_solve(self.field.values, self.cholesky)
-        chunks = queries.split(max(1, _ENTRIES_PER_CHUNK // len(coefficients)))
-        return torch.cat([_covariance(self.field, chunk, None) @ coefficients for chunk in chunks])
+    def expansion(self) -> DenseExpansion:
+        """What the means alone need."""
+        return DenseExpansion(self.field, torch.cholesky_solve(self.field.values, self.cholesky))
 
     def in_order(self) -> tuple[Tensor, Tensor]:
         """The error ``n x m`` and latent variance ``n`` of predicting each site from all before it."""

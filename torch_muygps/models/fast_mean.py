@@ -11,7 +11,7 @@ from torch_muygps.checks import describe_rows, require_memory
 from torch_muygps.core.common import as_queries
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.kriging.batched import krige_batched
-from torch_muygps.kriging.dense import FEWEST_SITES, DenseFactor
+from torch_muygps.kriging.dense import FEWEST_SITES, DenseExpansion, DenseFactor
 from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.expansion import LocalExpansion
 from torch_muygps.models.local import LocalMuyGP
@@ -35,7 +35,7 @@ class FastMean:
         progress: Whether to draw a progress bar. By default, for long work on a terminal.
     """
 
-    _exact: Sequence[DenseFactor] = ()  # If every point is a neighbour. Old pickles lack it.
+    _exact: Sequence[DenseExpansion] = ()  # If every point is a neighbour. Old pickles lack it.
 
     @torch.no_grad()
     def __init__(self, model: LocalMuyGP, *, progress: bool | None = None) -> None:
@@ -53,9 +53,10 @@ class FastMean:
         self._model = copy.deepcopy(model).eval()
         process = self._model.process()
         self._index, seen = process.index(), process.observations()
-        self._exact = [DenseFactor.of(field) for field in process.fields(seen) if k == count >= FEWEST_SITES]
-        if self._exact:
-            warn_of_jitter(torch.cat([factor.jitter for factor in self._exact]))
+        if k == count >= FEWEST_SITES:
+            factors = [DenseFactor.of(field) for field in process.fields(seen)]
+            warn_of_jitter(torch.cat([factor.jitter for factor in factors]))
+            self._exact = [factor.expansion() for factor in factors]
             return
         fused = process.engine(count, k) is not krige_batched and (
             model.engine == "fused" or count >= _POINTS_WORTH_COMPILING
@@ -95,6 +96,6 @@ class FastMean:
 
     def _residual(self, queries: Tensor) -> Tensor:
         if self._exact:
-            return torch.cat([factor.mean(queries) for factor in self._exact], dim=1)
+            return torch.cat([part.mean(queries) for part in self._exact], dim=1)
         homes = self._index.query(queries, 1)[1][:, 0]
         return torch.cat([part.mean(queries, homes) for part in self._expansions], dim=1)

@@ -16,12 +16,12 @@ from torch_muygps.errors import ConvergenceWarning
 from torch_muygps.progress import progress_bar
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.local.descent import descend, descend_exactly
-from torch_muygps.training.local.fit import fit_local, process_to_train
+from torch_muygps.training.local.fit import FEWEST_POINTS, fit_local, process_to_train
 from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.objective import FitTask
 from torch_muygps.training.local.space import trained_names
 
-_SMALL_DATA = range(3, 1025)
+_SMALL_DATA = range(FEWEST_POINTS, 1025)
 _BATCH_SIZE = 2048  # Smaller than fit's, because an optimiser refits at every step.
 
 
