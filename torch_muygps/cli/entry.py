@@ -1,5 +1,6 @@
 """Runs a command, and turns whatever stops it into one line and an exit status."""
 
+import gc
 import os
 import re
 import signal
@@ -8,7 +9,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from typing import Any, TextIO
+from typing import Any, NoReturn, TextIO
 
 from torch_muygps.cli.messages import STANDARD_OUTPUT, say
 from torch_muygps.cli.options import PROGRAM, UsageError, parse_options
@@ -16,6 +17,7 @@ from torch_muygps.cli.paths import check_paths
 from torch_muygps.errors import BackendUnavailableError, InputError, MuyGPWarning, NumericalError
 from torch_muygps.files import naming_when_full
 
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 # The library's advice names its arguments, and here the user has options instead.
 _OPTION_FOR = {
     r"fit\(model, predict_at=X\) trains": "fill and fit --predict-at train",
@@ -55,6 +57,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         return _fail("out of memory. Use a smaller table or grid, or fewer --neighbors.", 1)
     return 0
+
+
+def run() -> NoReturn:
+    """Be the whole process. Its imports make a million objects, which the collector need not keep visiting."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = main()
+    gc.freeze()
+    raise SystemExit(status)
 
 
 def _abandon(stdout: TextIO) -> None:

@@ -17,6 +17,7 @@ from torch_muygps.neighbors import build_index
 
 COORDINATES = ("euclidean", "lonlat")
 _DEGREES_PER_RADIAN = 180 / math.pi
+_MOST_DISTORTION = 1.1
 
 
 def on_sphere(lonlat: Tensor, name: str) -> Tensor:
@@ -91,6 +92,23 @@ def search_metric(kernel: Kernel, sites: Tensor) -> Tensor:
 def version_of(tensor: Tensor) -> int:
     """A count of the changes made to ``tensor`` in place."""
     return 0 if tensor.is_inference() else tensor._version
+
+
+class HeldMetric:
+    """Follows a metric that is being learned, in steps, so that one index serves many of its values."""
+
+    def __init__(self) -> None:
+        self._held: Tensor | None = None
+
+    def near(self, metric: Tensor) -> Tensor:
+        """The last result, unless that stretches some direction by over a tenth more than another."""
+        if self._held is not None and metric.isfinite().all() and metric.abs().amax(-1).all():
+            old, new = (part.diag() if part.ndim == 1 else part for part in (self._held, metric))
+            stretches = torch.linalg.svdvals(torch.linalg.pinv(old) @ new)
+            if stretches[0] <= _MOST_DISTORTION * stretches[-1]:
+                return self._held
+        self._held = metric
+        return metric
 
 
 class MetricIndex:

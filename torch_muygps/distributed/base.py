@@ -45,7 +45,7 @@ class SpreadProcess(LocalProcess):
         return partial(self.split_engine.krige, super().engine(blocks, k, repeatable))
 
     def index(self) -> MetricIndex:
-        metric = self.metric()
+        metric = self.index_metric()
         return self.own_index.frame(metric, partial(self.search, metric))
 
 

@@ -41,6 +41,9 @@ def _best_backend(points: Tensor) -> str:
     count, dim = points.shape
     if points.device.type != "cpu":
         return "keops" if count >= _KEOPS_POINTS and not keops_unavailable() else "torch"
-    # A tree prunes little until there are many points for each of the 2^d orthants. Beyond that, matrix
-    # products are several times faster on a CPU than KeOps is.
-    return "kdtree" if dim <= _FEW_AXES or count >= 32 * 2**dim else "torch"
+    return "kdtree" if tree_prunes(count, dim) else "torch"  # On a CPU, several times faster than KeOps.
+
+
+def tree_prunes(count: int, dim: int) -> bool:
+    """Whether a search can skip most points, which takes many of them for each of the 2^d orthants."""
+    return dim <= _FEW_AXES or count >= 32 * 2**dim

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_muygps.core.geometry import InOwnDtype, MetricIndex, holds_network, is_plain_matern, search_metric
+from torch_muygps.core.geometry import HeldMetric, InOwnDtype, MetricIndex, holds_network, is_plain_matern, search_metric
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import TrainingData
@@ -67,6 +67,7 @@ class LocalProcess:
         checked_distance: How far from the data, in lengthscales, the last fit held points out.
         richest_metric: A block in which ``anisotropy="auto"`` has all the freedom that a fit may use.
         pool: Which rows a fit may hold out.
+        held_metric: Lets a fit on many rows search in a metric that is only close to the kernel's.
     """
 
     data: TrainingData
@@ -81,6 +82,8 @@ class LocalProcess:
     checked_distance: Tensor
     richest_metric: Callable[[], AbstractContextManager[None]]
     pool: RowPool
+    _: KW_ONLY
+    held_metric: HeldMetric | None = None
 
     def hyperparameters(self) -> dict[str, Any]:
         """The values by name, in the data's units."""
@@ -111,9 +114,13 @@ class LocalProcess:
             return mean
         return mean + Spikes.of(self.spikes, self.data.outputs).at(self.data, self.metric(), features)
 
+    def index_metric(self) -> Tensor:
+        """The metric of ``index``."""
+        return self.metric() if self.held_metric is None else self.held_metric.near(self.metric())
+
     def index(self) -> MetricIndex:
         """The index of the training sites in the current metric, rebuilt if either has changed."""
-        index, kernel = self.caches.index(self.data, self.metric(), self.backend), self.hyper.correlation
+        index, kernel = self.caches.index(self.data, self.index_metric(), self.backend), self.hyper.correlation
         # A model from an old file neither pools nor does this.
         may_rise = self.choice.pools and not is_plain_matern(kernel) and not holds_network(kernel)
         index.correlation = kernel if may_rise and rises_with_distance(kernel, index.sites) else None

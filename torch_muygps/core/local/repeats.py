@@ -10,6 +10,22 @@ import torch
 from torch import Tensor
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+_ROWS_IN_CACHE = 2**14
+
+
+def _bits(columns: list[np.ndarray], rows: slice | np.ndarray) -> np.ndarray:
+    """These rows of all the columns as whole numbers. Adding zero turns -0.0 into 0.0."""
+    return (np.hstack([column[rows] for column in columns], dtype=np.float64) + 0.0).view(np.uint64)
+
+
+def _digests(columns: list[np.ndarray]) -> np.ndarray:
+    digests = np.zeros(len(columns[0]), np.uint64)
+    for start in range(0, len(digests), _ROWS_IN_CACHE):
+        rows = slice(start, start + _ROWS_IN_CACHE)
+        digest = digests[rows]
+        for key in _bits(columns, rows).T:
+            digest[:] = (digest ^ (digest >> np.uint64(29)) ^ key ^ (key >> np.uint64(32))) * _MIXER
+    return digests
 
 
 class Repeats(NamedTuple):
@@ -28,17 +44,15 @@ class Repeats(NamedTuple):
     @classmethod
     def find(cls, columns: list[Tensor]) -> Self | None:
         """The rows that are equal in all the ``n x c`` tensors, or None if no two are."""
-        # Adding zero turns -0.0 into 0.0.
-        keys = [(column.detach().cpu().double().numpy() + 0.0).view(np.uint64) for column in columns]
-        digest = np.zeros(len(keys[0]), np.uint64)
-        for key in (axis for block in keys for axis in block.T):
-            digest = (digest ^ (digest >> np.uint64(29)) ^ key ^ (key >> np.uint64(32))) * _MIXER
+        arrays = [column.detach().cpu().numpy() for column in columns]
+        digest = _digests(arrays)
         ranked = np.sort(digest)
         if not (ranked[1:] == ranked[:-1]).any():  # The usual case, at a tenth of the cost of an exact sort.
             return None
         _, first, site = np.unique(digest, return_index=True, return_inverse=True)
-        if not all(np.array_equal(block, block[first[site]]) for block in keys):  # Two digests collide.
-            _, first, site = np.unique(np.hstack(keys), axis=0, return_index=True, return_inverse=True)
+        keys = _bits(arrays, slice(None))
+        if not np.array_equal(keys, keys[first[site]]):  # Two digests collide.
+            _, first, site = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         site = np.argsort(np.argsort(first))[site.ravel()]
         parts = np.sort(first), site, np.bincount(site)
         return cls(*(torch.from_numpy(part).to(columns[0].device) for part in parts))

@@ -49,10 +49,13 @@ class Spikes(NamedTuple):
     def at(self, data: TrainingData, metric: Tensor, features: Tensor) -> Tensor:
         """Their height at ``q x d`` transformed inputs, ``q x m``."""
         centres, sites = data.embed(self.inputs, observed=True), data.to_sites(features, "X")
-        located = (apply_metric(points.detach() - centres[0].detach(), metric) for points in (centres, sites))
-        nearest = build_index(next(located)).query(next(located), 1)[1][:, 0]
-        squared = apply_metric(sites - centres[nearest], metric).square().sum(1, keepdim=True)
-        return (
-            self.height[nearest]
-            * (1 - squared / self.radius[nearest].double().square()).clamp_min(0).square()
-        )
+        tops, points = (apply_metric((part - centres[0]).detach(), metric) for part in (centres, sites))
+        # One axis rules out nearly every point, at a fraction of the cost of a search.
+        along, reach = tops[:, 0].sort().values, self.radius.max().item()
+        first, last = (torch.searchsorted(along, points[:, 0] + side) for side in (-reach, reach))
+        close = (first < last).nonzero()[:, 0]
+        nearest = build_index(tops).query(points[close], 1)[1][:, 0]
+        squared = apply_metric(sites[close] - centres[nearest], metric).square().sum(1, keepdim=True)
+        shape = (1 - squared / self.radius[nearest].double().square()).clamp_min(0).square()
+        blank = sites.new_zeros(len(sites), self.height.shape[1])
+        return blank.index_copy(0, close, self.height[nearest] * shape)

@@ -12,7 +12,7 @@ import torch
 from torch_muygps.checks import check_choice, check_count, check_levels, describe_rows
 from torch_muygps.compiled.blas import serial_blas
 from torch_muygps.core.common import as_queries
-from torch_muygps.core.geometry import is_plain_matern
+from torch_muygps.core.geometry import HeldMetric, is_plain_matern
 from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
 from torch_muygps.core.local.module import LocalModule
@@ -39,6 +39,7 @@ _SMALL_BATCH_SIZE = 1024
 _BATCH_SIZE = 16384
 _SLOW_BATCH_SIZE = 2048
 FEWEST_POINTS = 3
+_ROWS_SLOW_TO_INDEX = 2**18
 _RESERVE, _ROWS_FOR_HALF_RESERVE = 0.1, 300
 
 
@@ -125,7 +126,8 @@ def fit_local(
         process.forget_fit()
         count = process.data.count
         reserve = 0.0 if stationary else _RESERVE * count / (count + _ROWS_FOR_HALF_RESERVE)
-        process = replace(process, rule=process.choice.rule(), pool=RowPool(reserve))
+        held = HeldMetric() if count > _ROWS_SLOW_TO_INDEX and not stationary else None
+        process = replace(process, rule=process.choice.rule(), pool=RowPool(reserve), held_metric=held)
         names, sampler = (
             trained_names(process.hyper, wanted),
             design.batch if stationary else design.anchored_batch,

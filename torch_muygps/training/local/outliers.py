@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.local.spikes import Spikes
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR
+from torch_muygps.neighbors.choice import tree_prunes
 from torch_muygps.training.holdout.batches import Batch, leave_rows_out, neighbor_distances
 from torch_muygps.training.local.objective import FitTask, Objective
 
@@ -22,6 +23,7 @@ _SUSPECT = 3.0  # Lower, because on few rows one outlier raises the usual error 
 _NEIGHBORS = 12
 _NORMAL_DECILE = 1.645  # A tenth of normal errors are larger.
 _MOST_ROWS = 2**17
+_MOST_PAIRS = 2**31  # Where a search compares every pair.
 _NEAREST_SCREENED = 6
 _HARMLESS = 0.1  # As a share of the sum of all squared errors.
 
@@ -65,24 +67,28 @@ def _among_repeats(process: LocalProcess) -> tuple[Tensor, Tensor]:
     return sites[is_gross], rows[is_gross]
 
 
+def _rows_to_screen(task: FitTask) -> Tensor:
+    """All rows, rising, or of large data those that the batches draw on most."""
+    count, dim = task.process.data.count, task.sample.sites.shape[1]
+    most = _MOST_ROWS if tree_prunes(count, dim) else min(_MOST_ROWS, _MOST_PAIRS // count)
+    if count <= most:
+        return torch.arange(count, device=task.process.data.device)
+    drawn = torch.cat(
+        [torch.column_stack(batch)[:, : 1 + _NEAREST_SCREENED] for batch in (task.draw(1024), task.draw())]
+    )
+    return drawn[:, : max(1, most // len(drawn))].clamp_min(0).unique()
+
+
 @torch.no_grad()
 def screen_outliers(task: FitTask) -> bool:
-    """Take new outliers out of the task's pool. Return whether they can have misled the search so far.
-
-    Large data are screened only where the batches draw on them most.
-    """
+    """Take new outliers out of the task's pool. Return whether they can have misled the search so far."""
     process, device = task.process, task.process.data.device
     known = (
         torch.zeros(0, dtype=torch.long, device=device)
         if process.pool.outliers is None
         else process.pool.outliers
     )
-    rows = torch.arange(min(process.data.count, _MOST_ROWS), device=device)
-    if process.data.count > _MOST_ROWS:
-        drawn = (
-            torch.column_stack(batch)[:, : 1 + _NEAREST_SCREENED] for batch in (task.draw(1024), task.draw())
-        )
-        rows = torch.cat(list(drawn)).clamp_min(0).unique()
+    rows = _rows_to_screen(task)
     rows = rows[process.pool.is_sound(rows)]
     errors, neighbors = _errors(task, rows, known)
     sizes = _sizes(errors)
