@@ -28,6 +28,7 @@ nav:
       - identifiability.md
   - Using it from:
       - command-line.md
+      - rasters.md
       - gpytorch.md
       - botorch.md
       - lightning.md

@@ -1,16 +1,12 @@
 """`torch-muygps fill` on the satellite table: its scores, and its cost at ten times the length."""
 
-import subprocess
-import sys
 import tempfile
-import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import psutil
 from common import data_file, parser, write_table
+from support.measure import run_command
 
 from torch_muygps import LocalMuyGP, fit, scores
 
@@ -18,17 +14,8 @@ INPUTS, TARGET, TRUTH = ["Lon", "Lat"], "MaskTemp", "TrueTemp"
 
 
 def fill(table: Path, out: Path) -> dict[str, float]:
-    """Run the command in a process of its own, and return its time and its peak resident memory."""
-    command = [sys.executable, "-m", "torch_muygps", "fill", str(table), "--out", str(out), "--quiet"]
-    start, peak = time.perf_counter(), 0
-    process = psutil.Popen([*command, "--target", TARGET, "--inputs", *INPUTS])
-    while process.poll() is None:
-        with suppress(psutil.NoSuchProcess):
-            peak = max(peak, process.memory_info().rss)
-        time.sleep(0.01)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return {"seconds": time.perf_counter() - start, "peak GB": peak / 1e9}
+    """The time and peak memory of the command."""
+    return run_command("fill", table, "--out", out, "--quiet", "--target", TARGET, "--inputs", *INPUTS)
 
 
 def library_fill(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,13 +1,14 @@
 """Checks at the door: turn users' arguments into tensors, or say what is wrong with them."""
 
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import psutil
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
 
 from torch_muygps.errors import InputError, MemoryLimitError
 
@@ -19,6 +20,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
     The result may share memory with ``value``. Masked entries and pandas' missing values become NaN.
     """
+    if isinstance(value, MaskedTensor):
+        value = as_tensor(value.get_data(), name).where(value.get_mask(), torch.nan)
     if not isinstance(value, Tensor):
         value = torch.from_numpy(_as_float_array(value, name))
     if value.is_complex():
@@ -28,10 +31,18 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return value.float() if value.is_floating_point() else value.double()
 
 
+def with_masks(value: Any) -> Any:
+    """``value``, or a masked array if it lists masked ones, whose masks NumPy would drop."""
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        return np.ma.stack([np.ma.asarray(part) for part in value])
+    return value
+
+
 def _as_float_array(value: Any, name: str) -> np.ndarray:
     if value is None:
         raise InputError(f"{name} must hold numbers, but it is None.")
     try:
+        value = with_masks(value)
         array = np.asarray(value)
         if array.dtype.kind == "O" and hasattr(value, "to_numpy"):
             array = value.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -104,6 +115,13 @@ def check_count(value: Any, name: str, *, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
+
+
+def check_positive(value: Any, name: str) -> float:
+    """Return ``value``, or raise if it is not a number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        raise InputError(f"{name} must be a number above zero, not {value!r}.")
+    return float(value)
 
 
 def check_level(value: Any, name: str = "level") -> float:

@@ -5,7 +5,9 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
+from torch import Tensor
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
@@ -17,6 +19,8 @@ except ImportError as error:
         "torch_muygps.sklearn needs scikit-learn 1.6 or later: pip install 'torch_muygps[sklearn]'."
     ) from error
 
+from torch_muygps.checks import describe_rows, with_masks
+from torch_muygps.columns import Columns, column_names, read_columns
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
 from torch_muygps.errors import InputError
 from torch_muygps.models.classifier import LocalMuyGPClassifier
@@ -31,6 +35,7 @@ class _MuyGPEstimator(BaseEstimator):
     """What the estimators share. Each has ``random_state``, and once fitted ``model_`` and ``report_``."""
 
     random_state: Any
+    _columns: Columns | None = None  # Old pickles lack it.
 
     def _train(self, model: Any, **options: Any) -> Self:
         seed = self.random_state
@@ -40,9 +45,30 @@ class _MuyGPEstimator(BaseEstimator):
         self.model_ = model.eval()
         return self
 
-    def _queries(self, X: Any) -> np.ndarray:
-        check_is_fitted(self, "model_")
-        return validate_data(self, X, dtype=np.float64, reset=False)
+    def _numbers(self, X: Any, name: str) -> Any:
+        """``X`` in the training frame's order, with dates as numbers and masked entries as NaN."""
+        read, columns = read_columns(self._columns, _unmasked(X), name), self._columns
+        if columns is None or not isinstance(read, Tensor):
+            return read
+        names = columns.names if set(columns.names or ()) <= set(column_names(X) or ()) else None
+        names = names or column_names(X)
+        return read.numpy() if names is None else pd.DataFrame(read.numpy(), columns=names)
+
+    def _training_data(self, X: Any, y: Any, **checks: Any) -> tuple[np.ndarray, np.ndarray]:
+        self._columns = Columns.of(X, "X", in_days=True)
+        if np.ma.is_masked(y := with_masks(y)):
+            raise InputError(f"y is masked in {describe_rows(torch.tensor(y.mask))}. Leave out those rows.")
+        return validate_data(self, self._numbers(X, "X"), y, dtype=np.float64, **checks)
+
+    def _queries(self, X: Any, name: str = "X") -> np.ndarray:
+        return validate_data(self, self._numbers(X, name), dtype=np.float64, reset=False)
+
+
+def _unmasked(X: Any) -> Any:
+    """scikit-learn would drop the mask, and read what lies under it."""
+    if np.ma.is_masked(X := with_masks(X)) and X.dtype.kind in "biuf":
+        return X.astype(float).filled(np.nan)
+    return X
 
 
 class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
@@ -96,9 +122,9 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
         ``predict_at`` (``q x d``) says where predictions are wanted, as for ``fit``. A ``Pipeline``
         transforms it only if its ``transform_input`` names it.
         """
-        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        X, y = self._training_data(X, y, multi_output=True, y_numeric=True)
         if predict_at is not None:
-            predict_at = validate_data(self, predict_at, dtype=np.float64, reset=False)
+            predict_at = self._queries(predict_at, "predict_at")
         model = LocalMuyGP(
             X,
             y,
@@ -114,6 +140,7 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
 
     def predict_distribution(self, X: Any) -> Prediction:
         """Return the whole ``Prediction`` at ``q x d`` points, with its intervals and quantiles."""
+        check_is_fitted(self, "model_")
         X = self._queries(X)
         return self.model_.predict(X, progress=False)
 
@@ -127,6 +154,7 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
         """
         if return_std and return_cov:
             raise InputError("Ask for return_std or return_cov, not both.")
+        check_is_fitted(self, "model_")
         X = self._queries(X)
         prediction = self.model_.predict(X, progress=False)
         mean = prediction.mean.numpy()
@@ -180,7 +208,7 @@ class MuyGPClassifier(ClassifierMixin, _MuyGPEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Train on ``n x d`` points and ``n`` labels."""
-        X, y = validate_data(self, X, y, dtype=np.float64)
+        X, y = self._training_data(X, y)
         check_classification_targets(y)
         model = LocalMuyGPClassifier(
             X,
@@ -203,6 +231,7 @@ class MuyGPClassifier(ClassifierMixin, _MuyGPEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return calibrated probabilities, ``q x C``, in the order of ``classes_``."""
+        check_is_fitted(self, "model_")
         X = self._queries(X)
         return self.model_.predict(X, progress=False).probabilities.numpy()
 

@@ -3,10 +3,12 @@
 import multiprocessing
 import re
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,6 +39,19 @@ def peak_gb() -> float:
         return import_module("psutil").Process().memory_info().peak_wset / 1e9
     resource = import_module("resource")
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def run_command(*words: object) -> dict[str, float]:
+    """Run ``torch-muygps`` in a process of its own, and return its time and its peak resident memory."""
+    psutil, start, peak = import_module("psutil"), time.perf_counter(), 0
+    process = psutil.Popen(command := [sys.executable, "-m", "torch_muygps", *map(str, words)])
+    while process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            peak = max(peak, process.memory_info().rss)
+        time.sleep(0.01)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return {"seconds": time.perf_counter() - start, "peak GB": peak / 1e9}
 
 
 def _call(name: str, *arguments: Any) -> Any:

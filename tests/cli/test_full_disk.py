@@ -17,6 +17,12 @@ from torch_muygps.cli.tables.table import Table
 
 def write(options, stdout):
     values = np.random.default_rng(0).random(int(options.target))
+    if options.out and options.out.suffix in (".nc", ".tif"):
+        from torch_muygps.cli.places import Added
+        from torch_muygps.cli.raster_places import Roles, grid_places
+        grid = grid_places([np.arange(len(values) / 50), np.arange(50.0)], Roles("t", ["x", "y"]), options)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20000, usual[1]))
+        return grid.write([Added("t_mean", "mean", values)], stdout)
     table = Table("t", [], [], np.arange(len(values)))
     table.append("y", values)
     if options.command == "fit":
@@ -38,7 +44,7 @@ finally:
 @pytest.mark.parametrize(
     ("name", "rows"),
     [
-        *((f"out.{suffix}", 5000) for suffix in ("csv", "parquet", "xlsx", "pt")),
+        *((f"out.{suffix}", 5000) for suffix in ("csv", "parquet", "xlsx", "pt", "nc", "tif")),
         *(("out.xlsx", rows) for rows in (1, 60)),
         *(("standard output", rows) for rows in (150, 5000)),
     ],
@@ -54,6 +60,6 @@ def test_a_full_disk_gets_one_line_and_leaves_the_earlier_file(tmp_path, name, r
     assert run.returncode == 1
     assert run.stderr.count("\n") == 1, run.stderr
     assert f"{name}: " in run.stderr
-    assert os.strerror(errno.EFBIG) in run.stderr
+    assert ("disk full" if name == "out.nc" else os.strerror(errno.EFBIG)) in run.stderr
     assert (tmp_path / name).read_text() == "earlier"
     assert {path.name for path in tmp_path.iterdir()} == {name, "printed"}

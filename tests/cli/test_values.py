@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from torch_muygps.cli.grid import regular_grid
+from torch_muygps.cli.grid import grid_axes
 from torch_muygps.cli.options import parse_options
-from torch_muygps.cli.sample import Roles, read_sample
+from torch_muygps.cli.sample import Roles
+from torch_muygps.cli.table_places import read_table_places
 from torch_muygps.errors import InputError, MuyGPWarning
 
 pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
@@ -15,7 +16,8 @@ def sample(tmp_path):
         path = tmp_path / "t.csv"
         path.write_text("\n".join(["|".join([*names, "t"]), *rows]), encoding="utf-8")
         options = parse_options(["fill", str(path), "--target", "t", "--inputs", *names, *words])
-        return read_sample(path, Roles.from_options(options), options)[1]
+        places = read_table_places(path, Roles.from_options(options), options)
+        return places.sample(np.ones(len(places.values), bool))
 
     return run
 
@@ -69,8 +71,8 @@ def test_a_doubtful_cell_is_refused(sample, rows, words, message):
 def test_longitudes_may_pass_360(sample):
     sites = sample(["20.5|1|1", "200|2|2", "379.5|3|3"], "--lonlat").sites
     assert sites[:, 0].tolist() == [20.5, 200, 379.5]
-    _, grid = regular_grid([2, 1], None, Roles("t", ["x", "y"], lonlat=True), sites)
-    assert grid.sites[:, 0].tolist() == [20.5, 379.5]
+    axes = grid_axes([2, 1], None, Roles("t", ["x", "y"], lonlat=True), sites)
+    assert axes[0].tolist() == [20.5, 379.5]
 
 
 def rows_of(values):

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_muygps.analysis.pooling import pooled
 from torch_muygps.analysis.reliability import Calibration, calibration
 from torch_muygps.analysis.scoring import checked_truth, scores
-from torch_muygps.core.common import as_queries
 from torch_muygps.core.geometry import MetricIndex
 from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.models.local import LocalMuyGP
@@ -34,7 +33,7 @@ class Trial(NamedTuple):
         data = model.training_data
         sites = data.to_sites(data.inputs, "train_X")
         index = MetricIndex(sites, sites.new_ones(sites.shape[1]), model.neighbors)
-        distances, rows = index.query(data.to_sites(as_queries(X, "X", data.inputs), "X"), BASELINE_NEIGHBORS)
+        distances, rows = index.query(data.to_sites(data.queries(X), "X"), BASELINE_NEIGHBORS)
         baseline = inverse_distance_mean(distances, original_outcomes(data)[0].double()[rows])
         return cls(checked_truth(y, prediction), baseline, distances[:, 0], model.roughness(X), prediction)
 

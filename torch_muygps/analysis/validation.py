@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torch_muygps.analysis.assessment import Assessment, Trial
 from torch_muygps.checks import check_choice, check_count, check_level, describe_rows
-from torch_muygps.core.common import as_queries
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
 from torch_muygps.core.local.state import original_outcomes
@@ -172,7 +171,7 @@ def _sites_and_design(
     """The inputs, and the design for these queries. Longitudes start after their widest break."""
     if predict_at is None and predict_groups is not None:
         raise InputError("predict_groups names the groups of predict_at, which is missing.")
-    queries = data.inputs[:0] if predict_at is None else as_queries(predict_at, "predict_at", data.inputs)
+    queries = data.inputs[:0] if predict_at is None else data.queries(predict_at, "predict_at")
     codes = look_up_groups(predict_groups, "predict_groups", len(queries), data.group_labels)
     new = 0.0 if codes is None else (codes == NEW_GROUP).double().mean().item() if len(codes) else 1.0
     sites = torch.cat([data.inputs, queries]).detach().cpu().double()

@@ -1,18 +1,21 @@
 """Scores, calibration and the picture."""
 
+import textwrap
 import warnings
 from argparse import Namespace
-from typing import TextIO
+from collections.abc import Sequence
+from typing import Any, TextIO
 
 import numpy as np
 
 from torch_muygps.analysis.assessment import Assessment, Trial
 from torch_muygps.analysis.validation import cross_validate
-from torch_muygps.cli.grid import regular_grid
+from torch_muygps.cli.grid import grid_axes, grid_sample
 from torch_muygps.cli.messages import counted, report_progress, warn
 from torch_muygps.cli.modelling import Fitted, build_model, report_fits
 from torch_muygps.cli.picture import draw_picture
 from torch_muygps.cli.sample import Roles, Sample
+from torch_muygps.cli.slices import slice_axis, slice_values
 from torch_muygps.errors import AccuracyWarning, OutlierWarning
 from torch_muygps.files import replacing
 from torch_muygps.prediction import Prediction
@@ -77,22 +80,25 @@ def plot_with_own_check(fitted: Fitted, points: Sample, prediction: Prediction, 
     _write_picture(fitted.roles, fitted.data, points, prediction, check, options)
 
 
-def points_to_map(fitted: Fitted) -> Sample:
+def points_to_map(fitted: Fitted, slices: Sequence[Any] | None) -> Sample:
     """Where to show a model that has no gaps to fill: on a grid, or else at its own rows."""
     dim = len(fitted.roles.inputs)
-    if dim > 2 or fitted.roles.covariates:
+    if dim > 3 or fitted.roles.covariates:
         return fitted.data[np.random.default_rng(0).permutation(len(fitted.data))[:_MAPPED_POINTS]]
-    return regular_grid(
+    axes = grid_axes(
         [1000 if dim == 1 else round(_MAPPED_POINTS**0.5)], None, fitted.roles, fitted.data.sites
-    )[1]
+    )
+    if dim == 3:
+        axes[slice_axis(fitted.roles)] = slice_values(fitted.roles, fitted.data.sites, slices)
+    return grid_sample(axes)
 
 
 def _write_picture(
     roles: Roles, data: Sample, points: Sample, prediction: Prediction, check: Assessment, options: Namespace
 ) -> None:
-    figure, curve = draw_picture(roles, data, points.sites, prediction)
+    figure, curve = draw_picture(roles, data, points.sites, prediction, options.slices)
     check.calibration.plot_levels(curve)
-    curve.set_title(f"Calibration\n{check.caption}")
+    curve.set_title(f"Calibration\n{textwrap.fill(check.caption, 36)}", fontsize="medium")
     with replacing(options.plot) as draft:
-        figure.savefig(draft, dpi=110)
+        figure.savefig(draft, dpi=110, bbox_inches="tight")
     report_progress(options, f"Wrote {options.plot}")

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
-from torch_muygps.cli.grid import check_grid_size, regular_grid
+from torch_muygps.cli.grid import check_grid_size
 from torch_muygps.cli.messages import counted, quoted, report_progress, warn
-from torch_muygps.cli.sample import Roles, Sample, read_sample
-from torch_muygps.cli.tables.formats import check_writable, write_table
-from torch_muygps.cli.tables.table import Table
+from torch_muygps.cli.places import Added, Places
+from torch_muygps.cli.sample import Roles, Sample
+from torch_muygps.cli.slices import check_slices
+from torch_muygps.cli.sources import places_to_predict, read_places, wanted_gaps, within_region
 from torch_muygps.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,52 +26,53 @@ _FEWEST_ROWS = 3
 
 def fill(options: Namespace, stdout: TextIO) -> None:
     """Predict the rows that lack a target. The others keep their value, and get no error bar."""
-    roles = Roles.from_options(options)
-    table, sample, _ = read_sample(options.table, roles, options)
-    check_writable(table, list(_outputs(roles, options)), options.out)
-    gaps = sample[sample.is_gap]
-    if not np.isnan(sample.values).any():
-        warn(f"{table.source}: column {quoted(roles.target)} has no gaps. Declare codes with --missing.")
-    fitted = _fit(sample[sample.is_known], gaps, roles, options)
+    places = read_places(options.table, Roles.from_options(options), options)
+    roles = places.roles
+    places.check_writable(list(_outputs(roles, options)), options.out)
+    if not np.isnan(places.values).any():
+        warn(f"{places.source}: column {quoted(roles.target)} has no gaps. Declare codes with --missing.")
+    known = places.sample(places.is_known)
+    wanted = wanted_gaps(places, known, options)
+    gaps = places.sample(wanted)
+    fitted = _fit(known, gaps, roles, options)
     prediction = fitted.predict(gaps, options)
-    _write_predictions(table, sample, prediction, roles, options, stdout)
+    _write_predictions(places, wanted, prediction, options, stdout)
     _plot(fitted, gaps, prediction, options)
 
 
 def fit(options: Namespace, stdout: TextIO) -> None:
     """Fit a model, save it, and print its hyperparameters."""
-    roles = Roles.from_options(options)
-    _, sample, _ = read_sample(options.table, roles, options)
-    points = sample
+    places = read_places(options.table, Roles.from_options(options), options)
+    roles, known = places.roles, places.sample(places.is_known)
     if options.predict_at:
-        _, points, _ = read_sample(options.predict_at, roles, options, has_target=False, trains=False)
-    gaps = points[points.is_gap]
-    fitted = _fit(sample[sample.is_known], gaps, roles, options)
+        places = read_places(options.predict_at, roles, options, has_target=False, trains=False)
+    gaps = places.sample(wanted_gaps(places, known, options))
+    fitted = _fit(known, gaps, roles, options)
     fitted.save(options.out)
     report_progress(options, f"Wrote {options.out}")
-    for name, value in fitted.model.hyperparameters().items():
-        print(f"{name:<13}{'  '.join(f'{number:.5g}' for number in np.asarray(value).flat)}", file=stdout)
+    from torch_muygps.cli.modelling import describe_hyperparameters
+
+    print(*describe_hyperparameters(fitted), sep="\n", file=stdout)
     if options.plot:
         from torch_muygps.cli.assessment import points_to_map
 
-        points = gaps if len(gaps) else points_to_map(fitted)
+        points = gaps if len(gaps) else points_to_map(fitted, options.slices)
         _plot(fitted, points, fitted.predict(points, options), options)
 
 
 def predict(options: Namespace, stdout: TextIO) -> None:
-    """Predict from a model file, at every row of a table or on a grid."""
+    """Predict from a model file, at every row of a table, every cell of a raster, or on a grid."""
     check_grid_size(options.grid or [])
     from torch_muygps.cli.modelling import load_model
 
     fitted = load_model(options)
-    if options.grid:
-        table, sample = regular_grid(options.grid, options.bounds, fitted.roles, fitted.data.sites)
-    else:
-        table, sample, _ = read_sample(options.table, fitted.roles, options, has_target=False, trains=False)
-    check_writable(table, list(_outputs(fitted.roles, options)), options.out)
-    points = sample[sample.is_gap]
+    check_slices(fitted.roles, options.slices)
+    places = places_to_predict(fitted.roles, fitted.data, options)
+    places.check_writable(list(_outputs(fitted.roles, options)), options.out)
+    wanted = wanted_gaps(places, fitted.data, options)
+    points = places.sample(wanted)
     prediction = fitted.predict(points, options)
-    _write_predictions(table, sample, prediction, fitted.roles, options, stdout)
+    _write_predictions(places, wanted, prediction, options, stdout)
     _plot(fitted, points, prediction, options)
 
 
@@ -112,6 +114,7 @@ def _check_values(data: Sample, roles: Roles) -> None:
 
 def _fit(data: Sample, gaps: Sample, roles: Roles, options: Namespace) -> Fitted:
     _check_values(data, roles)
+    check_slices(roles, options.slices)
     from torch_muygps.cli.modelling import fit_model
 
     return fit_model(data, gaps, roles, options)
@@ -121,18 +124,19 @@ def _saved_model_and_test_rows(options: Namespace) -> tuple[Fitted, Sample, str]
     from torch_muygps.cli.modelling import load_model
 
     fitted = load_model(options)
-    table, sample, _ = read_sample(options.table, fitted.roles, options, trains=False)
-    seen = sample.is_known & np.isin(_row_keys(sample), _row_keys(fitted.data))
-    if not (sample.is_known & ~seen).any():
+    places = read_places(options.table, fitted.roles, options, trains=False)
+    scored = within_region(places, places.is_known, fitted.data, options)
+    seen = scored.copy()
+    seen[scored] = np.isin(_row_keys(places.sample(scored)), _row_keys(fitted.data))
+    if not (scored & ~seen).any():
         raise InputError(
-            f"{options.model} was fitted on every row of {table.source}, so scores there would mean nothing. "
+            f"{options.model} was fitted on every row of {places.source}, so scores there would mean "
+            "nothing. "
             "Give another table, or leave out --model and name --target and --inputs."
         )
     if seen.any():
-        warn(
-            f"{table.source}: the model was fitted on {table.describe_rows(seen)}. Such a row is not scored."
-        )
-    return fitted, sample[sample.is_known & ~seen], "that the model has not seen"
+        warn(f"{places.source}: the model was fitted on {places.describe(seen)}. Such a row is not scored.")
+    return fitted, places.sample(scored & ~seen), "that the model has not seen"
 
 
 def _row_keys(sample: Sample) -> np.ndarray:
@@ -143,25 +147,23 @@ def _row_keys(sample: Sample) -> np.ndarray:
 
 
 def _fit_for_true_gaps(options: Namespace) -> tuple[Fitted, Sample, str]:
-    roles = Roles.from_options(options)
-    table, sample, truth = read_sample(options.table, roles, options)
-    assert truth is not None
-    scored = sample.is_gap & ~np.isnan(truth)
-    if not scored.any():
+    places = read_places(options.table, Roles.from_options(options), options)
+    roles, known, truth = places.roles, places.sample(places.is_known), places.numbers(options.truth)
+    wanted = wanted_gaps(places, known, options)
+    if not (scored := wanted & ~np.isnan(truth)).any():
         raise InputError(
-            f"{table.source} has no row that lacks {quoted(roles.target)} and has {quoted(options.truth)}."
+            f"{places.source} has no row that lacks {quoted(roles.target)} and has {quoted(options.truth)}."
         )
-    fitted = _fit(sample[sample.is_known], sample[sample.is_gap], roles, options)
-    return fitted, replace(sample, values=truth)[scored], "in the gaps"
+    fitted = _fit(known, places.sample(wanted), roles, options)
+    return fitted, replace(places.sample(scored), values=truth[scored]), "in the gaps"
 
 
 def _validate_by_hiding(options: Namespace, stdout: TextIO) -> None:
-    roles = Roles.from_options(options)
-    _, sample, _ = read_sample(options.table, roles, options)
-    _check_values(known := sample[sample.is_known], roles)
+    places = read_places(options.table, Roles.from_options(options), options)
+    _check_values(known := places.sample(places.is_known), places.roles)
     from torch_muygps.cli.assessment import assess_by_hiding
 
-    assess_by_hiding(known, sample[sample.is_gap], roles, options, stdout)
+    assess_by_hiding(known, places.sample(wanted_gaps(places, known, options)), places.roles, options, stdout)
 
 
 def _outputs(roles: Roles, options: Namespace) -> dict[str, tuple[Callable[..., Any], Callable[..., Any]]]:
@@ -183,17 +185,19 @@ def _outputs(roles: Roles, options: Namespace) -> dict[str, tuple[Callable[..., 
             lambda p, at=limit: 1 - p.cdf(at),
             lambda values, at=limit: values > at,
         )
-    return {f"{roles.target.strip()}_{name}": pair for name, pair in columns.items()}
+    return {f"{roles.name}_{name}": pair for name, pair in columns.items()}
 
 
 def _write_predictions(
-    table: Table, sample: Sample, prediction: Prediction, roles: Roles, options: Namespace, stdout: TextIO
+    places: Places, wanted: np.ndarray, prediction: Prediction, options: Namespace, stdout: TextIO
 ) -> None:
-    for name, (describe, measured) in _outputs(roles, options).items():
-        column = np.where(np.isnan(sample.values), np.nan, measured(sample.values))
-        column[sample.is_gap] = describe(prediction).numpy()
-        table.append(name, column)
-    write_table(table, options.out or stdout.buffer, progress=options.progress)
+    def added() -> Iterator[Added]:
+        for name, (describe, measured) in _outputs(places.roles, options).items():
+            column = np.where(np.isnan(places.values), np.nan, measured(places.values))
+            column[wanted] = describe(prediction).numpy()
+            yield Added(name, name.removeprefix(f"{places.roles.name}_"), column)
+
+    places.write(added(), stdout)
     if options.out:
         report_progress(options, f"Wrote {options.out}")
 

@@ -60,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
-    """Be the whole process. Its imports make a million objects, which the collector need not keep visiting."""
+    """Be the whole process. Its imports make a million objects, which the collector can leave alone."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status = main()
     gc.freeze()

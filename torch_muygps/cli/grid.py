@@ -1,13 +1,16 @@
 """Regular grids to predict on."""
 
+import datetime
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from torch_muygps.cli import limits
 from torch_muygps.cli.sample import Roles, Sample
-from torch_muygps.cli.tables.table import Table, check_memory
+from torch_muygps.cli.tables.table import check_memory
+from torch_muygps.dates import DATE, as_times, from_days
 from torch_muygps.errors import InputError
 
 _ARRAYS_PER_INPUT, _ARRAYS_PER_PREDICTION = 4, 16
@@ -20,10 +23,10 @@ def check_grid_size(counts: Sequence[int]) -> None:
         raise InputError(f"--grid: {shape} points is past the limit of {limits.MAX_GRID_POINTS:,}.")
 
 
-def regular_grid(
-    counts: Sequence[int], bounds: Sequence[float] | None, roles: Roles, data: np.ndarray
-) -> tuple[Table, Sample]:
-    """Return a grid whose first input varies fastest. Without ``bounds`` it spans the ``n x d`` data."""
+def grid_axes(
+    counts: Sequence[int], bounds: Sequence[Any] | None, roles: Roles, data: np.ndarray
+) -> list[np.ndarray]:
+    """The values along each input. Without ``bounds`` they span the ``n x d`` data."""
     dim, inputs = len(roles.inputs), ", ".join(roles.inputs)
     if roles.covariates:
         raise InputError(
@@ -39,19 +42,44 @@ def regular_grid(
     if bounds and len(bounds) != 2 * dim:
         raise InputError(f"--bounds needs {2 * dim} numbers: the low and the high end of each of {inputs}.")
     (data,) = roles.unwrapped(data)
-    ends = np.reshape(bounds, (dim, 2)) if bounds else np.column_stack([data.min(0), data.max(0)])
-    for name, (low, high) in zip(roles.inputs, ends, strict=True):
+    ends = _as_numbers(bounds, roles) if bounds else np.column_stack([data.min(0), data.max(0)])
+    for axis, (low, high) in enumerate(ends):
         if low > high:
-            raise InputError(f"--bounds: {name} runs from {low:g} to {high:g}, but the low end comes first.")
+            raise InputError(
+                f"--bounds: {roles.inputs[axis]} runs from {roles.spelled(axis, low)} to "
+                f"{roles.spelled(axis, high)}, but the low end comes first."
+            )
     if roles.lonlat and (abs(ends[0]).max() > limits.MAX_LONGITUDE or abs(ends[1]).max() > 90):
         raise InputError(
             f"--bounds must give longitudes within {limits.MAX_LONGITUDE} degrees, then latitudes within 90."
         )
-    table = Table("The grid", [], [], np.arange(1, size + 1))
-    sites = np.empty((size, dim))
-    for axis, (name, count) in enumerate(zip(roles.inputs, counts, strict=True)):
-        steps = np.arange(size) // math.prod(counts[:axis]) % count
-        low, high = ends[axis]
-        sites[:, axis] = np.linspace(low, high, count)[steps] if count > 1 else (low + high) / 2
-        table.append(name, sites[:, axis])
-    return table, Sample(sites, np.full(size, np.nan))
+    axes = [
+        np.linspace(pair[0], pair[1], count) if count > 1 else pair.mean(keepdims=True)
+        for pair, count in zip(ends, counts, strict=True)
+    ]
+    return [
+        _as_days(from_days(axis)) if kind == DATE else axis
+        for axis, kind in zip(axes, roles.kinds, strict=True)
+    ]
+
+
+def _as_days(dates: Any) -> np.ndarray:
+    times = as_times(dates)
+    assert times is not None
+    return times.counted()
+
+
+def _as_numbers(bounds: Sequence[Any], roles: Roles) -> np.ndarray:
+    for place, end in enumerate(bounds):
+        if (is_date := roles.kinds[place // 2] == DATE) != isinstance(end, datetime.datetime):
+            kind = "dates, such as 2024-03-01" if is_date else "numbers"
+            raise InputError(f"--bounds: the ends of {roles.inputs[place // 2]} are {kind}, not {end}.")
+    return np.reshape([end if isinstance(end, float) else _as_days([end])[0] for end in bounds], (-1, 2))
+
+
+def grid_sample(axes: Sequence[np.ndarray]) -> Sample:
+    """Every point of the grid. The first input varies fastest."""
+    sites = np.stack(np.meshgrid(*axes[::-1], indexing="ij", copy=False)[::-1], axis=-1).reshape(
+        -1, len(axes)
+    )
+    return Sample(sites, np.full(len(sites), np.nan))

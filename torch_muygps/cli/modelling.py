@@ -2,8 +2,9 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,12 @@ import torch
 from botorch.models.transforms import Log
 
 from torch_muygps.cli.messages import counted, listed, quoted, report_progress, warn
-from torch_muygps.cli.sample import Roles, Sample
+from torch_muygps.cli.sample import KM_PER_DEGREE, Roles, Sample
 from torch_muygps.cli.tables.labels import label_text
+from torch_muygps.columns import Columns
 from torch_muygps.core.local.data import typical_noise
 from torch_muygps.core.local.state import original_outcomes
+from torch_muygps.dates import DATE
 from torch_muygps.errors import InputError, OutlierWarning
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.models.saving import load_with_metadata, save
@@ -73,7 +76,7 @@ def build_model(data: Sample, roles: Roles, options: Namespace) -> LocalMuyGP:
     count: dict[str, Any] = (
         {"nn_count": min(options.neighbors, _TRAINING_NEIGHBORS)} if options.neighbors else {}
     )
-    return LocalMuyGP(
+    model = LocalMuyGP(
         data.sites,
         data.values,
         data.noise,
@@ -84,6 +87,8 @@ def build_model(data: Sample, roles: Roles, options: Namespace) -> LocalMuyGP:
         groups=data.groups,
         **count,
     )
+    model.columns = Columns.counted_in_days(roles.inputs, roles.kinds)
+    return model
 
 
 def fit_model(data: Sample, gaps: Sample, roles: Roles, options: Namespace) -> Fitted:
@@ -108,12 +113,40 @@ def report_fits(reports: Sequence[FitReport], data: Sample, roles: Roles, option
     if chosen and not options.neighbors:
         report_progress(options, f"Chose to predict from {' or '.join(sorted(chosen))}")
     if outliers := sorted({row for report in reports for row in report.outliers}):
-        rows = outliers if data.row_numbers is None else data.row_numbers[outliers].tolist()
         warn(
-            f"Column {quoted(roles.target)} is grossly far from its neighbours in row{'s' * (len(rows) > 1)} "
-            f"{listed(rows, _OUTLIERS_NAMED)}. The fit left such rows out, and predictions follow them only "
-            "as far as the nearest other row. Remove any that are wrong."
+            f"Column {quoted(roles.target)} is grossly far from its neighbours "
+            f"{_where(data[np.array(outliers)], roles)}. "
+            "The fit left such rows out, and predictions follow them only as far as the nearest other row. "
+            "Remove any that are wrong."
         )
+
+
+def _where(rows: Sample, roles: Roles) -> str:
+    if rows.row_numbers is not None:
+        return f"in row{'s' * (len(rows) > 1)} {listed(rows.row_numbers.tolist(), _OUTLIERS_NAMED)}"
+    places = [f"({', '.join(starmap(roles.spelled, enumerate(site)))})" for site in rows.sites]
+    return f"at ({', '.join(roles.inputs)}) = {listed(places)}"
+
+
+def describe_hyperparameters(fitted: Fitted) -> Iterator[str]:
+    """A line for each, and under the lengthscales a line for each input, with its units."""
+    roles = fitted.roles
+    for name, value in fitted.model.hyperparameters().items():
+        numbers = np.ravel(value)
+        yield f"{name:<13}{'  '.join(f'{number:.5g}' for number in numbers)}"
+        if name != "lengthscale":
+            continue
+        lengths = np.broadcast_to(numbers, len(roles.inputs) - roles.lonlat).tolist()
+        if roles.lonlat:
+            arc = lengths.pop(0)
+            yield f"  {', '.join(roles.inputs[:2])}: {arc:.4g} degrees of arc ({KM_PER_DEGREE * arc:,.4g} km)"
+        for axis, length in enumerate(lengths, 2 * roles.lonlat):
+            units = (
+                "days"
+                if roles.kinds[axis] == DATE
+                else roles.units.get(roles.inputs[axis], "in its own units")
+            )
+            yield f"  {roles.inputs[axis].strip()}: {length:.4g} {units}"
 
 
 def load_model(options: Namespace) -> Fitted:
@@ -135,9 +168,14 @@ def load_model(options: Namespace) -> Fitted:
         [f"c{column + 1}" for column in range(covariates)],
         lonlat=model.coordinates == "lonlat",
     )
-    saved, known = metadata.get("columns"), asdict(roles).keys()
-    if isinstance(saved, dict) and saved.keys() | {"groups"} == known:  # The first release had no groups.
+    saved, own = metadata.get("columns"), model.columns
+    if isinstance(saved, dict) and {"target", "inputs"} <= saved.keys() <= asdict(roles).keys():
         roles = Roles(**saved)
+    if not roles.dates:  # It was fitted in Python, or by a release without dates.
+        kinds = (
+            zip(own.kinds, own.per_day, strict=True) if own and own.kinds else [(None, 1)] * len(roles.inputs)
+        )
+        roles = replace(roles, dates=["" if kind == (DATE, 1) else None for kind in kinds])
     if options.groups and model.groups is None:
         raise InputError(f"--groups was given, but {options.model} was fitted without groups.")
     if model.groups is not None and not (options.groups or roles.groups or options.grid):

@@ -1,12 +1,14 @@
 """The commands' options, and the checks that need no file."""
 
 import argparse
+import datetime
 import io
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from torch_muygps.cli import limits
 from torch_muygps.version import __version__
@@ -16,6 +18,7 @@ PROGRAM = "torch-muygps"
 _EXAMPLES = f"""examples:
   {PROGRAM} demo
   {PROGRAM} fill survey.csv --target temp --inputs lon lat --out filled.csv --plot map.png
+  {PROGRAM} fill sst.nc --target sst --mask ocean --out filled.nc
   {PROGRAM} validate survey.csv --target temp --inputs lon lat
   {PROGRAM} fit survey.csv --target temp --inputs lon lat --out model.pt
   {PROGRAM} predict model.pt --grid 300 200 --out grid.csv
@@ -23,18 +26,25 @@ _EXAMPLES = f"""examples:
 Run "{PROGRAM} COMMAND --help" for a command's options."""
 _LIMITS = (
     f"Limits: {limits.MAX_ROWS:,} rows, {limits.MAX_COLUMNS:,} columns, {limits.MAX_INPUTS:,} inputs and "
-    f"covariates, {limits.MAX_NEIGHBORS:,} neighbours, {limits.MAX_GRID_POINTS:,} grid points."
+    f"covariates, {limits.MAX_NEIGHBORS:,} neighbours, {limits.MAX_GRID_POINTS:,} grid points or raster "
+    "cells."
 )
 # argparse would put TABLE last, where a list such as --inputs would swallow it.
 _USAGE = {
-    "fill": "TABLE --target COL --inputs COL... [--out FILE]",
-    "fit": "TABLE --target COL --inputs COL... --out MODEL",
-    "predict": "MODEL (TABLE | --grid N...) [--out FILE]",
-    "validate": "TABLE (--target COL --inputs COL... | --model MODEL)",
+    "fill": "(TABLE --target COL --inputs COL... | RASTER) [--out FILE]",
+    "fit": "(TABLE --target COL --inputs COL... | RASTER) --out MODEL",
+    "predict": "MODEL (TABLE | RASTER | --grid N...) [--out FILE]",
+    "validate": "(TABLE --target COL --inputs COL... | RASTER) [--model MODEL]",
     "demo": "[--plot FILE]",
 }
-_TABLE = 'a text, Parquet or xlsx table, which may be compressed, or "-" for standard input'
-_OUT = "where the table goes: .csv, .tsv, .parquet or .xlsx (default: standard output)"
+_TABLE = (
+    'a text, Parquet or xlsx table, which may be compressed; "-" for standard input; or a NetCDF or '
+    "GeoTIFF raster"
+)
+_OUT = (
+    "the result: .csv, .tsv, .parquet or .xlsx, or of a raster or grid also .nc or .tif (default: "
+    "standard output)"
+)
 
 
 class UsageError(Exception):
@@ -71,6 +81,27 @@ def _share(example: float) -> Callable[[str], float]:
     return _number(float, lambda value: 0 < value < 1, f"a number between 0 and 1, such as {example}")
 
 
+def _bound(text: str) -> float | datetime.datetime:
+    try:
+        return _number(float, math.isfinite, "a finite number or a date such as 2024-03-01")(text)
+    except argparse.ArgumentTypeError:
+        with suppress(ValueError):
+            return datetime.datetime.fromisoformat(text)
+        raise
+
+
+class Distance(NamedTuple):
+    """In the inputs' units, or in kilometres."""
+
+    value: float
+    in_km: bool
+
+
+def _distance(text: str) -> Distance:
+    number = _number(float, lambda value: value > 0, "a number above zero, such as 0.5 or 50km")
+    return Distance(number(text.removesuffix("km")), text.endswith("km"))
+
+
 def _encoding(name: str) -> str:
     try:
         io.TextIOWrapper(io.BytesIO(), name)
@@ -79,21 +110,27 @@ def _encoding(name: str) -> str:
     return name
 
 
-def _add_columns(parser: argparse.ArgumentParser, *, required: bool, fits: bool = True) -> None:
+def _add_columns(parser: argparse.ArgumentParser, *, is_new: bool, fits: bool = True) -> None:
     add = parser.add_argument_group(
-        "columns" if required else "columns (a model file knows its own)"
+        "columns" if is_new else "columns (a model file knows its own)"
     ).add_argument
     names: dict[str, Any] = {"metavar": "COL", "nargs": "+", "action": "extend"}
     add(
-        "--target", metavar="COL", required=required, help="the values to predict (COL is a name or a number)"
+        "--target",
+        metavar="COL",
+        help="the values to predict (COL is a name or number, or a raster's variable or band)",
     )
-    add("--inputs", **names, required=required, help="the coordinates: rows that are near in them are alike")
+    add("--inputs", **names, help="the coordinates, numbers or dates: rows that are near in them are alike")
     add("--covariates", **names, help="columns that the target follows linearly, such as altitude")
     add("--groups", metavar="COL", help="each row's station, track or instrument: its rows share an offset")
     add("--noise-sd", metavar="COL", help="each measurement's known standard deviation")
     add("--noise-variance", metavar="COL", help="the same, as a variance")
     if fits:
-        add("--lonlat", action="store_true", help="the two inputs are longitude and latitude, in degrees")
+        add(
+            "--lonlat",
+            action="store_true",
+            help="the first two inputs are longitude and latitude, in degrees",
+        )
         add(
             "--limits",
             metavar=("LOW", "HIGH"),
@@ -115,8 +152,24 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         help="values that mark a gap, such as -9999 (empty cells, NA and NaN always do)",
     )
     add("--decimal", choices=["point", "comma"], help="the decimal mark (default: from the file)")
+    add(
+        "--date-order",
+        choices=["ymd", "dmy", "mdy"],
+        help="how 01/02/2024 is read; with it, 20240201 is a date too",
+    )
     add("--encoding", metavar="NAME", type=_encoding, help="a text file's encoding (default: from the file)")
     add("--sheet", metavar="NAME", help="a workbook's sheet (default: the one that has the columns)")
+
+
+def _add_region(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("where to predict (other gaps stay empty)").add_argument
+    add("--mask", metavar="COL", help="only where this column, variable or raster file is true or not zero")
+    add(
+        "--max-distance",
+        metavar="D",
+        type=_distance,
+        help="only this near to the data on the map: in the inputs' units, or on the globe as in 50km",
+    )
 
 
 def _add_outputs(parser: argparse.ArgumentParser) -> None:
@@ -149,7 +202,7 @@ def _add_settings(parser: argparse.ArgumentParser, *, has_intervals: bool = True
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog=PROGRAM,
-        description="Fill the gaps in a table, with error bars, by a local Gaussian process.",
+        description="Fill the gaps in a table or a raster, with error bars, by a local Gaussian process.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -167,6 +220,14 @@ def _parser() -> argparse.ArgumentParser:
         picture = "a picture of the map, the uncertainty and the calibration curve: .png, .pdf or .svg"
         picture += f" (default: {plot})" if plot else ""
         sub.add_argument("--plot", metavar="FILE", type=Path, default=plot, help=picture)
+        if not plot:
+            sub.add_argument(
+                "--slices",
+                metavar="AT",
+                nargs="+",
+                type=_bound,
+                help="the dates, or values of the third input, that the picture shows",
+            )
         return sub
 
     fill = command(
@@ -205,8 +266,11 @@ def _parser() -> argparse.ArgumentParser:
         "--bounds",
         metavar="END",
         nargs="+",
-        type=_number(float, math.isfinite, "a finite number"),
+        type=_bound,
         help="the grid's low and high end for each input in turn (default: the range of the data)",
+    )
+    predict.add_argument(
+        "--crs", metavar="NAME", help="the projection that a grid's raster states, such as EPSG:32618"
     )
 
     validate = command(
@@ -232,8 +296,9 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     for sub in (fill, fit, predict, validate):
-        _add_columns(sub, required=sub in (fill, fit), fits=sub is not predict)
+        _add_columns(sub, is_new=sub in (fill, fit), fits=sub is not predict)
         _add_reading(sub)
+        _add_region(sub)
         _add_settings(sub, has_intervals=sub is not fit)
     for sub in (fill, predict):
         _add_outputs(sub)
@@ -252,6 +317,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = _parser()
     absent = ["table", "model", "out", "predict_at", "grid", "bounds", "truth", "lonlat", "groups"]
     absent += ["inputs", "covariates", "noise_sd", "noise_variance", "limits", "log", "quantiles", "exceed"]
+    absent += ["mask", "max_distance", "slices", "crs", "date_order", "target"]
     options = parser.parse_args(arguments, argparse.Namespace(**dict.fromkeys(absent)))
     if options.command is None:
         parser.error("name a command: fill, fit, predict, validate or demo")
@@ -266,8 +332,6 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
 def _conflict(options: argparse.Namespace) -> str | None:
     if options.command == "predict" and (options.table is None) == (options.grid is None):
         return "predict needs either a TABLE of points, right after MODEL, or --grid"
-    if options.command == "validate" and not (options.model or (options.target and options.inputs)):
-        return "validate needs --target and --inputs, or --model"
     if options.command == "validate":
         if options.folds and (options.holdout or options.truth or options.model):
             return "--folds cannot go with --holdout, --truth or --model"
@@ -275,8 +339,15 @@ def _conflict(options: argparse.Namespace) -> str | None:
             return "--design groups needs --groups"
     if options.groups and options.grid:
         return "--groups names a column of TABLE, and cannot go with --grid"
-    if options.bounds and not options.grid:
-        return "--bounds needs --grid"
+    for name in ("bounds", "crs"):
+        if getattr(options, name) and not options.grid:
+            return f"--{name} needs --grid"
+    if options.mask and options.grid:
+        return "--mask cannot go with --grid. Give the mask's raster in place of the grid"
+    if options.slices and not options.plot:
+        return "--slices needs --plot"
+    if options.slices and len(options.slices) > limits.MAX_SLICES:
+        return f"--slices takes up to {limits.MAX_SLICES} values"
     if options.noise_sd and options.noise_variance:
         return "give --noise-sd or --noise-variance, not both"
     for name in ("lonlat", "limits", "log"):
@@ -284,8 +355,8 @@ def _conflict(options: argparse.Namespace) -> str | None:
             return f"--{name} is settled when a model is fitted, and cannot go with --model"
     if options.limits and options.limits[0] >= options.limits[1]:
         return "--limits takes the low end and then a higher one"
-    if options.lonlat and len(options.inputs) != 2:
-        return f"--lonlat needs two --inputs, longitude then latitude, not {len(options.inputs)}"
+    if options.lonlat and options.inputs and len(options.inputs) < 2:
+        return "--lonlat needs at least two --inputs: longitude, latitude and then any others"
     if len(options.inputs or []) + len(options.covariates or []) > limits.MAX_INPUTS:
         return f"the limit is {limits.MAX_INPUTS:,} inputs and covariates"
     return None

@@ -1,13 +1,31 @@
 """Checks of the files that a command names, before any long work."""
 
 import os
+import re
 from argparse import Namespace
 from pathlib import Path
 
+from torch_muygps.cli.options import PROGRAM, UsageError
 from torch_muygps.errors import InputError
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".txt")
+RASTER_SUFFIXES = (".nc", ".tif", ".tiff")
+_RASTER_STARTS = {"GeoTIFF": rb"II[*+]\x00|MM\x00[*+]", "NetCDF": rb"CDF[\x01\x02\x05]|\x89HDF"}
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+
+
+def raster_format(path: Path | None) -> str | None:
+    """``"GeoTIFF"`` or ``"NetCDF"``, if the file's content is that."""
+    if path is None or not path.is_file():  # A pipe can be read only once.
+        return None
+    with path.open("rb") as file:
+        start = file.read(4)
+    return next((name for name, pattern in _RASTER_STARTS.items() if re.match(pattern, start)), None)
+
+
+def is_raster_name(path: Path | None) -> bool:
+    """Whether an output of this name is a raster."""
+    return path is not None and path.suffix.lower() in RASTER_SUFFIXES
 
 
 def check_paths(options: Namespace) -> None:
@@ -20,11 +38,18 @@ def check_paths(options: Namespace) -> None:
             raise InputError(f"{path}: no such file.")
         if path.is_dir():
             raise InputError(f"{path} is a folder, not a file.")
+    is_described = options.model or (options.target and options.inputs) or raster_format(options.table)
+    if options.table and not is_described:
+        needs = "--target and --inputs" + (", or --model" if options.command == "validate" else "")
+        raise UsageError(
+            f'{options.command} needs {needs} for a table. See "{PROGRAM} {options.command} --help".'
+        )
+    inputs += [Path(options.mask)] if options.mask and os.path.isfile(options.mask) else []
     if options.out:
         _check_output("--out", options.out, inputs)
         if options.command != "fit":
-            _check_suffix("--out", options.out, _TABLE_SUFFIXES)
-        elif options.out.suffix.lower() in _TABLE_SUFFIXES or str(options.out) == "-":
+            _check_suffix("--out", options.out, _TABLE_SUFFIXES + RASTER_SUFFIXES)
+        elif options.out.suffix.lower() in _TABLE_SUFFIXES + RASTER_SUFFIXES or str(options.out) == "-":
             raise InputError(f"--out {options.out}: fit writes a model file, such as model.pt, not a table.")
     if options.plot:
         _check_output("--plot", options.plot, inputs)

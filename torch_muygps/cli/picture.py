@@ -1,21 +1,34 @@
 """The picture: data, fill and standard deviation, with room for the calibration curve."""
 
 import math
+from collections.abc import Sequence
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from torch_muygps.cli.sample import Roles, Sample
+from torch_muygps.cli.slices import in_slice, slice_axis, slice_values
+from torch_muygps.dates import DATE
 from torch_muygps.prediction import Prediction
 
 _MOST_MARKERS = 200_000
 _PANEL_AREA = 60_000  # In square points.
-_GAP_COLOUR = "0.92"
+_FEWEST_PIXELS = 5  # Along an axis. Any two or three sites lie on some grid.
+_GAP_COLOUR, _FILL_COLOUR = "0.92", "crimson"
+_OUTLINED_PIXELS, _SHOWN_PIXELS = 500, 1000
+_TITLES = ("Data", "Data and predictions", "Standard deviation")
 
 
 class _PixelGrid(NamedTuple):
@@ -27,81 +40,196 @@ class _PixelGrid(NamedTuple):
 
 
 def draw_picture(
-    roles: Roles, data: Sample, points: np.ndarray, prediction: Prediction
+    roles: Roles,
+    data: Sample,
+    points: np.ndarray,
+    prediction: Prediction,
+    slices: Sequence[Any] | None = None,
 ) -> tuple[Figure, Axes]:
-    """Draw ``data`` and the predictions at ``q x d`` points. Return the figure and its empty fourth panel."""
-    figure = Figure(figsize=(11, 8.6), layout="constrained")
-    *panels, spare = figure.subplots(2, 2).flat
-    names = [name.replace("$", r"\$") for name in (roles.target, *roles.inputs)]
-    mean, deviation = prediction.mean.numpy(), prediction.stddev.numpy()
-    if len(roles.inputs) == 1:
-        _draw_curves(panels, names, data, points[:, 0], prediction)
+    """Draw ``data`` and the predictions at ``q x d`` points. Return the figure and its empty last panel."""
+    dim, at = len(roles.inputs), [0.0]
+    if dim < 3:
+        figure = Figure(figsize=(11, 8.6), layout="constrained")
+        *panels, spare = figure.subplots(2, 2).flat
     else:
-        _draw_maps(panels, names, data, points[:, :2], mean, deviation, roles)
-    for axes, title in zip(panels, ("Data", "Data and predictions", "Standard deviation"), strict=True):
-        axes.set_title(
-            title + (f"\nover the first 2 of {len(roles.inputs)} inputs" if len(roles.inputs) > 2 else "")
-        )
-        axes.set_xlabel(names[1])
+        at = slice_values(roles, points if len(points) else data.sites, slices).tolist()
+        figure = Figure(figsize=(16, 0.8 + 3.2 * len(at)), layout="constrained")
+        grid = figure.add_gridspec(len(at), 4)
+        panels = [figure.add_subplot(grid[row, column]) for row in range(len(at)) for column in range(3)]
+        spare = figure.add_subplot(grid[:, 3])
+    for axes, title in zip(panels, cycle(_TITLES)):
+        axes.set_title(title)
     spare.set_box_aspect(1)
+    if dim == 1:
+        _draw_curves(panels, _label(roles, roles.target), data, points[:, 0], prediction)
+        for axes in panels:
+            _name_axis(axes.xaxis, roles, 0)
+        return figure, spare
+    sites, points = roles.unwrapped(data.sites, points)
+    shown = [axis for axis in range(dim) if dim < 3 or axis != slice_axis(roles)][:2]
+    known = _Layer(sites[:, shown], data.values)
+    filled = _Layer(points[:, shown], prediction.mean.numpy(), prediction.stddev.numpy())
+    frame = _Frame.of(known, filled, roles, shown)
+    for row, value in enumerate(at):
+        own, layers = panels[3 * row : 3 * row + 3], [known, filled]
+        if dim > 2:
+            columns = sites[:, slice_axis(roles)], points[:, slice_axis(roles)]
+            chosen = [in_slice(column, value) for column in columns]
+            layers = [layer.only(rows) for layer, rows in zip(layers, chosen, strict=True)]
+            for axes, title, part in zip(own, _TITLES, (0, 1, 1), strict=True):
+                axes.set_title(
+                    f"{title}\n{_slice_title(roles, columns[part][chosen[part]])}", fontsize="medium"
+                )
+        _draw_maps(own, layers[0], layers[1], frame)
+        for axes in own[1:] if dim > 2 else []:
+            axes.set_ylabel("")
+    if dim > 3:
+        figure.suptitle("Each slice holds all values of the inputs that it does not name")
     return figure, spare
 
 
-def _draw_curves(
-    panels: list[Axes], names: list[str], data: Sample, x: np.ndarray, prediction: Prediction
-) -> None:
+def _label(roles: Roles, name: str) -> str:
+    units = roles.units.get(name)
+    is_plain = (
+        not units or units in name or (name in roles.inputs and roles.kinds[roles.inputs.index(name)] == DATE)
+    )
+    return (name if is_plain else f"{name} ({units})").replace("$", r"\$")
+
+
+def _slice_title(roles: Roles, values: np.ndarray) -> str:
+    axis = slice_axis(roles)
+    ends = np.unique([values.min(), values.max()]) if len(values) else values
+    if len(ends) == 2 and roles.kinds[axis] == DATE and ends[1] - ends[0] > 2:
+        ends = np.floor(ends)
+    span = " to ".join(roles.spelled(axis, end) for end in ends)
+    return f"{_label(roles, roles.inputs[axis])}: {span or 'none'}"
+
+
+def _name_axis(axis: Axis, roles: Roles, place: int) -> None:
+    axis.set_label_text(_label(roles, roles.inputs[place]))
+    if roles.kinds[place] == DATE:  # Matplotlib counts days since 1970 too.
+        axis.set_major_locator(locator := AutoDateLocator(maxticks=8, minticks=3))
+        axis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        axis.set_major_locator(MaxNLocator(5))
+
+
+def _draw_curves(panels: list[Axes], name: str, data: Sample, x: np.ndarray, prediction: Prediction) -> None:
     rows, shown = _thinned(len(data)), _thinned(len(x))
     parts = prediction.mean, prediction.stddev, *prediction.interval(0.95)
     x, (mean, deviation, *band) = x[shown], (part.numpy()[shown] for part in parts)
     dots: dict[str, Any] = {"linestyle": "none", "marker": ".", "markersize": 4, "rasterized": True}
     for axes in panels[:2]:
         axes.plot(data.sites[rows, 0], data.values[rows], color="0.25", label="data", **dots)
-        axes.set_ylabel(names[0])
-    panels[1].vlines(x, *band, color="lightsteelblue", zorder=1, label="95% interval", rasterized=True)
-    panels[1].plot(x, mean, color="C0", label="prediction", **dots)
+        axes.set_ylabel(name)
+    panels[1].vlines(x, *band, color="moccasin", zorder=1, label="95% interval", rasterized=True)
+    panels[1].plot(x, mean, color="C1", label="prediction", **dots)
     panels[1].margins(y=0.14)  # Room for the legend.
     panels[1].legend(loc="upper center", ncols=3, fontsize="small", frameon=False)
     panels[2].plot(x, deviation, color="C3", **dots)
-    panels[2].set(ylabel=names[0], ylim=(0, 1.1 * deviation.max(initial=0) or 1), xlim=panels[1].get_xlim())
+    panels[2].set(ylabel=name, ylim=(0, 1.1 * deviation.max(initial=0) or 1), xlim=panels[1].get_xlim())
     panels[0].set(xlim=panels[1].get_xlim(), ylim=panels[1].get_ylim())
 
 
-def _draw_maps(
-    panels: list[Axes],
-    names: list[str],
-    data: Sample,
-    points: np.ndarray,
-    mean: np.ndarray,
-    deviation: np.ndarray,
-    roles: Roles,
-) -> None:
-    sites, points = roles.unwrapped(data.sites[:, :2], points)
-    everywhere = np.concatenate([sites, points])
-    shared = _find_pixel_grid(everywhere)
-    data_lattice, point_lattice = shared or _find_pixel_grid(sites), shared or _find_pixel_grid(points)
-    size = float(np.clip(_PANEL_AREA / min(len(everywhere), _MOST_MARKERS), 1, 40))
-    data_size = float(np.clip(_PANEL_AREA / min(len(sites), _MOST_MARKERS), 1, 40)) if point_lattice else size
-    values = ScalarMappable(
-        Normalize(*np.quantile(np.append(data.values, mean), [0.001, 0.999])), colormaps["viridis"]
-    )
-    spread = ScalarMappable(Normalize(0, deviation.max(initial=0) or 1), colormaps["magma_r"])
-    _draw_layer(panels[0], sites, data.values, values, data_lattice, data_size)
-    _draw_layer(panels[1], points, mean, values, point_lattice, size)
-    _draw_layer(panels[1], sites, data.values, values, data_lattice, data_size / (4 if point_lattice else 1))
-    _draw_layer(panels[2], points, deviation, spread, point_lattice, size)
+class _Layer(NamedTuple):
+    """``n x 2`` sites, their values, and of predictions the standard deviations."""
 
-    low, high = everywhere.min(0), everywhere.max(0)
-    margin = shared.step / 2 if shared else np.where(high > low, 0.02 * (high - low), 1)
-    low, high = low - margin, high + margin
-    # A degree of longitude shrinks with the cosine of the latitude.
-    aspect = 1 / math.cos(math.radians(np.clip((low[1] + high[1]) / 2, -80, 80))) if roles.lonlat else 1.0
-    # Inputs in unlike units, or a thin strip, would leave nothing to see at true scale.
-    to_scale = 1 / 3 < aspect * (high[1] - low[1]) / (high[0] - low[0]) < 3
-    for axes, colours in zip(panels, (values, values, spread), strict=True):
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), ylabel=names[2], facecolor=_GAP_COLOUR)
-        axes.set_aspect(aspect if to_scale else "auto")
-        axes.locator_params(nbins=5)
-        axes.figure.colorbar(colours, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=names[0])
+    sites: np.ndarray
+    values: np.ndarray
+    deviations: np.ndarray | None = None
+
+    def only(self, rows: np.ndarray) -> "_Layer":
+        return _Layer(
+            self.sites[rows], self.values[rows], None if self.deviations is None else self.deviations[rows]
+        )
+
+
+class _Frame(NamedTuple):
+    """What all maps share: the inputs ``shown``, their extent, and the colours of values and deviations."""
+
+    roles: Roles
+    shown: list[int]
+    low: np.ndarray
+    high: np.ndarray
+    values: ScalarMappable
+    spread: ScalarMappable
+
+    @classmethod
+    def of(cls, known: _Layer, filled: _Layer, roles: Roles, shown: list[int]) -> "_Frame":
+        assert filled.deviations is not None
+        everywhere = np.concatenate([known.sites, filled.sites])
+        ends = np.quantile(np.append(known.values, filled.values), [0.001, 0.999])
+        values = ScalarMappable(Normalize(*ends), colormaps["viridis"])
+        spread = ScalarMappable(Normalize(0, filled.deviations.max(initial=0) or 1), colormaps["magma_r"])
+        return cls(roles, shown, everywhere.min(0), everywhere.max(0), values, spread)
+
+    def dress(self, axes: Axes, colours: ScalarMappable, pixels: _PixelGrid | None) -> None:
+        margin = (
+            pixels.step / 2 if pixels else np.where(self.high > self.low, 0.03 * (self.high - self.low), 1)
+        )
+        low, high, roles = self.low - margin, self.high + margin, self.roles
+        # A degree of longitude shrinks with the cosine of the latitude.
+        aspect = 1 / math.cos(math.radians(np.clip((low[1] + high[1]) / 2, -80, 80))) if roles.lonlat else 1.0
+        # Inputs in unlike units, or a thin strip, would leave nothing to see at true scale.
+        to_scale = 1 / 3 < aspect * (high[1] - low[1]) / (high[0] - low[0]) < 3
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), facecolor=_GAP_COLOUR)
+        axes.set_aspect(
+            aspect if to_scale and DATE not in [roles.kinds[axis] for axis in self.shown] else "auto"
+        )
+        for axis, place in zip((axes.xaxis, axes.yaxis), self.shown, strict=True):
+            _name_axis(axis, roles, place)
+        axes.figure.colorbar(
+            colours, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=_label(roles, roles.target)
+        )
+
+
+def _draw_maps(panels: list[Axes], known: _Layer, filled: _Layer, frame: _Frame) -> None:
+    assert filled.deviations is not None
+    everywhere = np.concatenate([known.sites, filled.sites])
+    shared = _find_pixel_grid(everywhere)
+    data_pixels, fill_pixels = (shared or _find_pixel_grid(layer.sites) for layer in (known, filled))
+    size = float(
+        np.clip(
+            _PANEL_AREA / max(min(len(known.sites if fill_pixels else everywhere), _MOST_MARKERS), 1), 1, 40
+        )
+    )
+    ringed = {"edgecolors": "black", "linewidths": size / 40, "s": size / 2} if fill_pixels else {"s": size}
+    diamonds = {
+        "marker": "D",
+        "edgecolors": _FILL_COLOUR,
+        "linewidths": min(1.2, 0.15 + size / 30),
+        "s": size,
+    }
+    _draw_layer(panels[0], known.sites, known.values, frame.values, data_pixels, s=size)
+    _draw_layer(panels[1], filled.sites, filled.values, frame.values, fill_pixels, zorder=2, **diamonds)
+    _draw_layer(panels[1], known.sites, known.values, frame.values, data_pixels, **ringed)
+    _draw_layer(panels[2], filled.sites, filled.deviations, frame.spread, fill_pixels, s=size, marker="D")
+    key: list[Artist] = (
+        [] if data_pixels else [Line2D([], [], linestyle="", marker="o", color="0.4", label="measured")]
+    )
+    if not fill_pixels:
+        key.append(Line2D([], [], linestyle="", marker="D", color="0.7", mec=_FILL_COLOUR, label="predicted"))
+    elif data_pixels and len(filled.sites):
+        _outline(panels[1], filled.sites, fill_pixels)
+        key.append(Patch(fill=False, edgecolor=_FILL_COLOUR, label="predicted"))
+    if key:
+        panels[1].legend(handles=key, loc="lower right", fontsize="x-small", framealpha=0.8, handlelength=1)
+    for axes, colours in zip(panels, (frame.values, frame.values, frame.spread), strict=True):
+        frame.dress(axes, colours, shared)
+
+
+def _outline(axes: Axes, sites: np.ndarray, pixels: _PixelGrid) -> None:
+    """Draw a line around the pixels at ``sites``."""
+    step = max(1, int(pixels.shape.max()) // _OUTLINED_PIXELS)
+    repeat = max(1, _OUTLINED_PIXELS // int(pixels.shape.max()))  # So that it follows the pixels' edges.
+    inside = ~np.isnan(_as_image(sites, np.zeros(len(sites)), pixels))[::step, ::step]
+    inside = np.pad(inside.repeat(repeat, 0).repeat(repeat, 1), 1)
+    size = pixels.step * step / repeat
+    x, y = (
+        pixels.start[axis] - pixels.step[axis] / 2 + size[axis] * (np.arange(inside.shape[1 - axis]) - 0.5)
+        for axis in (0, 1)
+    )
+    axes.contour(x, y, inside, [0.5], colors=_FILL_COLOUR, linewidths=0.9 if repeat > 3 else 0.35)
 
 
 def _thinned(count: int) -> np.ndarray:
@@ -113,7 +241,7 @@ def _find_pixel_grid(sites: np.ndarray) -> _PixelGrid | None:
     axes = []
     for coordinates in sites.T:
         distinct = np.unique(coordinates)
-        if len(distinct) < 2:
+        if len(distinct) < _FEWEST_PIXELS:
             return None
         spacing = np.diff(distinct)
         places = np.append(0, np.round(spacing / np.median(spacing)).cumsum())
@@ -125,23 +253,29 @@ def _find_pixel_grid(sites: np.ndarray) -> _PixelGrid | None:
     return _PixelGrid(start, steps, shape.astype(int)) if shape.prod() <= 5 * len(sites) else None
 
 
+def _as_image(sites: np.ndarray, values: np.ndarray, pixels: _PixelGrid) -> np.ndarray:
+    column, row = np.round((sites - pixels.start) / pixels.step).astype(int).T
+    image = np.full((pixels.shape[1], pixels.shape[0]), np.nan)
+    image[row, column] = values
+    return image
+
+
 def _draw_layer(
     axes: Axes,
     sites: np.ndarray,
     values: np.ndarray,
     colours: ScalarMappable,
-    lattice: _PixelGrid | None,
-    size: float,
+    pixels: _PixelGrid | None,
+    **markers: Any,
 ) -> None:
-    if lattice is None:
+    if pixels is None:
         rows = _thinned(len(sites))
-        colour = colours.to_rgba(values[rows])
-        axes.scatter(sites[rows, 0], sites[rows, 1], s=size, color=colour, linewidths=0, rasterized=True)
+        markers.setdefault("linewidths", 0)
+        axes.scatter(
+            sites[rows, 0], sites[rows, 1], c=colours.to_rgba(values[rows]), rasterized=True, **markers
+        )
         return
-    column, row = np.round((sites - lattice.start) / lattice.step).astype(int).T
-    image = np.full((lattice.shape[1], lattice.shape[0]), np.nan)
-    image[row, column] = values
-    low = lattice.start - lattice.step / 2
-    high = low + lattice.step * lattice.shape
-    extent = (low[0], high[0], low[1], high[1])
-    axes.imshow(colours.to_rgba(image), origin="lower", extent=extent, interpolation="nearest")
+    step, low = max(1, int(pixels.shape.max()) // _SHOWN_PIXELS), pixels.start - pixels.step / 2
+    high = low + pixels.step * pixels.shape
+    image = colours.to_rgba(_as_image(sites, values, pixels)[::step, ::step])
+    axes.imshow(image, origin="lower", extent=(low[0], high[0], low[1], high[1]), interpolation="nearest")

@@ -9,6 +9,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from torch_muygps.checks import as_points, as_targets, as_tensor, check_finite, check_non_negative
+from torch_muygps.columns import Columns, read_columns
 from torch_muygps.errors import InputError
 
 
@@ -18,14 +19,16 @@ def unwrapped(inputs: Any) -> Any:
     return inputs[0] if is_wrapped else inputs
 
 
-def as_queries(value: Any, name: str, like: Tensor) -> Tensor:
-    """Finite ``q x d`` points, perhaps none, with the columns and device of the training inputs ``like``."""
-    return as_points(value, name, dim=like.shape[-1], allow_empty=True).to(like.device)
+def as_queries(value: Any, name: str, like: Tensor, columns: Columns | None = None) -> Tensor:
+    """Finite ``q x d`` points, perhaps none, with the ``columns`` and device of the inputs ``like``."""
+    return as_points(read_columns(columns, value, name), name, dim=like.shape[-1], allow_empty=True).to(
+        like.device
+    )
 
 
-def as_batched_queries(value: Any, name: str, like: Tensor) -> Tensor:
+def as_batched_queries(value: Any, name: str, like: Tensor, columns: Columns | None = None) -> Tensor:
     """The same as ``... x q x d``, in the wider of the two dtypes. A vector is points in one dimension."""
-    given = as_tensor(value, name)
+    given = as_tensor(read_columns(columns, value, name), name)
     points = given[:, None] if given.ndim == 1 else given
     if points.ndim < 2 or points.shape[-1] != like.shape[-1]:
         raise InputError(f"{name} must have shape (..., q, {like.shape[-1]}), not {tuple(given.shape)}.")

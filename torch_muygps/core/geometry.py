@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from linear_operator import to_dense
@@ -18,14 +19,18 @@ from torch_muygps.neighbors import build_index
 COORDINATES = ("euclidean", "lonlat")
 _DEGREES_PER_RADIAN = 180 / math.pi
 _MOST_DISTORTION = 1.1
+_ROUNDING = 1e-4  # So that a cell at just the distance counts, although its coordinates are rounded.
 
 
 def on_sphere(lonlat: Tensor, name: str) -> Tensor:
-    """Map ``... x 2`` degrees to ``... x 3`` points whose chords are, over short ranges, degrees of arc."""
-    if lonlat.shape[-1] != 2:
+    """Map ``... x d`` inputs that start with two angles to ``... x (d + 1)`` sites.
+
+    The first three are a point on a sphere whose chords are, over short ranges, degrees of arc.
+    """
+    if lonlat.shape[-1] < 2:
         raise InputError(
-            f"With coordinates='lonlat', {name} must have two columns, longitude and latitude in degrees, "
-            f"but its shape is {tuple(lonlat.shape)}."
+            f"With coordinates='lonlat', {name} must start with two columns, longitude and latitude in "
+            f"degrees, but its shape is {tuple(lonlat.shape)}."
         )
     outside = (lonlat[..., 1].abs() > 90) | (lonlat[..., 0].abs() > 720)
     if outside.any():
@@ -33,10 +38,22 @@ def on_sphere(lonlat: Tensor, name: str) -> Tensor:
             f"{name} is not longitude and latitude in {describe_rows(outside)}. The latitude comes second "
             "and lies within [-90, 90], and both are in degrees."
         )
-    longitude, latitude = torch.deg2rad(lonlat.double()).unbind(-1)
+    sites = lonlat.new_empty(*lonlat.shape[:-1], lonlat.shape[-1] + 1, dtype=torch.float64)
+    longitude, latitude = torch.deg2rad(lonlat[..., :2].double()).unbind(-1)
     ring = latitude.cos()
-    unit = torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], dim=-1)
-    return _DEGREES_PER_RADIAN * unit
+    sites[..., 0] = _DEGREES_PER_RADIAN * (ring * longitude.cos())
+    sites[..., 1] = _DEGREES_PER_RADIAN * (ring * longitude.sin())
+    sites[..., 2], sites[..., 3:] = _DEGREES_PER_RADIAN * latitude.sin(), lonlat[..., 2:]
+    return sites
+
+
+def within_distance(points: np.ndarray, data: np.ndarray, distance: float, lonlat: bool) -> np.ndarray:
+    """Which of ``q x d`` points lie within ``distance`` of the data: with ``lonlat``, degrees of arc."""
+    queries, sites = torch.from_numpy(points), torch.from_numpy(data)
+    if lonlat:
+        queries, sites = on_sphere(queries, "points"), on_sphere(sites, "data")
+        distance = 2 * _DEGREES_PER_RADIAN * math.sin(math.radians(min(distance, 180)) / 2)
+    return build_index(sites).query(queries, 1)[0][:, 0].numpy() <= distance * (1 + _ROUNDING)
 
 
 def spread(columns: Tensor) -> Tensor:
@@ -85,7 +102,8 @@ def search_metric(kernel: Kernel, sites: Tensor) -> Tensor:
     for part in kernel.modules():
         if isinstance(part, Kernel) and part.has_lengthscale:
             axes = slice(None) if part.active_dims is None else part.active_dims
-            metric[axes] = torch.maximum(metric[axes], 1 / part.lengthscale.double().flatten())
+            lengthscale = part.axis_lengthscale if isinstance(part, MaternKernel) else part.lengthscale
+            metric[axes] = torch.maximum(metric[axes], 1 / lengthscale.double().flatten())
     return metric if metric.any() else sites.new_ones(dim)
 
 

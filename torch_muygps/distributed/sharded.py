@@ -101,6 +101,7 @@ class ShardedMuyGP(CollectiveModel):
                 "Whether train_Yvar is given": noise is None,
                 "The dtype of covariates": None if trend is None else str(trend.dtype),
                 "anisotropy": anisotropy,
+                "The columns of train_X": model.columns and str(replace(model.columns, resolutions=())),
             }
             require_same(ranks, layout, "All shards must be of one kind, with the same settings.")
             self._shard = Shard(model.training_data, neighbors, ranks)

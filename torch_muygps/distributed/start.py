@@ -60,6 +60,7 @@ def _from_moments(shard: Shard, own: Rows, options: dict[str, Any]) -> LocalMuyG
         **options | {"anisotropy": anisotropy},
     )
     if options.get("covar_module") is None:
-        lengthscale = start_lengthscale(torch.stack([spread, -spread]), anisotropy != "none")
+        tied = start.hyper.correlation.tied_dims
+        lengthscale = start_lengthscale(torch.stack([spread, -spread]), anisotropy != "none", tied)
         start.set_hyperparameters(lengthscale=lengthscale)
     return start

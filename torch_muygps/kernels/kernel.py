@@ -10,6 +10,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 from torch.nn import Parameter
 
+from torch_muygps.checks import check_count
 from torch_muygps.errors import InputError
 from torch_muygps.kernels.correlation import matern
 from torch_muygps.kernels.metric import apply_metric, squared_distances
@@ -34,10 +35,13 @@ class MaternKernel(Kernel):
         nu_prior: A prior on ``nu``.
         nu_constraint: The constraint on ``nu``. By default it is positive, on a log scale.
         lengthscale_constraint: The same for the lengthscale.
+        tied_dims: How many of the first dimensions share one lengthscale, as a sphere's three do.
         **kwargs: As for ``gpytorch.kernels.Kernel``. All batch members share ``nu`` and ``shear``.
     """
 
     has_lengthscale = True
+    ard_num_dims: Any
+    tied_dims = 1
 
     def __init__(
         self,
@@ -48,11 +52,18 @@ class MaternKernel(Kernel):
         nu_prior: Prior | None = None,
         nu_constraint: Interval | None = None,
         lengthscale_constraint: Interval | None = None,
+        tied_dims: int = 1,
         **kwargs: Any,
     ) -> None:
+        if check_count(tied_dims, "tied_dims") > 1 and (rotate or tied_dims > (ard_num_dims or 0)):
+            raise InputError("tied_dims needs an ard_num_dims at least as large, and cannot go with rotate.")
         super().__init__(
-            ard_num_dims=ard_num_dims, lengthscale_constraint=lengthscale_constraint or log_scale(), **kwargs
+            ard_num_dims=ard_num_dims and ard_num_dims - tied_dims + 1,
+            lengthscale_constraint=lengthscale_constraint or log_scale(),
+            **kwargs,
         )
+        if tied_dims > 1:
+            self.ard_num_dims, self.tied_dims = ard_num_dims, tied_dims
         self._unrounded: dict[str, Tensor] = {}
         self.raw_nu = Parameter(torch.zeros(()))
         self.register_constraint("raw_nu", nu_constraint or log_scale())
@@ -109,6 +120,12 @@ class MaternKernel(Kernel):
             getattr(self, name).data.copy_(exact)
         return self
 
+    @property
+    def axis_lengthscale(self) -> Tensor:
+        """``lengthscale``, with the first repeated for each of the ``tied_dims``."""
+        own = self.lengthscale
+        return torch.cat([*[own[..., :1]] * (self.tied_dims - 1), own], -1)
+
     def _shear_matrix(self) -> Tensor:
         rows, columns = torch.tril_indices(self.ard_num_dims, self.ard_num_dims, -1)
         identity = torch.eye(self.ard_num_dims, dtype=torch.float64, device=self.raw_shear.device)
@@ -116,7 +133,7 @@ class MaternKernel(Kernel):
 
     def metric(self, dim: int) -> Tensor:
         """Return ``dim`` inverse lengthscales, or the ``dim x dim`` matrix if the axes turn, in float64."""
-        inverse = self.lengthscale.double().reshape(-1).reciprocal().expand(dim)
+        inverse = self.axis_lengthscale.double().reshape(-1).reciprocal().expand(dim)
         return inverse[:, None] * self._shear_matrix() if self.rotate else inverse
 
     def forward(
@@ -124,7 +141,7 @@ class MaternKernel(Kernel):
     ) -> Tensor:
         """Return correlations between ``... x n x d`` and ``... x m x d`` points."""
         origin = x1[..., :1, :].detach() if x1.shape[-2] else 0.0  # Centring saves the digits of far points.
-        z1, z2 = ((x.double() - origin) / self.lengthscale.double() for x in (x1, x2))
+        z1, z2 = ((x.double() - origin) / self.axis_lengthscale.double() for x in (x1, x2))
         if self.rotate:
             z1, z2 = (apply_metric(z, self._shear_matrix()) for z in (z1, z2))
         if last_dim_is_batch:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from torch_muygps.checks import as_points, as_targets, check_count
+from torch_muygps.columns import Columns
 from torch_muygps.errors import InputError
 from torch_muygps.seeding import resolve_seed
 
@@ -34,8 +35,10 @@ def _as_fetched(batch: Any) -> Any:
     return batch
 
 
-def _checked(stage: str, X: Any, Y: Any, covariates: Any, dim: int | None) -> dict[str, Any]:
-    points = as_points(X, f"{stage}_X", dim=dim)
+def _checked(
+    stage: str, X: Any, Y: Any, covariates: Any, columns: Columns, dim: int | None
+) -> dict[str, Any]:
+    points = as_points(columns.read(X, f"{stage}_X"), f"{stage}_X", dim=dim)
     given = {"Y": Y, "covariates": covariates}
     return {"X": points} | {
         name: as_targets(value, f"{stage}_{name}", rows=len(points))
@@ -76,19 +79,31 @@ class MuyGPDataModule(LightningDataModule):
         if (val_X is None) != (val_Y is None):
             raise InputError("Give both val_X and val_Y, or neither.")
         self.batch_size, self.seed = check_count(batch_size, "batch_size"), resolve_seed(seed)
-        train = _checked("train", train_X, train_Y, None, None)
+        columns = Columns.of(train_X, "train_X", in_days=True)
+        train = _checked("train", train_X, train_Y, None, columns, None)
         count, dim = train["X"].shape
         self._train = _Rows(**train, rows=torch.arange(count))
         if val_X is None:
             order = torch.randperm(count, generator=torch.Generator().manual_seed(self.seed))
             self._validation = _Rows(**self._train[order[:_MOST_LEFT_OUT]])
         else:
-            self._validation = _Rows(**_checked("val", val_X, val_Y, val_covariates, dim))
-        self._prediction = None
+            self._validation = _Rows(**_checked("val", val_X, val_Y, val_covariates, columns, dim))
+        self._prediction, self._columns = None, columns
         if predict_X is not None:
-            self._prediction = _Rows(**_checked("predict", predict_X, None, predict_covariates, dim))
+            self._prediction = _Rows(**_checked("predict", predict_X, None, predict_covariates, columns, dim))
+
+    def _in_units_of_model(self, rows: _Rows) -> _Rows:
+        """A model from an old checkpoint counts dates in the table's ticks, and not in days."""
+        own, model = self._columns, getattr(self.trainer and self.trainer.lightning_module, "model", None)
+        if not own.kinds or model is None:
+            return rows
+        used = own.counting(
+            own.resolutions if model.columns is None else model.columns.per_day or own.per_day
+        )
+        return rows if used == own else _Rows(**rows.columns | {"X": used.recounted(rows.columns["X"], own)})
 
     def _loader(self, rows: _Rows, size: int, sampler: Any = None) -> DataLoader:
+        rows = self._in_units_of_model(rows)
         # Without a generator of its own a loader draws from the global one.
         return DataLoader(
             rows, batch_size=size, sampler=sampler, collate_fn=_as_fetched, generator=torch.Generator()

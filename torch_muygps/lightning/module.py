@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_muygps.analysis.scoring import is_covered, scores
 from torch_muygps.checks import as_targets, check_choice, check_levels
-from torch_muygps.core.common import as_batched_queries, refuse_on_fantasy
+from torch_muygps.core.common import refuse_on_fantasy
 from torch_muygps.core.local.held_out import LeftOut, leave_out
 from torch_muygps.core.local.predict import as_prediction
 from torch_muygps.errors import InputError, ModelFileError, MuyGPWarning
@@ -148,7 +148,7 @@ class MuyGPModule(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         model, columns = self.model, _columns(batch, "X", "Y")
-        X = as_batched_queries(columns["X"], "X", model.train_inputs[0])
+        X = model.batched_queries(columns["X"], "X")
         mean, latent, noise, factor = self._left_out(X, columns.get("rows"))
         with torch.no_grad():
             targets = model.training_data.transforms.outcomes(X, self._targets(columns))
@@ -193,7 +193,7 @@ class MuyGPModule(LightningModule):
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
         model, columns = self.model, _columns(batch, "X", "Y", "covariates")
-        X, Y = as_batched_queries(columns["X"], "X", model.train_inputs[0]), self._targets(columns)
+        X, Y = model.batched_queries(columns["X"], "X"), self._targets(columns)
         if "rows" in columns:
             features = model.training_data.transforms.features(X, observed=True)
             prediction = as_prediction(

@@ -1,5 +1,6 @@
 """``LocalMuyGPClassifier``: local kriging of class indicators, with calibrated probabilities."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_muygps.checks import as_points, check_level, require_memory
+from torch_muygps.columns import Columns, column_names, columns_from_record, read_columns
 from torch_muygps.core.classifier.labels import (
     classes_to_record,
     encode_labels,
@@ -63,6 +65,7 @@ class LocalMuyGPClassifier(ClassifierModule):
     latent: LocalMuyGP
     centre: Tensor | None
     axes: Tensor | None
+    columns: Columns | None = None  # Old pickles lack it.
 
     def __init__(
         self,
@@ -75,7 +78,8 @@ class LocalMuyGPClassifier(ClassifierModule):
         neighbors: str = "auto",
         engine: str = "auto",
     ) -> None:
-        points = as_points(train_X, "train_X").detach()
+        columns = Columns.of(train_X, "train_X")
+        points = as_points(columns.read(train_X, "train_X"), "train_X").detach()
         classes, codes = encode_labels(labels, len(points))
         require_memory(
             32 * len(points) * len(classes),
@@ -99,14 +103,15 @@ class LocalMuyGPClassifier(ClassifierModule):
         # Distances grow as the root of the dimension. A shorter start would see no correlation at all.
         lengthscale = latent.hyperparameters()["lengthscale"] * points.shape[1] ** 0.5
         latent.set_hyperparameters(lengthscale=lengthscale, scale=1.0, nugget=_START_NUGGET)
-        self._assemble(latent, classes, isinstance(labels, Tensor), _column_names(train_X), centre, axes)
+        self._assemble(latent, classes, isinstance(labels, Tensor), columns.names, centre, axes)
+        self.columns = columns
 
     def _assemble(
         self,
         latent: LocalMuyGP,
         classes: np.ndarray,
         tensor_labels: bool,
-        columns: list[str] | None,
+        columns: Sequence[str] | None,
         centre: Tensor | None,
         axes: Tensor | None,
     ) -> None:
@@ -142,13 +147,15 @@ class LocalMuyGPClassifier(ClassifierModule):
         return self._classify(self.latent.leave_one_out(progress=progress), level)
 
     def _features(self, X: Any) -> Tensor:
-        columns = _column_names(X)
+        columns = column_names(X)
         if self._columns is not None and columns is not None:
             if missing := [name for name in self._columns if name not in columns]:
                 raise InputError(f"X lacks the column(s) {', '.join(missing)} of train_X.")
-            X = X[self._columns]
+            X = X[list(self._columns)]
         dim = self.latent.train_inputs[0].shape[1] if self.axes is None else len(self.axes)
-        points = as_points(X, "X", dim=dim, allow_empty=True).to(self.latent.train_targets.device)
+        points = as_points(read_columns(self.columns, X, "X"), "X", dim=dim, allow_empty=True).to(
+            self.latent.train_targets.device
+        )
         require_memory(
             _BYTES_PER_SCORE * len(points) * len(self._classes),
             f"Classifying {len(points):,} points",
@@ -171,6 +178,7 @@ class LocalMuyGPClassifier(ClassifierModule):
             "classes": classes_to_record(self._classes),
             "tensor_labels": self._tensor_labels,
             "columns": self._columns,
+            "kinds": self.columns and self.columns.to_record(),
             "centre": self.centre,
             "axes": self.axes,
         }
@@ -184,12 +192,5 @@ class LocalMuyGPClassifier(ClassifierModule):
             np.array(classes["values"], dtype=classes["dtype"]),
             *(record[name] for name in ("tensor_labels", "columns", "centre", "axes")),
         )
+        model.columns = columns_from_record(record.get("kinds"))
         return model
-
-
-def _column_names(table: Any) -> list[str] | None:
-    """A data frame's column names, if they are distinct and all text."""
-    names = list(getattr(table, "columns", []))
-    return (
-        names if names and all(isinstance(n, str) for n in names) and len(set(names)) == len(names) else None
-    )

@@ -8,6 +8,7 @@ from botorch.models.model import FantasizeMixin
 from torch import Tensor
 
 from torch_muygps.checks import check_count
+from torch_muygps.columns import columns_from_record
 from torch_muygps.core.common import (
     as_batched_column,
     as_batched_queries,
@@ -65,7 +66,7 @@ class ExactMaternGP(ExactModule, FantasizeMixin):  # type: ignore[misc]
         """
         self.require_own_data("predict")
         inputs = self.train_inputs[0]
-        X = as_queries(X, "X", inputs)
+        X = as_queries(X, "X", inputs, self.columns)
         known = None if noise is None else as_noise(noise, "noise", len(X), 1, X.device)[:, 0]
         size = max(_ENTRIES_PER_CHUNK // len(inputs), 256) if chunk_size is None else chunk_size
         size, posterior = check_count(size, "chunk_size"), self._posterior()
@@ -95,7 +96,10 @@ class ExactMaternGP(ExactModule, FantasizeMixin):  # type: ignore[misc]
         ``noise`` (``... x k x 1``) gives known variances, and is needed if the model has ``train_Yvar``.
         Batches, or gradients to ``X`` or ``Y``, make a fantasy model, which offers only ``posterior``.
         """
-        X, has_known = as_batched_queries(X, "X", self.train_inputs[0]), self.train_noise() is not None
+        X, has_known = (
+            as_batched_queries(X, "X", self.train_inputs[0], self.columns),
+            self.train_noise() is not None,
+        )
         values = as_batched_column(Y, "Y", X.shape[-2])
         require_new_noise(noise, self.train_noise())
         known = (
@@ -149,6 +153,7 @@ class ExactMaternGP(ExactModule, FantasizeMixin):  # type: ignore[misc]
             "train_X": inputs,
             "train_Y": targets if self.flat_targets else targets[:, None],
             "train_Yvar": self.train_noise(),
+            "columns": self.columns and self.columns.to_record(),
             "kernel": self.kernel,
             "may_interpolate": self.may_interpolate,
             "jitter": self.jitter.item(),
@@ -164,6 +169,7 @@ class ExactMaternGP(ExactModule, FantasizeMixin):  # type: ignore[misc]
         model = cls(
             record["train_X"], record["train_Y"], train_Yvar=record["train_Yvar"], kernel=record["kernel"]
         )
+        model.columns = columns_from_record(record.get("columns"))
         model.may_interpolate = record["may_interpolate"]
         model.jitter.fill_(record["jitter"])
         for name, parameter in model.hyper.by_name().items():

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_muygps.checks import describe_rows, require_memory
-from torch_muygps.core.common import as_queries
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.dense import FEWEST_SITES, DenseExpansion, DenseFactor
@@ -79,7 +78,7 @@ class FastMean:
         ``covariates`` (``q x c``) are needed if the model has them.
         """
         data = self._model.training_data
-        points = as_queries(X, "X", data.inputs)
+        points = data.queries(X)
         covariates, features = (
             data.covariates_at(covariates, points),
             data.transforms.features(points, observed=False),

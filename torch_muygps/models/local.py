@@ -16,7 +16,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from torch_muygps.checks import as_tensor
-from torch_muygps.core.common import as_batched_queries, as_queries, per_output, require_new_noise, unwrapped
+from torch_muygps.core.common import per_output, require_new_noise, unwrapped
 from torch_muygps.core.geometry import MetricIndex
 from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.local.fantasy import Fantasies, joined
@@ -47,7 +47,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
     methods work in the units of ``train_targets``, and BoTorch's in those of ``train_Y``.
 
     Args:
-        train_X: Locations, ``n x d`` or ``n``: a tensor, array or data frame.
+        train_X: Locations, ``n x d`` or ``n``: a tensor, array or data frame. Dates and durations count in
+            days. Later frames with the same column names are matched by name.
         train_Y: Observations, ``n``, ``n x 1`` or ``n x m``.
         train_Yvar: Known noise variances, ``n`` or ``n x m``. With them the nugget starts frozen at zero.
             A likelihood in this place, as GPyTorch's models take it, is read as ``likelihood``.
@@ -63,8 +64,9 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             ``"auto"`` for the richest that the data support.
         neighbors: The search: ``"kdtree"``, ``"keops"``, ``"torch"`` or ``"auto"``.
         engine: ``"torch"``, ``"fused"`` (compiled, for the Matern kernel on a CPU) or ``"auto"``.
-        coordinates: ``"euclidean"``, or ``"lonlat"`` for longitude and latitude in degrees. Distance is then
-            the chord through the sphere, in degrees of arc (111.2 km on the Earth).
+        coordinates: ``"euclidean"``, or ``"lonlat"`` if the first two inputs are longitude and latitude in
+            degrees. They share one lengthscale, in degrees of arc (111.2 km on the Earth), and each further
+            input has its own.
         covariates: ``n x c`` or ``n`` values that enter a linear trend, and not the distance.
         products: How a large joint covariance multiplies vectors: ``"keops"``, ``"torch"``, or ``"auto"`` for
             the faster.
@@ -116,7 +118,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         data = self.training_data
         sites = data.to_sites(data.inputs, "train_X")
         index = MetricIndex(sites, sites.new_ones(sites.shape[1]), self.neighbors)
-        return index.query(data.to_sites(as_queries(X, "X", data.inputs), "X"), 1)[0][:, 0]
+        return index.query(data.to_sites(data.queries(X), "X"), 1)[0][:, 0]
 
     @torch.no_grad()
     def roughness(self, X: Any) -> Tensor:
@@ -125,9 +127,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         It is in the units of ``train_targets``, and with several outputs it is their root mean square.
         """
         process = self.process(pooled=False)
-        rows = process.index().query(
-            process.data.embed(as_queries(X, "X", process.data.inputs)), _ROUGHNESS_COUNT
-        )[1]
+        rows = process.index().query(process.data.embed(process.data.queries(X)), _ROUGHNESS_COUNT)[1]
         return process.data.held.targets[rows].double().var(1, correction=0).mean(1).sqrt()
 
     def metric(self) -> Tensor:
@@ -153,7 +153,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             )
         if settings.prior_mode.on():
             return self.forward(x, covariates=covariates)
-        process, X = self.process(), as_batched_queries(x, "X", self.train_inputs[0])
+        process, X = self.process(), self.batched_queries(x, "X")
         if rows is not None and not self.training:
             raise InputError("rows names training points to leave out, which needs model.train().")
         if (
@@ -167,7 +167,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
 
     def forward(self, x: Any, *, covariates: Any = None) -> MultivariateNormal:
         """Return the prior, as in every GPyTorch model. To train or predict, call the model itself."""
-        process, X = self.process(), as_batched_queries(x, "X", self.train_inputs[0])
+        process, X = self.process(), self.batched_queries(x, "X")
         return prior(process, X, process.data.covariates_at(covariates, X))
 
     def posterior(  # type: ignore[override]
@@ -189,7 +189,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             posterior_transform: A BoTorch posterior transform.
             covariates: ``... x q x c``, if the model has covariates.
         """
-        process, X = self.process(), as_batched_queries(X, "X", self.train_inputs[0])
+        process, X = self.process(), self.batched_queries(X, "X")
         if self.training:
             self.eval()
         result = joint(process, self.fantasies, X, process.data.covariates_at(covariates, X))
@@ -212,7 +212,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
                 ``train_Yvar``, and without it takes the place of the learned noise.
             covariates: ``... x r x c``, if the model has covariates.
         """
-        X = as_batched_queries(X, "X", self.train_inputs[0])
+        X = self.batched_queries(X, "X")
         Y = per_output(Y, "Y", X.shape[-2], self.num_outputs).to(X.device)
         return self._conditioned(X, self.training_data.transforms.outcomes(X, Y), noise, covariates)
 
@@ -221,7 +221,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
     ) -> Self:
         """As ``condition_on_observations``, with ``targets`` and ``noise`` in the layout and units of
         ``train_targets``: ``... x r``, or ``... x m x r``."""
-        X = as_batched_queries(unwrapped(inputs), "inputs", self.train_inputs[0])
+        X = self.batched_queries(unwrapped(inputs), "inputs")
         count, outputs = X.shape[-2], self.num_outputs
 
         def with_outputs_last(value: Any, name: str) -> Tensor:

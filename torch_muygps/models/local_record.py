@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from torch_muygps.columns import columns_from_record
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoice
 from torch_muygps.core.local_scale import LocalScale
@@ -18,6 +19,7 @@ from torch_muygps.prediction import as_columns
 Model = TypeVar("Model", bound=LocalModule)
 
 _SETTINGS = ("anisotropy", "neighbors", "engine", "coordinates", "products", "limits", "neighborhood")
+_COLUMNS = ("columns", "covariate_columns")
 _BUFFERS = ("checked_distance", "local_scale", "chosen_neighborhood", "spikes")
 _PARTS = (
     "covar_module",
@@ -44,6 +46,7 @@ def to_record(model: LocalModule) -> dict[str, Any]:
         "covariates": covariates,
         "groups": groups,
         "group_labels": model.group_labels,
+        **{name: None if (own := getattr(model, name)) is None else own.to_record() for name in _COLUMNS},
         "settings": {name: getattr(model, name) for name in _SETTINGS}
         | {"nn_count": None if model.choice.is_open else model.nn_count},
         "state": {name: value.clone() for name, value in model.state_dict().items()},
@@ -72,6 +75,8 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
             model._modules[name] = model._modules.pop(name)  # An optimiser's state goes by their order.
         for name in _BUFFERS:
             setattr(model, name, record["state"][name].to(model.get_buffer(name)))
+    for name in _COLUMNS:
+        setattr(model, name, columns_from_record(record[name]))
     return model.eval()
 
 
@@ -81,6 +86,7 @@ def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
     return record | {
         "groups": None,
         "group_labels": None,
+        **dict.fromkeys(_COLUMNS),
         "settings": record["settings"] | {"limits": None, "neighborhood": "auto"},
         "state": record["state"]
         | {
@@ -101,7 +107,9 @@ def _with_default_modules(kind: type[Model], record: dict[str, Any], rows: slice
 def _has_default_modules(model: LocalModule, record: dict[str, Any]) -> bool:
     def outline(other: LocalModule) -> dict[str, Any]:
         return {
-            name: (value.shape, value.dtype) for name, value in other.state_dict().items() if name != "spikes"
+            name: (value.shape, value.dtype)
+            for name, value in other.state_dict().items()
+            if name not in ("spikes", "per_day")
         }
 
     default = _with_default_modules(type(model), record, slice(1))

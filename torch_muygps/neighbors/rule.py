@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
 from torch_muygps.neighbors.correlated import most_correlated
@@ -73,5 +72,5 @@ class NeighborhoodRule:
     def _sectors(self, space: Located, points: Tensor) -> Sectors | None:
         if not self.by_sector or self.count < SECTORS:
             return None
-        centre = space.locate(torch.zeros(1, 3).to(points))[0] if self.on_sphere else None
+        centre = space.locate(points.new_zeros(1, points.shape[-1]))[0] if self.on_sphere else None
         return Sectors(min(self.quota or self.count, self.count // SECTORS), centre)

@@ -1,7 +1,7 @@
 """Neighbours from all sides: the nearest few in each sector around a query, and then the nearest of the rest.
 
 In the plane, and on a sphere's tangent plane, the sectors are the eight octants. In space they are the eight
-orthants, and on a line its two sides.
+orthants, as they are of east, north and a further input on a sphere. On a line they are its two sides.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ MOST_AXES = 3
 
 
 class Sectors(NamedTuple):
-    """Each sector gets its ``quota`` of nearest points. ``centre`` (``3``) is that of the sphere, if any."""
+    """Each sector gets its ``quota`` of nearest points. ``centre`` (``d``) is that of the sphere, if any."""
 
     quota: int
     centre: Tensor | None = None
@@ -24,11 +24,12 @@ class Sectors(NamedTuple):
         dim = queries.shape[-1]
         if self.centre is None:
             return torch.eye(max(dim, 2), dim).to(queries).expand(*queries.shape[:-1], -1, -1)
-        x, y, z = (queries - self.centre).unbind(-1)
+        x, y, z = (queries - self.centre)[..., :3].unbind(-1)
         x = x.where((x != 0) | (y != 0), 1e-9 * z)  # At a pole any meridian will do.
         ring, length = x * x + y * y, (x * x + y * y + z * z).sqrt()
         east, north = torch.stack([-y, x, 0 * x], -1), torch.stack([-z * x, -z * y, ring], -1)
-        return torch.stack([east * length[..., None], north], -2)
+        tangent = torch.nn.functional.pad(torch.stack([east * length[..., None], north], -2), (0, dim - 3))
+        return torch.cat([tangent, torch.eye(dim)[3:].to(queries).expand(*queries.shape[:-1], -1, -1)], -2)
 
     def of(self, queries: Tensor, points: Tensor) -> Tensor:
         """The sector, from 0 to 7, of each of ``... x c x d`` points around its ``... x d`` query."""

@@ -7,11 +7,16 @@ MISSING_WORDS = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none")
 SPREADSHEET_ERROR = re.compile(r"#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
 
 _VALUE = re.compile(r"[<>=≤≥~\s]*([NSEW] ?(?=\d+[.,°]))?[-+\u2212]?([.,]?\d|inf(inity)?$)", re.IGNORECASE)
+_DATE = re.compile(
+    r"(\w{3,9},? )?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- /]\d", re.IGNORECASE
+)
 
 
 def is_value(cell: str) -> bool:
     """Whether ``cell`` is meant as data: it starts like a number, a date, a coordinate or a limit."""
-    return bool(_VALUE.match(cell.strip()) or SPREADSHEET_ERROR.fullmatch(cell.strip()))
+    return bool(
+        _VALUE.match(cell.strip()) or _DATE.match(cell.strip()) or SPREADSHEET_ERROR.fullmatch(cell.strip())
+    )
 
 
 def is_word(cell: str, missing: Collection[str] = ()) -> bool:

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from torch_muygps.cli.messages import STANDARD_OUTPUT, quoted, say
 from torch_muygps.cli.tables.archives import ZIP, unpacked
+from torch_muygps.cli.tables.cells import is_word
 from torch_muygps.cli.tables.delimited import read_delimited, write_delimited
 from torch_muygps.cli.tables.header import find_column, folded
 from torch_muygps.cli.tables.parquet import read_parquet, write_parquet
@@ -61,17 +62,20 @@ def read_table(
         if progress is not False:
             cells = ", ".join(quoted(table.row_text(0)[index]) for index in used)
             say(f"Skipping {table.describe_rows(units)} of {source} as units or formats: {cells}")
-        table = table.take(~units)
+        words = {index: cell.strip() for index, cell in enumerate(table.row_text(0)) if is_word(cell)}
+        table = replace(table.take(~units), units=words)
     # Dropping an empty column must not move one that is picked by number.
     fixed = max(
         (index for index, name in zip(used, wanted, strict=True) if name == str(index + 1)), default=-1
     )
     kept = [
-        (name, column)
+        index
         for index, (name, column) in enumerate(zip(table.names, table.columns, strict=True))
         if index <= fixed or name.strip() or not _is_blank(column)
     ]
-    return replace(table, names=[name for name, _ in kept], columns=[column for _, column in kept])
+    names, columns = [table.names[index] for index in kept], [table.columns[index] for index in kept]
+    named = {place: table.units[index] for place, index in enumerate(kept) if index in table.units}
+    return replace(table, names=names, columns=columns, units=named)
 
 
 def _is_blank(column: Column) -> bool:

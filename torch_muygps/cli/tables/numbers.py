@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -195,14 +196,15 @@ def read_numbers(
         if table.style and mark == "," and pc.any(pc.match_substring(cells.text, ",")).as_py():
             table.style.decimal = ","
         table.numbers[index] = cells.values
-        result[index] = np.where(_is_sentinel(cells.values, sentinels), np.nan, cells.values)
+        result[index] = np.where(is_sentinel(cells.values, sentinels), np.nan, cells.values)
         _refuse_cells(table, index, np.flatnonzero(np.isinf(result[index])), "is not a finite number")
-        warn_of_sentinels(table, index, result[index], is_input=index in inputs)
+        warn_of_sentinels(partial(table.describe_cell, column=index), result[index], is_input=index in inputs)
     check_for_totals(table, list(result.values()))
     return [result[index] for index in indices]
 
 
-def _is_sentinel(values: np.ndarray, sentinels: Sequence[float]) -> np.ndarray:
+def is_sentinel(values: np.ndarray, sentinels: Sequence[float]) -> np.ndarray:
+    """Which ``values`` are among the declared codes for a gap."""
     # A file that has been through single precision holds -999.9 as -999.900024.
     with np.errstate(over="ignore"):
         return np.isin(values, [*sentinels, *np.array(sentinels, np.float32).tolist()])

@@ -5,14 +5,15 @@ import re
 from torch_muygps.errors import InputError
 
 _EXPORT = "Export its table as .csv"
-_RASTER = "Export its cells as rows of x, y and value"
+_RASTER = "Convert it to GeoTIFF or NetCDF, as gdal_translate does"
+_OWN_FILE = "Unpack it, and give it by its name"
 _PACKED = "Unpack it first"
 _SPREADSHEET = "Save it as plain .xlsx or as .csv"
 
 _NEVER_A_TABLE = {
-    rb"II[*+]\x00|MM\x00[*+]": ("a TIFF or GeoTIFF raster", _RASTER),
-    rb"CDF[\x01\x02\x05]": ("a NetCDF file", _RASTER),
-    rb"\x89HDF": ("a NetCDF-4 or HDF5 file", _RASTER),
+    rb"II[*+]\x00|MM\x00[*+]": ("a TIFF or GeoTIFF raster", _OWN_FILE),
+    rb"CDF[\x01\x02\x05]": ("a NetCDF file", _OWN_FILE),
+    rb"\x89HDF": ("a NetCDF-4 or HDF5 file", _OWN_FILE),
     rb"\x0e\x03\x13\x01": ("an HDF4 file", _RASTER),
     rb"GRIB...[\x01\x02]": ("a GRIB file", _RASTER),
     rb"(?i:ncols +\d+\s+nrows +\d+\s)": ("an Esri ASCII grid", _RASTER),

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
@@ -46,14 +46,14 @@ def _find_sentinels(values: np.ndarray, is_input: bool) -> tuple[list[float], np
     return [], distinct
 
 
-def warn_of_sentinels(table: Table, index: int, values: np.ndarray, *, is_input: bool) -> None:
+def warn_of_sentinels(describe_cell: Callable[[int], str], values: np.ndarray, *, is_input: bool) -> None:
     """Warn of values that stand far from all the others, and repeat or are spelled like a sentinel."""
     suspects, rest = _find_sentinels(values, is_input)
     for suspect in suspects:
         spelling = repr(suspect).removesuffix(".0")
         found = values == suspect
         warn(
-            f"{table.describe_cell(int(found.argmax()), index)}: {spelling} looks like a code for a "
+            f"{describe_cell(int(found.argmax()))}: {spelling} looks like a code for a "
             f"missing value ({counted(found.sum(), 'cell')}; the rest lie from {rest[0]:g} to "
             f"{rest[-1]:g}). It is used as a number. If it marks gaps, add --missing {spelling}."
         )

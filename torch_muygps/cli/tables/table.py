@@ -49,6 +49,7 @@ class Table:
         style: The spelling of the text file that it came from; None if its cells have types of their own.
         numbers: The columns that were read as numbers, by position, with declared sentinels left in.
         metadata: A Parquet file's own metadata.
+        units: What a row of units says, by position.
     """
 
     source: str
@@ -58,6 +59,7 @@ class Table:
     style: TextStyle | None = None
     numbers: dict[int, np.ndarray] = field(default_factory=dict)
     metadata: dict[bytes, bytes] | None = None
+    units: dict[int, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.row_numbers)

@@ -15,6 +15,7 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from torch_muygps.checks import as_points, as_tensor, check_choice, require_memory
+from torch_muygps.columns import Columns, read_columns
 from torch_muygps.core.common import (
     OneOutputPosterior,
     as_batched_queries,
@@ -46,6 +47,7 @@ class ExactModule(OneOutputPosterior, ExactGP, GPyTorchModel):  # type: ignore[m
     jitter: Tensor
     _num_outputs = 1
     _conditioned: Conditioned | None = None
+    columns: Columns | None = None  # Old pickles lack it.
 
     def __init__(
         self,
@@ -61,7 +63,8 @@ class ExactModule(OneOutputPosterior, ExactGP, GPyTorchModel):  # type: ignore[m
         is_number = isinstance(nugget, Real) and not isinstance(nugget, bool)
         if not is_number and not (isinstance(nugget, str) and nugget in ("auto", "learned")):
             raise InputError(f"nugget must be 'auto', 'learned' or a number, not {nugget!r}.")
-        inputs, targets = _checked_data(train_X, train_Y)
+        columns = Columns.of(train_X, "train_X")
+        inputs, targets = _checked_data(columns.read(train_X, "train_X"), train_Y)
         dim = inputs.shape[1]
         base = RationalQuadraticKernel(dim) if kernel == "rq" else MaternKernel(ard_num_dims=dim)
         signal = ScaleKernel(base, outputscale_constraint=log_scale())
@@ -73,7 +76,7 @@ class ExactModule(OneOutputPosterior, ExactGP, GPyTorchModel):  # type: ignore[m
             )
             nugget = 0.0 if nugget == "auto" else nugget
         super().__init__(inputs, targets, likelihood)
-        self.mean_module, self.covar_module = ConstantMean(), signal
+        self.mean_module, self.covar_module, self.columns = ConstantMean(), signal, columns
         self.kernel, self.may_interpolate = kernel, nugget == "auto"
         self.flat_targets = as_tensor(train_Y, "train_Y").ndim == 1
         self.register_buffer("jitter", torch.zeros((), dtype=torch.float64, device=inputs.device))
@@ -117,7 +120,7 @@ class ExactModule(OneOutputPosterior, ExactGP, GPyTorchModel):  # type: ignore[m
         self.require_own_data("set_train_data")
         old_inputs, old_targets = self.train_data()
         inputs, targets = _checked_data(
-            old_inputs if inputs is None else unwrapped(inputs),
+            old_inputs if inputs is None else read_columns(self.columns, unwrapped(inputs), "inputs"),
             old_targets if targets is None else targets,
             old_inputs.shape[1],
         )
@@ -171,13 +174,13 @@ class ExactModule(OneOutputPosterior, ExactGP, GPyTorchModel):  # type: ignore[m
 
     def __call__(self, x: Any) -> MultivariateNormal:
         """Return the prior in training mode, and the latent posterior in evaluation mode."""
-        x = as_tensor(x, "X")
+        x = as_tensor(read_columns(self.columns, x, "X"), "X")
         if self.training or settings.prior_mode.on():
             return ExactGP.__call__(self, x)
         return self._joint(x, False)
 
     def _joint(self, X: Any, noise: bool | Tensor) -> MultivariateNormal:
-        X = as_batched_queries(X, "X", self.train_inputs[0])
+        X = as_batched_queries(X, "X", self.train_inputs[0], self.columns)
         require_memory(
             8.0 * _COPIES_HELD * X.shape[:-1].numel() * (X.shape[-2] + self.train_targets.shape[-1]),
             f"A joint posterior at points of shape {tuple(X.shape)}",

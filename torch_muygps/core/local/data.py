@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_muygps.checks import as_points, as_tensor, check_finite
+from torch_muygps.columns import Columns, read_columns
+from torch_muygps.core.common import as_queries
 from torch_muygps.core.geometry import on_sphere
 from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.repeats import Repeats
@@ -42,6 +44,7 @@ class TrainingData:
         limits: What no observation can pass, in the data's units.
         group_labels: The labels of any groups, in the order of their codes.
         repeats: If the held rows are pooled, which of the ``unpooled`` ones each stands for.
+        columns, covariate_columns: How tables of inputs and of covariates are read.
     """
 
     held: Rows
@@ -52,6 +55,8 @@ class TrainingData:
     group_labels: list[Any] | None = None
     repeats: Repeats | None = None
     unpooled: Rows | None = None
+    columns: Columns | None = None
+    covariate_columns: Columns | None = None
 
     @property
     def inputs(self) -> Tensor:
@@ -102,6 +107,10 @@ class TrainingData:
         )
         return replace(self, held=rows, repeats=repeats, unpooled=self.held)
 
+    def queries(self, value: Any, name: str = "X") -> Tensor:
+        """A user's points, checked, as ``q x d``."""
+        return as_queries(value, name, self.inputs, self.columns)
+
     def rows(self, rows: Tensor) -> Rows:
         """The rows with these indices, of any shape."""
         return Rows._make(None if column is None else column[rows] for column in self.held)
@@ -139,6 +148,7 @@ class TrainingData:
             raise InputError(
                 "covariates is missing: this model has a trend on covariates, and needs them at X."
             )
+        value = read_columns(self.covariate_columns, value, "covariates")
         if X.ndim == 2:
             return as_covariates(value, X, own.shape[1])
         covariates = check_finite(as_tensor(value, "covariates"), "covariates").to(X.device)

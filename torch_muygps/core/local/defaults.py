@@ -23,13 +23,16 @@ START_NUGGET = 1e-2
 
 _NETWORK_START_NUGGET = 1.0
 _MOST_ROTATED_AXES = 3
+_SPHERE_AXES = 3
 _POINTS_PER_LENGTHSCALE = 3
 _POINTS_PER_ROTATED_ENTRY = 50
 
 
 def choose_anisotropy(count: float, dim: int, coordinates: str) -> str:
     """The richest metric that ``count`` points in ``dim`` dimensions support."""
-    if dim == 1 or coordinates == "lonlat":  # Axes through the Earth mean nothing on its surface.
+    if coordinates == "lonlat":  # Axes through the Earth mean nothing on its surface.
+        return "none" if dim == _SPHERE_AXES else "diagonal"
+    if dim == 1:
         return "none"
     if dim <= _MOST_ROTATED_AXES and count >= _POINTS_PER_ROTATED_ENTRY * dim * (dim + 1) // 2:
         return "full"
@@ -42,9 +45,16 @@ def start_nugget(input_transform: Any) -> float:
     return _NETWORK_START_NUGGET if is_network else START_NUGGET
 
 
-def start_lengthscale(sites: Tensor, per_axis: bool) -> Tensor:
-    """The spread of the ``n x d`` sites: ``d`` values, or one."""
+def tied_axes(dim: int, coordinates: str) -> int:
+    """How many of the first of a site's axes share a lengthscale: a sphere's, if others follow them."""
+    return _SPHERE_AXES if coordinates == "lonlat" and dim > _SPHERE_AXES else 1
+
+
+def start_lengthscale(sites: Tensor, per_axis: bool, tied: int = 1) -> Tensor:
+    """The spread of the ``n x d`` sites: one value, or one for the first ``tied`` axes and for each other."""
     spreads = spread(sites)
+    if tied > 1:
+        spreads = torch.cat([spreads[:tied].square().mean(0, keepdim=True).sqrt(), spreads[tied:]])
     overall = spreads.square().mean().sqrt()
     overall = overall.where(overall > 0, 1)
     return spreads.where(spreads > 0, overall) if per_axis else overall
@@ -61,11 +71,14 @@ def _per_output(values: Tensor) -> Tensor:
     return values.squeeze(0)
 
 
-def default_correlation(sites: Tensor, anisotropy: str, dtype: torch.dtype) -> MaternKernel:
+def default_correlation(sites: Tensor, anisotropy: str, coordinates: str, dtype: torch.dtype) -> MaternKernel:
     """A Matern kernel for ``n x d`` sites."""
-    per_axis = anisotropy != "none"
-    kernel = MaternKernel(START_NU, sites.shape[1] if per_axis else None, rotate=anisotropy == "full")
-    kernel.to(sites.device, dtype).lengthscale = start_lengthscale(sites, per_axis)
+    dim, per_axis = sites.shape[1], anisotropy != "none"
+    tied = tied_axes(dim, coordinates) if per_axis else 1
+    if tied > 1 and anisotropy == "full":
+        raise InputError("anisotropy='full' cannot go with further inputs beside longitude and latitude.")
+    kernel = MaternKernel(START_NU, dim if per_axis else None, rotate=anisotropy == "full", tied_dims=tied)
+    kernel.to(sites.device, dtype).lengthscale = start_lengthscale(sites, per_axis, tied)
     return kernel
 
 

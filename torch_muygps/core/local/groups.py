@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_muygps.checks import with_masks
 from torch_muygps.errors import InputError
 
 NEW_GROUP = -1
@@ -16,6 +17,8 @@ NEW_GROUP = -1
 def _distinct(value: Any, name: str, rows: int) -> tuple[np.ndarray, list[Any]]:
     """Each row's place among the distinct labels, or -1 for a missing one, and those labels."""
     value = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
+    if np.ma.is_masked(value := with_masks(value)):
+        value = np.where(value.mask, None, value.data)
     labels = value if isinstance(value, np.ndarray) else np.asarray(value, dtype=object)
     if labels.shape not in ((rows,), (rows, 1)):
         raise InputError(

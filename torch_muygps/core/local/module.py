@@ -14,7 +14,8 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from torch_muygps.checks import as_points, as_targets, as_tensor, check_choice, check_count
-from torch_muygps.core.common import as_noise, refuse_on_fantasy, unwrapped
+from torch_muygps.columns import Columns, read_columns
+from torch_muygps.core.common import as_batched_queries, as_noise, refuse_on_fantasy, unwrapped
 from torch_muygps.core.geometry import COORDINATES
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local import defaults
@@ -61,6 +62,8 @@ class LocalModule(GP):
     groups: Tensor | None = None
     group_labels: list[Any] | None = None
     neighborhood = "auto"
+    columns: Columns | None = None
+    covariate_columns: Columns | None = None
 
     def __init__(
         self,
@@ -95,7 +98,8 @@ class LocalModule(GP):
         self.coordinates = check_choice(coordinates, "coordinates", COORDINATES)
         check_choice(anisotropy, "anisotropy", defaults.ANISOTROPIES)
 
-        inputs = as_points(train_X, "train_X")
+        self.columns = Columns.of(train_X, "train_X", in_days=True)
+        inputs = as_points(self.columns.read(train_X, "train_X"), "train_X")
         targets = as_targets(train_Y, "train_Y", rows=len(inputs))
         dtype, device = torch.promote_types(inputs.dtype, targets.dtype), inputs.device
         self.flat_targets = targets.ndim == 1
@@ -122,21 +126,24 @@ class LocalModule(GP):
         self.train_inputs, self.train_targets, targets = (inputs,), targets.T.squeeze(0), targets.double()
         self.covariates = self.trend_module = None
         if covariates is not None:
+            self.covariate_columns = Columns.of(covariates, "covariates")
+            covariates = self.covariate_columns.read(covariates, "covariates")
             self.covariates = as_covariates(covariates, inputs).detach().clone()
             self.trend_module = defaults.default_trend(self.covariates, targets)
             targets = targets - self.trend_module(self.covariates).detach()
 
         with torch.no_grad():
             sites = TrainingData(Rows(inputs, targets, None, None), transforms, coordinates, False).sites()
-        if neighborhood == "sectors" and sites.shape[1] > MOST_AXES:
-            raise InputError(f"neighborhood='sectors' takes up to {MOST_AXES} inputs, not {sites.shape[1]}.")
+        if neighborhood == "sectors" and (dim := sites.shape[1] - (coordinates == "lonlat")) > MOST_AXES:
+            raise InputError(f"neighborhood='sectors' takes up to {MOST_AXES} inputs, not {dim}.")
         is_automatic = anisotropy == "auto" and covar_module is None
         if anisotropy == "auto":
             anisotropy = defaults.choose_anisotropy(len(sites), sites.shape[1], coordinates)
         self.anisotropy = anisotropy
         variance = defaults.target_spread(targets).square().to(dtype)
         if covar_module is None:
-            covar_module = defaults.scaled(defaults.default_correlation(sites, anisotropy, dtype), variance)
+            correlation = defaults.default_correlation(sites, anisotropy, coordinates, dtype)
+            covar_module = defaults.scaled(correlation, variance)
         self.covar_module, self.anisotropy_is_automatic = covar_module, is_automatic
         self.mean_module = defaults.default_mean(targets) if mean_module is None else mean_module
         self.likelihood = defaults.choose_likelihood(likelihood, noise, self.covar_module)
@@ -225,7 +232,13 @@ class LocalModule(GP):
             self.flat_targets,
             None if self.limits is None else Limits.of(self.limits, targets.shape[1], targets.device),
             self.group_labels,
+            columns=self.columns,
+            covariate_columns=self.covariate_columns,
         )
+
+    def batched_queries(self, value: Any, name: str) -> Tensor:
+        """A user's points, checked, as ``... x q x d``."""
+        return as_batched_queries(value, name, self.train_inputs[0], self.columns)
 
     @property
     def hyper(self) -> Hyperparameters:
@@ -323,7 +336,9 @@ class LocalModule(GP):
         """
         data = self.process("set_train_data", pooled=False).data
         old = data.held
-        X = old.inputs if inputs is None else as_points(unwrapped(inputs), "inputs", dim=old.inputs.shape[1])
+        X = old.inputs
+        if inputs is not None:
+            X = as_points(read_columns(self.columns, unwrapped(inputs), "inputs"), "inputs", dim=X.shape[1])
         if strict and len(X) != data.count:
             raise InputError(f"inputs has {len(X)} rows, not {data.count}. Pass strict=False to change that.")
         for name, given, kept in zip(
@@ -419,7 +434,23 @@ class LocalModule(GP):
             self.spikes = self._own_spikes(self.spikes)
         return result
 
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.columns is not None and set(self.columns.per_day) - {1}:
+            destination[f"{prefix}per_day"] = torch.tensor(self.columns.per_day)
+
+    def _count_time_as(self, state_dict: dict[str, Any], prefix: str) -> None:
+        """Count dates in the unit of the model that this state comes from: days, or in old ones, ticks."""
+        columns, stated = self.columns, state_dict.pop(f"{prefix}per_day", None)
+        if columns is None or not columns.kinds or f"{prefix}checked_distance" not in state_dict:
+            return
+        per_day = (1,) * len(columns.kinds) if f"{prefix}local_scale" in state_dict else columns.resolutions
+        self.columns = columns.counting(per_day if stated is None else stated.tolist())
+        if self.columns != columns:
+            self.train_inputs = (self.columns.recounted(self.train_inputs[0], columns),)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        self._count_time_as(state_dict, prefix)
         data = self.training_data
         if f"{prefix}checked_distance" in state_dict:
             for name, value in self._as_first_released().items():

@@ -53,7 +53,7 @@ class NeighborhoodChoice(NamedTuple):
         return bool(self.chosen[_POOLS])
 
     def may_choose_sectors(self, dim: int) -> bool:
-        return self.is_open and self.name == "auto" and dim <= MOST_AXES
+        return self.is_open and self.name == "auto" and dim - self.on_sphere <= MOST_AXES
 
     def rule(self) -> NeighborhoodRule:
         count, by_sector, _, exact_rows = self.chosen.tolist()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_muygps.checks import check_count, describe_rows, require_memory
-from torch_muygps.core.common import as_noise, as_queries
+from torch_muygps.core.common import as_noise
 from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
 from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.process import LocalProcess
@@ -73,7 +73,7 @@ class Predictor:
     def predict(self, X: Any, covariates: Any = None, noise: Any = None, groups: Any = None) -> Prediction:
         """Predict at new points."""
         process, data = self.process, self.process.data
-        points = as_queries(X, "X", data.inputs)
+        points = data.queries(X)
         covariates = data.covariates_at(covariates, points)
         given = None if noise is None else as_noise(noise, "noise", len(points), data.outputs, data.device)
         codes = look_up_groups(groups, "groups", len(points), data.group_labels)

@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_muygps.core.geometry import HeldMetric, InOwnDtype, MetricIndex, holds_network, is_plain_matern, search_metric
+from torch_muygps.core.geometry import (
+    HeldMetric,
+    InOwnDtype,
+    MetricIndex,
+    holds_network,
+    is_plain_matern,
+    search_metric,
+)
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import TrainingData
@@ -120,7 +127,10 @@ class LocalProcess:
 
     def index(self) -> MetricIndex:
         """The index of the training sites in the current metric, rebuilt if either has changed."""
-        index, kernel = self.caches.index(self.data, self.index_metric(), self.backend), self.hyper.correlation
+        index, kernel = (
+            self.caches.index(self.data, self.index_metric(), self.backend),
+            self.hyper.correlation,
+        )
         # A model from an old file neither pools nor does this.
         may_rise = self.choice.pools and not is_plain_matern(kernel) and not holds_network(kernel)
         index.correlation = kernel if may_rise and rises_with_distance(kernel, index.sites) else None

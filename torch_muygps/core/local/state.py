@@ -16,6 +16,8 @@ _ORDER = ("none", "diagonal", "full")
 def set_anisotropy(kernel: MaternKernel, anisotropy: str, dim: int) -> str:
     """Give ``kernel`` that kind of metric, as near to its present one as it can be, and return the name."""
     raw = kernel.raw_lengthscale
+    if kernel.tied_dims > 1:  # It has only one kind.
+        return anisotropy
     kernel.ard_num_dims, kernel.rotate = None if anisotropy == "none" else dim, anisotropy == "full"
     raw.data, raw.grad = raw.data.expand(1, dim)[:, : kernel.ard_num_dims or 1].clone(), None
     if kernel.rotate and not hasattr(kernel, "raw_shear"):

@@ -64,13 +64,14 @@ def gap_matched_batch(
         survey_rng,
     )
 
-    if rule.by_sector and queries.shape[1] <= _MOST_COPIED_AXES:
+    may_copy = queries.shape[1] - rule.on_sphere <= _MOST_COPIED_AXES
+    if rule.by_sector and may_copy:
         seen = rule.select(index, queries)[1]
     nearest, spacing, dim = distances[:, 0], typical[:, 0].mean(), queries.shape[1]
     rows = sample_targets(process, count, rng, distinct=False)
     neighbors = torch.full_like(seen, EMPTY)
     copied = torch.zeros_like(rows, dtype=torch.bool)
-    if dim <= _MOST_COPIED_AXES:
+    if may_copy:
         clearance = (nearest - spacing / 2).maximum(_JUST_APART * nearest)
         views = index.locate(process.data.sites(seen)) - index.locate(queries)[:, None]
         tolerance = typical[:, min(2, k - 1)].median().maximum(typical[:, -1].median() / 4)

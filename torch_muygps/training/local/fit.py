@@ -11,7 +11,6 @@ import torch
 
 from torch_muygps.checks import check_choice, check_count, check_levels, describe_rows
 from torch_muygps.compiled.blas import serial_blas
-from torch_muygps.core.common import as_queries
 from torch_muygps.core.geometry import HeldMetric, is_plain_matern
 from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
@@ -158,7 +157,7 @@ def _choose_design(
     if predict_at is not None:
         if holdout != "auto":
             raise InputError(f"Give predict_at or holdout={holdout!r}, not both: each decides the batch.")
-        queries = data.embed(as_queries(predict_at, "predict_at", data.inputs), "predict_at")
+        queries = data.embed(data.queries(predict_at, "predict_at"), "predict_at")
     elif predict_groups is not None:
         raise InputError("predict_groups names the groups of predict_at, which is missing.")
     codes = look_up_groups(

@@ -65,7 +65,8 @@ def _typical(name: str, parameter: ConstrainedParameter, sample: Observations) -
     variance = variance if size == len(variance) else variance.mean()
     if kind == "lengthscale":
         axes = parameter.module.active_dims
-        value = start_lengthscale(sample.sites if axes is None else sample.sites[:, axes], per_axis=size > 1)
+        sites = sample.sites if axes is None else sample.sites[:, axes]
+        value = start_lengthscale(sites, size > 1, getattr(parameter.module, "tied_dims", 1))
     elif kind == "group_nugget":
         value = variance.new_tensor(START_GROUP_NUGGET)
     elif kind == "nu":

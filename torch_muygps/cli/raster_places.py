@@ -1,0 +1,287 @@
+"""A raster's cells as places to learn from and to predict at."""
+
+from argparse import Namespace
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import starmap
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+import pyproj
+import xarray as xr
+
+from torch_muygps.cli.messages import counted, listed, quoted
+from torch_muygps.cli.paths import is_raster_name, raster_format
+from torch_muygps.cli.places import Added, Places
+from torch_muygps.cli.sample import Roles, Sample
+from torch_muygps.cli.table_places import TablePlaces
+from torch_muygps.cli.tables.header import folded
+from torch_muygps.cli.tables.numbers import is_sentinel
+from torch_muygps.cli.tables.suspects import warn_of_sentinels
+from torch_muygps.cli.tables.table import check_memory
+from torch_muygps.dates import DATE, from_days
+from torch_muygps.errors import InputError
+from torch_muygps.files import replacing
+from torch_muygps.rasters.axes import direction_of, horizontal_names, input_names
+from torch_muygps.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, values_of
+from torch_muygps.rasters.geotiff import (
+    GeoTiff,
+    GeoTiffLayout,
+    axis_attributes,
+    crs_of,
+    projection_coordinate,
+)
+from torch_muygps.rasters.netcdf import NetCdf, write_netcdf
+from torch_muygps.rasters.results import result_attributes
+
+
+class RasterFile:
+    """A NetCDF or GeoTIFF file, whose variables or bands are picked by name, or bands by number."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.is_tiff = path, raster_format(path) == "GeoTIFF"
+        self._file = GeoTiff(path) if self.is_tiff else NetCdf(path)
+        self.names = self._file.names
+        if not self.names:
+            raise InputError(f"{path} has no variable that holds a field of numbers.")
+
+    def find(self, name: str) -> str | None:
+        """The file's own spelling of ``name``, if it has such a field."""
+        found = [own for own in self.names if own == name] or [
+            own for own in self.names if folded(name) in (folded(own), folded(own.rpartition("/")[2]))
+        ]
+        if not found and self.is_tiff and name.isdecimal() and 1 <= int(name) <= len(self.names):
+            return self.names[int(name) - 1]
+        return found[0] if len(found) == 1 else None
+
+    def largest(self) -> str:
+        return max(self.names, key=lambda name: np.prod(self._file.shape(name), dtype=float))
+
+    def read(self, name: str | None, option: str) -> xr.DataArray:
+        """The field that ``option`` names, or the only one. Its size is checked first."""
+        own = self.find(name) if name else self.names[0] if len(self.names) == 1 else None
+        if own is None:
+            kind = "band" if self.is_tiff else "variable"
+            cause = f"has no {kind} {quoted(name)}" if name else f"has {len(self.names)} {kind}s"
+            raise InputError(f"{self.path} {cause}. For {option}, choose among {listed(self.names, 12)}.")
+        count = check_cell_count(str(self.path), self._file.shape(own))
+        check_memory(str(self.path), BYTES_PER_CELL * count)
+        return self._file.read(own)
+
+
+class RasterPlaces(Places):
+    """The ``cells`` of a ``file``, or of a new grid."""
+
+    def __init__(
+        self, file: RasterFile | None, cells: Cells, values: np.ndarray, roles: Roles, options: Namespace
+    ) -> None:
+        self._file, self._cells, self._options = file, cells, options
+        super().__init__("The grid" if file is None else str(file.path), roles, values, cells.is_placed())
+        self._covariates = [self.numbers(name) for name in roles.covariates]
+        for column in self._covariates:
+            self.is_placed &= ~np.isnan(column)
+        has_noise = (
+            roles.noise
+            and file is not None
+            and (options.noise_sd or options.noise_variance or file.find(roles.noise))
+        )
+        self._noise = self.numbers(roles.noise) if roles.noise and has_noise else None
+        if self._noise is not None:
+            self.refuse(self._noise < 0, f"{quoted(roles.noise)} is negative, which noise cannot be")
+
+    @property
+    def map_axes(self) -> list[int]:
+        return self._cells.map_axes
+
+    def refuse(self, bad: np.ndarray, cause: str) -> None:
+        """Raise if any cell is ``bad``."""
+        if bad.any():
+            raise InputError(f"{self.source}, {self.describe(bad)}: {cause}.")
+
+    def sample(self, chosen: np.ndarray) -> Sample:
+        covariates = (
+            np.column_stack([column[chosen] for column in self._covariates]) if self._covariates else None
+        )
+        noise = None if self._noise is None else self._noise[chosen] ** (2 if self.roles.noise_sd else 1)
+        return Sample(self._cells.sites(chosen), self.values[chosen], covariates, noise)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A field of the same file, or the only one of the file ``name``."""
+        if (self._file is None or self._file.find(name) is None) and raster_format(Path(name)):
+            return self._cells.on_these(RasterFile(Path(name)).read(None, "a file of its own"), name)
+        assert self._file is not None
+        return self._cells.on_these(self._file.read(name, "it"), f"{self.source}: {quoted(name)}")
+
+    def describe(self, chosen: np.ndarray) -> str:
+        site = self._cells.sites(np.arange(len(chosen)) == chosen.argmax())[0]
+        first = ", ".join(
+            f"{name} {value}"
+            for name, value in zip(
+                self.roles.inputs, starmap(self.roles.spelled, enumerate(site)), strict=True
+            )
+        )
+        count = int(np.count_nonzero(chosen))
+        return f"the cell at {first}" + (f" and {counted(count - 1, 'other')}" if count > 1 else "")
+
+    def _as_table(self, rows: slice = slice(None)) -> TablePlaces:
+        chosen = np.zeros(len(self.values), bool)
+        chosen[rows] = True
+        return TablePlaces.of_sites(self.source, self.sample(chosen), self.roles, self._options)
+
+    def check_writable(self, added: Sequence[str], path: Path | None) -> None:
+        if path is None:
+            raise InputError(
+                f"{self.source} is a raster: name the result with --out, such as filled.nc or filled.tif."
+            )
+        if not is_raster_name(path):
+            self._as_table().check_writable(added, path)
+        elif path.suffix.lower() != ".nc":
+            GeoTiffLayout(self._cells, len(added))
+        elif self._file is not None and not self._file.is_tiff:
+            for name in filter(self._file.find, added):
+                raise InputError(f"{self.source} already has a variable {quoted(name)}. Rename or remove it.")
+        elif slashed := [name for name in (*added, *self.roles.inputs) if "/" in name]:
+            raise InputError(
+                f"A NetCDF name cannot hold a slash, as {quoted(slashed[0])} does. Write a GeoTIFF."
+            )
+
+    def write(self, added: Iterable[Added], stdout: TextIO) -> None:
+        path, origin, level = self._options.out, self._cells.array, self._options.level
+        if not is_raster_name(path):
+            measured = [] if np.isnan(self.values).all() else [Added(self.roles.name, "", self.values)]
+            return self._as_table().write([*measured, *added], stdout)
+        is_own = self._file is not None and not self._options.model
+        units = {"units": self.roles.units.get(self.roles.target)}
+        field = origin if is_own else xr.DataArray(np.nan, name=self.roles.name, attrs=units)
+        variables = {
+            name: self._cells.labelled(values, result_attributes(field, statistic, level), field)
+            for name, statistic, values in added
+        }
+        with replacing(path) as draft:
+            if path.suffix.lower() == ".nc":
+                write_netcdf(variables, origin, draft)
+            else:
+                GeoTiffLayout(self._cells, len(variables)).write(variables, draft)
+
+
+def read_raster_places(
+    path: Path, roles: Roles, options: Namespace, *, has_target: bool = True, trains: bool = True
+) -> RasterPlaces:
+    """Read the target of the raster at ``path``; or, without one, only its grid."""
+    if options.groups or options.sheet:
+        raise InputError(f"--groups and --sheet are for tables, and {path} is a raster.")
+    file = RasterFile(path)
+    is_lone = not options.target and len(file.names) == 1
+    wanted = None if is_lone else roles.target if has_target else file.find(roles.target) or file.largest()
+    array = file.read(wanted, "--target")
+    if trains:
+        cells = Cells.of(array, roles.inputs or None, roles.lonlat or None)
+        roles = _roles_of(cells, roles)
+    else:
+        cells = _cells_for_model(array, roles, path)
+    values = values_of(array, f"{path}: {array.name}") if has_target else np.full(array.size, np.nan)
+    values[is_sentinel(values, _codes(options.missing))] = np.nan
+    places = RasterPlaces(file, cells, values, roles, options)
+    if has_target:
+        _check_target(places, options, trains)
+    return places
+
+
+def _codes(words: Sequence[str]) -> list[float]:
+    codes = []
+    for word in words:
+        with suppress(ValueError):
+            codes.append(float(word))
+    return codes
+
+
+def _check_target(places: RasterPlaces, options: Namespace, trains: bool) -> None:
+    values, roles = places.values, places.roles
+    if not places.is_known.any():
+        raise InputError(f"{places.source}: {quoted(roles.target)} has no values.")
+    if options.limits:
+        low, high = options.limits
+        places.refuse((values < low) | (values > high), f"the value is outside --limits {low:g} {high:g}")
+    if options.log:
+        places.refuse(values <= 0, "the value has no logarithm. With zeros, use --limits 0 inf")
+    if trains and roles.noise:
+        places.refuse(
+            np.isnan(places.numbers(roles.noise)) & places.is_known, "the target has a value, but no noise"
+        )
+    warn_of_sentinels(lambda _: f"{places.source}, {quoted(roles.target)}", values, is_input=False)
+
+
+def _roles_of(cells: Cells, roles: Roles) -> Roles:
+    target = str(cells.array.name)
+    units = {axis.name: axis.units for axis in cells.axes} | {target: str(cells.array.attrs.get("units", ""))}
+    return replace(
+        roles,
+        target=target,
+        inputs=[axis.name for axis in cells.axes],
+        lonlat=cells.lonlat,
+        dates=["" if axis.kind == DATE else None for axis in cells.axes],
+        units={name: text for name, text in units.items() if text},
+        crs=crs_of(cells),
+    )
+
+
+def _cells_for_model(array: xr.DataArray, roles: Roles, path: Path) -> Cells:
+    """Match the model's inputs to the raster's axes: by name, by direction, by kind, and else in order."""
+    (varying, _), (east_north, are_angles) = input_names(array), horizontal_names(array)
+    dated = [name for name in array.coords if array[name].dtype.kind == "M"]
+    names: list[Hashable | None] = []
+    for place, (name, kind) in enumerate(zip(roles.inputs, roles.kinds, strict=True)):
+        direction = place if roles.lonlat and place < 2 else direction_of(name)
+        if direction is not None and east_north:
+            names.append(east_north[direction])
+        else:
+            names.append(
+                name if name in array.coords else dated[0] if kind == DATE and len(dated) == 1 else None
+            )
+    spare = [name for name in varying if name not in names]
+    if len(spare) != names.count(None):
+        raise InputError(
+            f"The model's inputs are {', '.join(roles.inputs)}, but the axes of {path} are "
+            f"{', '.join(map(str, varying))}."
+        )
+    cells = Cells.along(array, [spare.pop(0) if name is None else name for name in names], roles.lonlat)
+    own = crs_of(replace(cells, lonlat=are_angles))
+    if own and (roles.lonlat or roles.crs):
+        system = pyproj.CRS(own)
+        if not (system.is_geographic if roles.lonlat else system.equals(roles.crs, ignore_axis_order=True)):
+            raise InputError(f"{path} is in {system.name}, and the model is not. Project one to the other.")
+    for axis, kind in zip(cells.axes, roles.kinds, strict=True):
+        if axis.kind != kind:
+            raise InputError(
+                f"{path}: {quoted(axis.name)} holds {axis.kind}s, but the model has {kind}s there."
+            )
+    return cells
+
+
+def grid_places(axes: Sequence[np.ndarray], roles: Roles, options: Namespace) -> RasterPlaces:
+    """A new raster with these values along each input."""
+    names = [name.strip() for name in roles.inputs]
+    in_space = [place for place, kind in enumerate(roles.kinds) if kind != DATE][:2]
+    if not roles.lonlat and [direction_of(names[place]) for place in in_space] == [1, 0]:
+        in_space.reverse()
+    described = (
+        dict(zip(in_space, axis_attributes(roles.crs, roles.lonlat), strict=True))
+        if len(in_space) == 2
+        else {}
+    )
+    coords = {}
+    for place in reversed([*in_space, *(place for place in range(len(axes)) if place not in in_space)]):
+        is_date, units = roles.kinds[place] == DATE, roles.units.get(roles.inputs[place])
+        attrs = ({"units": units} if units and not is_date else {}) | described.get(place, {})
+        coords[names[place]] = xr.Variable(
+            names[place], from_days(axes[place]) if is_date else axes[place], attrs
+        )
+    shape = [len(values) for values in coords.values()]
+    crs = roles.crs or ("EPSG:4326" if roles.lonlat else None)
+    projection = {"spatial_ref": projection_coordinate(crs)} if crs else {}
+    array = xr.DataArray(np.broadcast_to(np.nan, shape), coords | projection, tuple(coords))
+    return RasterPlaces(
+        None, Cells.along(array, names, roles.lonlat), np.full(array.size, np.nan), roles, options
+    )

@@ -1,0 +1,204 @@
+"""A table's rows as places to learn from and to predict at."""
+
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import zip_longest
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+import pyarrow as pa
+
+from torch_muygps.cli.limits import MAX_LONGITUDE
+from torch_muygps.cli.messages import quoted, warn
+from torch_muygps.cli.paths import is_raster_name
+from torch_muygps.cli.places import Added, Places
+from torch_muygps.cli.sample import ZONED, Roles, Sample
+from torch_muygps.cli.tables.dates import read_dates
+from torch_muygps.cli.tables.formats import check_writable, read_table, write_table
+from torch_muygps.cli.tables.header import find_column, folded
+from torch_muygps.cli.tables.labels import read_labels
+from torch_muygps.cli.tables.numbers import read_numbers
+from torch_muygps.cli.tables.table import Table
+from torch_muygps.dates import from_days
+from torch_muygps.errors import InputError
+
+_DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
+
+
+class TablePlaces(Places):
+    """The rows of ``table``, whose numbers are ``rows``."""
+
+    def __init__(self, table: Table, rows: Sample, roles: Roles, options: Namespace) -> None:
+        super().__init__(table.source, roles, rows.values, rows.is_placed)
+        self._table, self._rows, self._options = table, rows, options
+
+    @classmethod
+    def of_sites(cls, source: str, rows: Sample, roles: Roles, options: Namespace) -> "TablePlaces":
+        """A new table, with a column for each input."""
+        table = Table(source, [], [], np.arange(1, len(rows) + 1))
+        for name, column, zone in zip_longest(roles.inputs, rows.sites.T, roles.dates):
+            if zone is None:
+                table.append(name, column)
+                continue
+            stamps, gaps = from_days(np.nan_to_num(column)), np.isnan(column)
+            is_daily = not zone and (stamps == stamps.astype("M8[D]")).all()
+            kind = pa.timestamp(np.datetime_data(stamps.dtype)[0], zone or None)
+            cells = (
+                pa.array(stamps.astype("M8[D]"), mask=gaps) if is_daily else pa.array(stamps, kind, mask=gaps)
+            )
+            table.names.append(name)
+            table.columns.append(pa.chunked_array([cells]))
+        return cls(table, rows, roles, options)
+
+    def sample(self, chosen: np.ndarray) -> Sample:
+        return self._rows[chosen]
+
+    def numbers(self, name: str) -> np.ndarray:
+        index, options = find_column(self.source, self._table.names, name), self._options
+        flags = read_labels(self._table.columns[index], options.missing)
+        if (words := {str(flag).lower() for flag in set(flags) - {None}}) and words <= {"true", "false"}:
+            return np.array([np.nan if flag is None else flag.lower() == "true" for flag in flags], float)
+        return read_numbers(self._table, [index], options.missing, _DECIMAL_MARKS[options.decimal])[0]
+
+    def describe(self, chosen: np.ndarray) -> str:
+        return self._table.describe_rows(chosen)
+
+    def check_writable(self, added: Sequence[str], path: Path | None) -> None:
+        if is_raster_name(path):
+            raise InputError(
+                f"--out {path}: the rows of {self.source} are no raster. To map them, fit a model and then "
+                "use predict --grid."
+            )
+        check_writable(self._table, added, path)
+
+    def write(self, added: Iterable[Added], stdout: TextIO) -> None:
+        for name, _, values in added:
+            self._table.append(name, values)
+        write_table(self._table, self._options.out or stdout.buffer, progress=self._options.progress)
+
+
+def read_table_places(
+    path: Path, roles: Roles, options: Namespace, *, has_target: bool = True, trains: bool = True
+) -> TablePlaces:
+    """Read the table at ``path``.
+
+    A table that trains a model needs the noise of every value. Others may leave out the whole column.
+    """
+    placing = [*roles.inputs, *roles.covariates]
+    names = [*placing, *([roles.target] if has_target else []), *([options.truth] if options.truth else [])]
+    if roles.noise and (trains or (options.model and (options.noise_sd or options.noise_variance))):
+        names.append(roles.noise)
+    sheet = options.sheet if path == options.table else None
+    table = read_table(
+        path,
+        names,
+        missing=options.missing,
+        encoding=options.encoding,
+        sheet=sheet,
+        progress=options.progress,
+    )
+    if roles.noise and roles.noise not in names and folded(roles.noise) in map(folded, table.names):
+        names.append(roles.noise)
+    indices = [find_column(table.source, table.names, name) for name in names]
+    for name, index in zip(names, indices, strict=True):
+        if indices.count(index) > 1:
+            raise InputError(f"Column {quoted(name)} is named twice. A column can have only one role.")
+    axes = ["longitude", "latitude"] if roles.lonlat else []
+    inputs = dict(zip_longest(indices[: len(roles.inputs)], axes))
+    index_of = dict(zip(names, indices, strict=True))
+    roles, columns = _read_dated_inputs(table, roles, index_of, options)
+    inputs = {index: axis for index, axis in inputs.items() if index not in map(index_of.get, columns)}
+    plain = {name: index for name, index in index_of.items() if name not in columns}
+    numbers = read_numbers(table, [*plain.values()], options.missing, _DECIMAL_MARKS[options.decimal], inputs)
+    columns |= zip(plain, numbers, strict=True)
+
+    def refuse(name: str, bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            row = int(bad.argmax())
+            others = (
+                f" The same goes for {table.describe_rows(np.flatnonzero(bad)[1:])}." if bad.sum() > 1 else ""
+            )
+            value = "" if np.isnan(columns[name][row]) else f"{columns[name][row]:g} "
+            raise InputError(f"{table.describe_cell(row, index_of[name])}: {value}{cause}.{others}")
+
+    for name in [*placing, *([roles.target] if has_target else [])]:
+        if np.isnan(columns[name]).all():
+            raise InputError(f"{table.source}: column {quoted(name)} has no values.")
+    if roles.lonlat:
+        longitude, latitude = roles.inputs[:2]
+        if folded(longitude).startswith("lat") and folded(latitude).startswith(("lon", "lng")):
+            raise InputError(f"--lonlat takes longitude first: write --inputs {latitude} {longitude}.")
+        refuse(longitude, abs(columns[longitude]) > MAX_LONGITUDE, "is not a longitude in degrees")
+        refuse(latitude, abs(columns[latitude]) > 90, "is not a latitude in degrees (longitude comes first)")
+    if has_target and options.limits:
+        low, high = options.limits
+        values = columns[roles.target]
+        refuse(roles.target, (values < low) | (values > high), f"is outside --limits {low:g} {high:g}")
+    if has_target and options.log:
+        refuse(roles.target, columns[roles.target] <= 0, "has no logarithm. With zeros, use --limits 0 inf")
+    noise = columns.get(roles.noise) if roles.noise else None
+    sample = Sample(
+        np.column_stack([columns[name] for name in roles.inputs]),
+        columns[roles.target] if has_target else np.full(len(table), np.nan),
+        np.column_stack([columns[name] for name in roles.covariates]) if roles.covariates else None,
+        noise**2 if noise is not None and roles.noise_sd else noise,
+        _read_groups(table, roles, options, index_of.get(roles.target), trains),
+        table.row_numbers,
+    )
+    if roles.noise and noise is not None:
+        refuse(roles.noise, noise < 0, "is negative, which noise cannot be")
+        if trains:
+            refuse(roles.noise, np.isnan(noise) & sample.is_known, "the target has a value, but no noise")
+    if not (sample.is_known if has_target else sample.is_placed).any():
+        raise InputError(f"{table.source} has no row with a value in all of {', '.join(map(quoted, names))}.")
+    for name in placing:
+        if (empty := np.isnan(columns[name])).any():
+            warn(
+                f"{table.source}: column {quoted(name)} has no value in {table.describe_rows(empty)}. "
+                "Such a row is neither used nor predicted."
+            )
+    units = {name: table.units[index] for name, index in index_of.items() if table.units.get(index)}
+    return TablePlaces(table, sample, replace(roles, units=units | roles.units), options)
+
+
+def _read_dated_inputs(
+    table: Table, roles: Roles, index_of: dict[str, int], options: Namespace
+) -> tuple[Roles, dict[str, np.ndarray]]:
+    """The roles with their ``dates`` settled, and those inputs as days. A model's own must be matched."""
+    zones, columns = [], {}
+    for place, name in enumerate(roles.inputs):
+        is_angle = roles.lonlat and place < 2
+        expected = roles.dates[place] is not None if roles.dates else False if is_angle else None
+        dates = read_dates(table, index_of[name], options.missing, options.date_order, expected)
+        if expected is not None and expected != (dates is not None):
+            found, wanted = ("dates", "numbers") if dates else ("no dates", "dates")
+            needs = (
+                "--lonlat takes longitude and latitude first" if is_angle else f"the model has {wanted} there"
+            )
+            raise InputError(f"{table.source}: column {quoted(name)} holds {found}, but {needs}.")
+        zones.append(dates and (ZONED if dates.is_zoned else ""))
+        if dates:
+            columns[name] = dates.days
+    return replace(roles, dates=roles.dates or zones), columns
+
+
+def _read_groups(
+    table: Table, roles: Roles, options: Namespace, target: int | None, trains: bool
+) -> np.ndarray | None:
+    if roles.groups is None:
+        return None
+    try:
+        index = find_column(table.source, table.names, roles.groups)
+    except InputError:
+        if trains or (options.model and options.groups) or folded(roles.groups) in map(folded, table.names):
+            raise
+        warn(f"{table.source} has no column {quoted(roles.groups)}, so every row is taken as of a new group.")
+        return None
+    if index == target:
+        raise InputError(f"Column {quoted(roles.groups)} cannot be both --target and --groups.")
+    labels = read_labels(table.columns[index], options.missing)
+    if trains and not any(labels):
+        raise InputError(f"{table.source}: column {quoted(roles.groups)} has no values.")
+    return labels
