@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 from tests.derivatives.oracle import SETTING, DenseGP, model_at_setting, relative, uniform, wave
 from torch_muygps import DerivativeGP, load, save
-from torch_muygps.derivatives import conditioned
 from torch_muygps.errors import AccuracyWarning, ConvergenceWarning, InputError, MemoryLimitError
 
 pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
@@ -21,9 +20,7 @@ METHODS = pytest.mark.parametrize("method", ["exact", "dski", "dskip"])
 @pytest.mark.parametrize(
     ("method", "dim"), [("exact", 2), ("exact by CG", 4), ("dski", 1), ("dski", 2), ("dski", 3), ("dskip", 4)]
 )
-def test_predictions_match_a_dense_gp_inside_and_outside_the_data(method, dim, gradients, monkeypatch):
-    if method == "exact by CG":
-        monkeypatch.setattr(conditioned, "_DENSE_LIMIT", 0)
+def test_predictions_match_a_dense_gp_inside_and_outside_the_data(method, dim, gradients):
     X, Y, dY = wave(30, dim, noise=0.02)
     some = dY.where(uniform(30, dim, seed=5) < 0.5, torch.nan)
     dY = {"all": dY, "none": None}.get(gradients, some)
@@ -31,7 +28,7 @@ def test_predictions_match_a_dense_gp_inside_and_outside_the_data(method, dim, g
         Y = Y.where(some.isnan().all(1) | (uniform(30, seed=6) < 0.3), torch.nan)
     queries = torch.cat([uniform(8, dim, seed=1), 2 * uniform(6, dim, seed=2) - 0.5])
     mean, gradient, covariance = DenseGP(X, Y, dY, **SETTING).predict(queries)
-    model = model_at_setting(X, Y, dY, method=method.split()[0])
+    model = model_at_setting(X, Y, dY, method=method.split()[0], dense_limit=0 if "CG" in method else None)
     found = model.predict(queries, variance="solve")
     assert relative(found.mean, mean) < 1e-4 and relative(found.gradient, gradient) < 1e-3
     torch.testing.assert_close(found.latent_variance, covariance.diag(), rtol=1e-3, atol=0)
@@ -232,6 +229,7 @@ def without_row_2(values):
         (lambda: DerivativeGP(X, Y, dY, "spline", grid_bounds=[[2, 2], [3, 3]]), "train_X lies outside"),
         (lambda: DerivativeGP(X, Y, dY, grid_bounds=[0, 1]), r"grid_bounds must have shape \(2, 2\)"),
         (lambda: DerivativeGP(X, Y, dY, preconditioner_rank=-1), "preconditioner_rank"),
+        (lambda: DerivativeGP(X, Y, dY, dense_limit=-1), "dense_limit"),
         (lambda: DerivativeGP(X, Y, dY).predict(uniform(3, 3)), "X must have 2 column"),
         (lambda: DerivativeGP(X, Y, dY).predict(X, variance="fast"), "variance must be one of"),
         (lambda: DerivativeGP(X, Y, dY, "spline").set_hyperparameters(lengthscale=0.1), "cannot be set"),

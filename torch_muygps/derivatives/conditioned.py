@@ -8,10 +8,10 @@ from torch import Tensor
 from torch_muygps.checks import require_memory
 from torch_muygps.derivatives.data import GPParameters, Scaling
 from torch_muygps.derivatives.scaled import ScaledData
+from torch_muygps.derivatives.solver_choice import prediction_solver
 from torch_muygps.derivatives.variance import RESOLVED, latent_variance
 from torch_muygps.errors import AccuracyWarning, ConvergenceWarning
 
-_DENSE_LIMIT = 6000  # The most observations to factorise by Cholesky.
 _TOLERANCE = 1e-7
 _FAR = 1e12  # Queries are clamped to this many widths of the data, so that their squares cannot overflow.
 
@@ -28,8 +28,7 @@ class Conditioned:
         self.scaling, self.given, self.kernel = scaling, given, data.settings.kernel
         self.noise = given.scale * given.nugget
         scaled = scaling.inward(given)
-        # The variance bound sharpens with the preconditioner's rank, so a small problem gets all it can use.
-        self.solver = data.solver(scaled, _DENSE_LIMIT, solves=max(10, 10**7 // data.count))
+        self.solver = prediction_solver(data, scaled)
         weights = self.solver.solve(data.targets(scaled.mean)[:, :1], _TOLERANCE)
         self._failure = self.solver.failure
         self._predictor = self.solver.covariance.predictor(weights)

@@ -66,6 +66,8 @@ class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
         rank: The most columns in each of D-SKIP's two factors.
         preconditioner_rank: The most pivots in the preconditioner. By default as many as save time.
         max_iterations: The most conjugate-gradient iterations in a solve.
+        dense_limit: The most observations from which ``method="exact"`` predicts by Cholesky rather than by
+            conjugate gradients. By default 6,000, and up to 11,500 where that is estimated to be faster.
     """
 
     train_X: Tensor
@@ -87,6 +89,7 @@ class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
         rank: int = DEFAULT_RANK,
         preconditioner_rank: int | None = None,
         max_iterations: int = 2000,
+        dense_limit: int | None = None,
     ) -> None:
         super().__init__()
         X = checks.as_points(train_X, "train_X").detach().clone()
@@ -101,6 +104,8 @@ class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
             raise InputError('method="dskip" needs a product of one-dimensional kernels: use kernel="rbf".')
         if preconditioner_rank is not None:
             preconditioner_rank = checks.check_count(preconditioner_rank, "preconditioner_rank", minimum=0)
+        if dense_limit is not None:
+            dense_limit = checks.check_count(dense_limit, "dense_limit", minimum=0)
         observations = int(Y.isfinite().sum()) + (0 if dY is None else int(dY.isfinite().sum()))
         self._settings = Settings(
             kernel,
@@ -110,6 +115,7 @@ class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
             checks.check_count(rank, "rank"),
             preconditioner_rank,
             checks.check_count(max_iterations, "max_iterations"),
+            dense_limit,
         )
         if grid_bounds is None:
             box = bounding_box(X, SPLINE_MARGIN if kernel == "spline" else 0.0)
@@ -266,7 +272,7 @@ class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "DerivativeGP":
         """Rebuild the model that :meth:`to_record` described."""
-        model = cls(**record["arguments"])
+        model = cls(**{"dense_limit": Settings.dense_limit} | record["arguments"])
         with torch.no_grad():
             for name, parameter in model.named_parameters():
                 parameter.copy_(record["parameters"][name])

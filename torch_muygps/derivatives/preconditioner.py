@@ -59,6 +59,18 @@ class Preconditioner:
         return 2 * float(self.triangle.diagonal().abs().log().sum())
 
 
+def pivots_needed(covariance: Covariance, noise: Tensor, total: int) -> int:
+    """Estimate the rank of a complete preconditioner for ``total`` observations, from a sample of them.
+
+    ``covariance`` and its ``N`` noises are the sample's. The estimate errs low, and is at most ``N``.
+    """
+    observed = noise.isfinite().nonzero()[:, 0]
+    weights = noise[observed].rsqrt()
+    matrix = covariance.dense(observed).mul_(weights).mul_(weights[:, None])
+    negligible = max(_COMPLETE_TRACE / total, _ROUNDING * float(matrix.diagonal().max()))
+    return int(dpstrf(matrix.cpu().numpy().T, tol=negligible, overwrite_a=True)[2])
+
+
 def _choose_pivots(
     covariance: Covariance, weights: Tensor, rows: Tensor, remaining: Tensor, draws: Tensor
 ) -> Tensor:

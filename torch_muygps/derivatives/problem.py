@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 METHODS = ("auto", "exact", "dski", "dskip")
+ALWAYS_DENSE = 6000  # Predictions from up to this many observations are by Cholesky, whatever CG would cost.
 _EXACT_OBSERVATIONS = 2000
 _EXACT_POINTS = 10_000  # In many dimensions an exact product is no slower than D-SKIP's up to here.
 
@@ -27,3 +28,5 @@ class Settings:
     rank: int
     preconditioner_rank: int | None
     max_iterations: int
+    # Files and pickles that lack this get the limit that they were written under, and so the same variances.
+    dense_limit: int | None = ALWAYS_DENSE
