@@ -111,6 +111,12 @@ class GPParameters:
     gradient_nugget: Tensor
     mean: Tensor
 
+    @classmethod
+    def of_raw(cls, raw: dict[str, Tensor]) -> "GPParameters":
+        """Take the mean as it is, and the rest from their logarithms, in float64."""
+        wide = {name: value.double() for name, value in raw.items()}
+        return cls(**{name: value.clone() if name == "mean" else value.exp() for name, value in wide.items()})
+
     def nuggets(self) -> Tensor:
         """Return the ``d + 1`` noise-to-signal ratios: the value's, then each partial derivative's."""
         return torch.cat([self.nugget[None], self.gradient_nugget])
@@ -143,6 +149,11 @@ class Scaling:
         """Return ``n x width`` scaled values and gradients."""
         columns = [values - self.offset] + ([] if gradients is None else [gradients * self.extent])
         return torch.column_stack(columns) / self.spread
+
+    def log_jacobian(self, observations: Tensor) -> float:
+        """Return what takes the loss of ``n x width`` observations from the model's units to the data's."""
+        units = torch.cat([self.spread[None], self.spread / self.extent])[: observations.shape[1]]
+        return float((observations.isfinite() * units.log()).sum())
 
     def inward(self, given: GPParameters) -> GPParameters:
         """Convert from the data's units to the model's."""

@@ -1,6 +1,7 @@
 """The negative log marginal likelihood, its gradient and an estimate of its curvature."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import torch
@@ -9,11 +10,60 @@ from torch import Tensor
 from torch_muygps.derivatives.data import GPParameters
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.solvers import CholeskySolver
-from torch_muygps.errors import NumericalError
+from torch_muygps.errors import AccuracyWarning, NumericalError
 
 DENSE_LIMIT = 2000  # The most observations to factorise by Cholesky at each step of a fit.
 _SOLVES = 40  # About how many systems one evaluation solves, which sets the preconditioner's rank.
 _SMALLEST_SCALE = 1e-20  # Constant data would send the scale to zero.
+SEARCHED = ("lengthscale", "nugget", "gradient_nugget")
+LENGTHSCALES = (1e-4, 100.0)  # In widths of the data.
+LARGEST_NOISE = 1e4
+_SMALLEST_NOISE = 1e-10  # Rounding in N rows of unit size must stay well below the noise.
+_ROUNDING_PER_ROW = 1e-14
+_DITHER = (1e-5, 2e-4)  # As a share of the data's size: up to DENSE_LIMIT observations, then for more.
+
+
+def trainable(data: ScaledData) -> list[str]:
+    """Return the names of the hyperparameters that these data and this kernel can train."""
+    names = [*SEARCHED, "scale", "mean"]
+    if data.settings.kernel == "spline":
+        names.remove("lengthscale")
+    if data.width == 1:
+        names.remove("gradient_nugget")
+    return names
+
+
+def smallest_nugget(data: ScaledData) -> float:
+    """Return the least noise that a fit may try, as a share of an observation's prior variance."""
+    return max(_SMALLEST_NOISE, _ROUNDING_PER_ROW * data.count)
+
+
+def faintest_noise(data: ScaledData, free: set[str]) -> Tensor:
+    """Return the ``width`` noise variances below which data count as exact: 0 for a noise not learned."""
+    learned = [name in free for name in ["nugget"] + ["gradient_nugget"] * (data.width - 1)]
+    sizes = data.observations.square().nanmean(0).nan_to_num(0.0)
+    return _DITHER[data.count > DENSE_LIMIT] ** 2 * sizes * sizes.new_tensor(learned)
+
+
+def dithered(data: ScaledData, variances: Tensor, seed: int) -> ScaledData:
+    """Return a copy with noise of these ``width`` variances added."""
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.randn(data.observations.shape, generator=generator, dtype=variances.dtype).to(variances)
+    return replace(data, observations=data.observations + noise * variances.sqrt())
+
+
+def warn_of_fit(data: ScaledData, free: set[str], accuracy_warning: str | None) -> None:
+    """Warn of a coarse approximation at the fitted setting, and of a nugget that the data cannot show."""
+    if accuracy_warning:
+        warnings.warn(accuracy_warning, AccuracyWarning, stacklevel=4)
+    if "nugget" in free and len(data.values) == 1 < len(data.points):
+        warnings.warn(
+            "One value cannot show how noisy values are, so the fitted nugget is arbitrary, and so is its "
+            "part in every variance. Set nugget yourself (1e-10 if the value is exact) and leave it out of "
+            "params.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
 
 class Likelihood:
@@ -48,19 +98,27 @@ class Likelihood:
         if solver.failure or not self.samples.isfinite().all():
             raise NumericalError(solver.failure or "The likelihood is not finite.")
 
-    def derivatives(self) -> tuple[Tensor, Tensor]:
-        """Return the gradient, and the average information, which stands in for the Hessian.
+    def gradient(self) -> tuple[Tensor, Tensor]:
+        """Return the loss's ``2 d + 1`` derivatives, and the ``N x (2 d + 1)`` of ``K a`` at ``a = K^-1 y``.
 
-        Both are in the logarithms of ``d`` lengthscales, the nugget and ``d`` gradient nuggets. The
-        information is ``(dK a)' K^-1 (dK a) / 2`` with ``a = K^-1 y``: one solve for each parameter.
+        Both are in the logarithms of ``d`` lengthscales, the nugget and ``d`` gradient nuggets.
         """
         data, solver, scale = self.data, self.solver, self.hyperparameters.scale
         by_noise, by_lengthscale, tangents = solver.traces(self.weights, "lengthscale" in self.free)
         components = torch.eye(data.width, data.dim + 1).to(tangents).repeat(len(data.points), 1)
         errors = solver.noise.nan_to_num(posinf=0.0) * self.weights
         tangents = torch.cat([tangents, errors[:, None] * components], 1)
+        traces = torch.cat([by_lengthscale, by_noise @ components])
+        return (traces - self.weights @ tangents / scale) / 2, tangents
+
+    def derivatives(self) -> tuple[Tensor, Tensor]:
+        """Return the gradient, and the average information, which stands in for the Hessian.
+
+        The information is ``(dK a)' K^-1 (dK a) / 2``: one solve for each parameter.
+        """
+        solver, scale = self.solver, self.hyperparameters.scale
+        gradient, tangents = self.gradient()
         quadratic_slopes = self.weights @ tangents
-        gradient = (torch.cat([by_lengthscale, by_noise @ components]) - quadratic_slopes / scale) / 2
         information = tangents.T @ solver.solve(tangents, 1e-4 if solver.is_nearly_exact else 1e-2)
         if "scale" in self.free:
             information = information - quadratic_slopes.outer(quadratic_slopes) / self.quadratic

@@ -1,19 +1,24 @@
 """A Gaussian process conditioned on values and gradients."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, NoReturn
 
 import gpytorch
 import torch
 from botorch.models.model import Model
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.models import GP
 from linear_operator import to_linear_operator
 from torch import Tensor
 
 from torch_muygps import checks
 from torch_muygps.core.common import OneOutputPosterior, as_queries
+from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.normals import UnflooredNormal
 from torch_muygps.derivatives.conditioned import Conditioned
 from torch_muygps.derivatives.data import (
@@ -29,6 +34,8 @@ from torch_muygps.derivatives.data import (
 from torch_muygps.derivatives.dskip import DEFAULT_RANK
 from torch_muygps.derivatives.grid import check_grid_size
 from torch_muygps.derivatives.interpolation import SCHEMES
+from torch_muygps.derivatives.likelihood import warn_of_fit
+from torch_muygps.derivatives.marginal import Objective, ValueNoise, maximise, refuse_gpytorch_formula
 from torch_muygps.derivatives.problem import METHODS, Settings, choose_method
 from torch_muygps.derivatives.profiles import KERNELS, SPLINE_MARGIN
 from torch_muygps.derivatives.scaled import ScaledData
@@ -47,7 +54,7 @@ class GradientPrediction(Prediction):
     gradient: Tensor
 
 
-class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
+class DerivativeGP(OneOutputPosterior, GP, Model):
     """A Gaussian process for values and gradients, and a one-output BoTorch model.
 
     Nothing needs standardising. All arithmetic is in float64, and results have the type of the inputs.
@@ -157,6 +164,58 @@ class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
     def batch_shape(self) -> torch.Size:
         return torch.Size()
 
+    @property
+    def likelihood(self) -> ValueNoise:
+        """The values' ``noise``. It builds the ``mll`` for ``fit_gpytorch_mll``, and cannot be called."""
+        return ValueNoise(self)
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The ``n x d`` points, as GPyTorch holds them."""
+        return (self.train_X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """The ``n`` values, with NaN where there is only a gradient."""
+        return self.train_Y.flatten()
+
+    def added_loss_terms(self) -> NoReturn:
+        """Refuse GPyTorch's marginal likelihoods, which all ask for these, whatever likelihood they hold."""
+        refuse_gpytorch_formula()
+
+    def custom_fit(
+        self,
+        mll: Any,
+        *,
+        optimizer: Callable[..., Any] | None = None,
+        closure: Callable[..., Any] | None = None,
+        closure_kwargs: dict[str, Any] | None = None,
+        optimizer_kwargs: dict[str, Any] | None = None,
+        **retry_policy: Any,
+    ) -> Any:
+        """Serve ``fit_gpytorch_mll``: run BoTorch's optimiser on the likelihood of values and gradients."""
+        is_own = getattr(mll.likelihood, "owner", None) is self and type(mll) is ExactMarginalLogLikelihood
+        if not is_own or closure or closure_kwargs or any(gpytorch.Module.named_priors(self)):
+            raise InputError(
+                "A DerivativeGP trains on its own marginal likelihood: mll must be "
+                "ExactMarginalLogLikelihood(model.likelihood, model), with no closure, closure_kwargs or "
+                "prior. Or use torch_muygps.fit(model)."
+            )
+        options = optimizer_kwargs or {}
+        given = dict(self.named_parameters()) if options.get("parameters") is None else options["parameters"]
+        with restored_on_error(self), torch.inference_mode(False):
+            data, scaling = self.scaled_problem()
+            objective = Objective(data, scaling, self._raw(), [p for p in given.values() if p.requires_grad])
+            best = maximise(mll, objective, optimizer or fit_gpytorch_mll_scipy, options)
+            noise = data.relative_noise(best.hyperparameters)
+            warn_of_fit(data, objective.free, best.solver.covariance.accuracy_warning(noise))
+            fitted = scaling.outward(best.hyperparameters)
+            self.set_hyperparameters(**{name: getattr(fitted, name) for name in objective.free})
+        return mll.eval()
+
+    def _raw(self) -> dict[str, Tensor]:
+        return {name: getattr(self, f"raw_{name}") for name in _NAMES}
+
     def scaled_problem(self) -> tuple[ScaledData, Scaling]:
         """Return the data in the model's own units, with the map to them. For the training routine."""
         values = self.train_Y.double().flatten()
@@ -174,10 +233,7 @@ class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
 
     def current(self) -> GPParameters:
         """Return the hyperparameters as float64 tensors in the data's units. For the training routine."""
-        raw = {name: getattr(self, f"raw_{name}").detach().double() for name in _NAMES}
-        return GPParameters(
-            **{name: value.clone() if name == "mean" else value.exp() for name, value in raw.items()}
-        )
+        return GPParameters.of_raw({name: value.detach() for name, value in self._raw().items()})
 
     def hyperparameters(self) -> dict[str, Any]:
         """Return ``lengthscale`` (``d``), ``scale``, ``nugget``, ``gradient_nugget`` (``d``) and ``mean``.
@@ -212,6 +268,12 @@ class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
         return conditioned
 
     def _queries(self, X: Any) -> tuple[Tensor, torch.dtype]:
+        if torch.jit.is_tracing():
+            raise InputError(
+                "A DerivativeGP cannot run under torch.jit.trace, which would fix the example's grid nodes, "
+                "neighbours and iterations for every input. Call model.predict or model.posterior directly, "
+                "and store the model with torch_muygps.save."
+            )
         queries = as_queries(X, "X", self.train_X)
         return self._inside(queries, "X"), torch.promote_types(queries.dtype, self.train_Y.dtype)
 
@@ -256,6 +318,9 @@ class DerivativeGP(OneOutputPosterior, gpytorch.Module, Model):
         X = checks.as_tensor(X, "X")
         X = X[:, None] if X.ndim == 1 else X
         queries, dtype = self._queries(X.flatten(0, -2))
+        if not isinstance(noise, bool | Tensor):  # posterior has checked a tensor.
+            name = "observation_noise"
+            checks.check_non_negative(checks.check_finite(checks.as_tensor(noise, name), name), name)
         conditioned = self._condition()
         mean = conditioned.mean(queries, gradients=False).reshape(X.shape[:-1])
         covariance = conditioned.covariance(queries.reshape(X.shape))

@@ -7,23 +7,15 @@ from typing import Any
 import torch
 
 from torch_muygps.checks import check_choice, check_count
+from torch_muygps.derivatives.likelihood import SEARCHED, trainable, warn_of_fit
 from torch_muygps.derivatives.model import DerivativeGP
 from torch_muygps.derivatives.scaled import ScaledData
-from torch_muygps.errors import AccuracyWarning, ConvergenceWarning
+from torch_muygps.errors import ConvergenceWarning
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
-from torch_muygps.training.derivative.stages import SEARCHED, StagedFit
+from torch_muygps.training.derivative.stages import StagedFit
 from torch_muygps.training.params import check_params
 from torch_muygps.training.report import FitReport
-
-
-def _free_parameters(params: Iterable[str] | str | None, data: ScaledData) -> set[str]:
-    available = [*SEARCHED, "scale", "mean"]
-    if data.settings.kernel == "spline":
-        available.remove("lengthscale")
-    if data.width == 1:
-        available.remove("gradient_nugget")
-    return set(available if params is None else check_params(params, available))
 
 
 def fit_derivative(
@@ -57,18 +49,14 @@ def fit_derivative(
     check_count(max_steps, "max_steps")
     seed = resolve_seed(seed)
     data, scaling = model.scaled_problem()
-    free, current = _free_parameters(params, data), scaling.inward(model.current())
-    units = torch.cat([scaling.spread[None], scaling.spread / scaling.extent])[: data.width].log()
+    free = set(trainable(data) if params is None else check_params(params, trainable(data)))
+    current = scaling.inward(model.current())
     trace: list[dict[str, Any]] = []
-
-    def change_of_units(subset: ScaledData) -> float:
-        """Return the log-Jacobian that takes a loss from the model's units to the data's."""
-        return float((subset.observations.isfinite() * units).sum())
 
     with progress_bar("Fitting", None, progress, "step") as bar, torch.inference_mode(False), torch.no_grad():
 
         def record(subset: ScaledData, entry: dict) -> None:
-            trace.append(entry | {"loss": entry["loss"] + change_of_units(subset)})
+            trace.append(entry | {"loss": entry["loss"] + scaling.log_jacobian(subset.observations)})
             bar.update()
 
         stages = StagedFit(data, current, free, seed, record)
@@ -79,18 +67,9 @@ def fit_derivative(
         best, converged, message = stages.search(stages.data, starts, max_steps)
 
     fitted, warning = best.details
-    if warning:
-        warnings.warn(warning, AccuracyWarning, stacklevel=3)
-    if "nugget" in free and len(data.values) == 1 < len(data.points):
-        warnings.warn(
-            "One value cannot show how noisy values are, so the fitted nugget is arbitrary, and so is its "
-            "part in every variance. Set nugget yourself (1e-10 if the value is exact) and leave it out of "
-            "params.",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+    warn_of_fit(data, free, warning)
     if not converged:
         warnings.warn(f"The fit did not converge. {message}", ConvergenceWarning, stacklevel=3)
     model.set_hyperparameters(**{name: getattr(scaling.outward(fitted), name) for name in free})
-    loss = best.loss + change_of_units(data)
+    loss = best.loss + scaling.log_jacobian(data.observations)
     return FitReport(method, converged, message, loss, model.hyperparameters(), trace, seed=seed)

@@ -11,25 +11,29 @@ import torch
 from torch import Tensor
 
 from torch_muygps.derivatives.data import GPParameters
-from torch_muygps.derivatives.likelihood import DENSE_LIMIT, Likelihood, leave_one_out_error
+from torch_muygps.derivatives.likelihood import (
+    DENSE_LIMIT,
+    LARGEST_NOISE,
+    LENGTHSCALES,
+    SEARCHED,
+    Likelihood,
+    dithered,
+    faintest_noise,
+    leave_one_out_error,
+    smallest_nugget,
+)
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.solvers import PROBES
 from torch_muygps.errors import MemoryLimitError, NumericalError
 from torch_muygps.training.optimize.trust_region import NoisyLoss, NoisyMinimum, minimize_noisy
 
-SEARCHED = ("lengthscale", "nugget", "gradient_nugget")
 _PILOT_OBSERVATIONS = 600
 _PILOT_STEPS = 40
 _PILOT_VALUES = 20
-# Each pair holds the figure for up to DENSE_LIMIT observations, then the one for more.
-_DITHER = (1e-5, 2e-4)  # The standard deviation of the added noise, as a share of the data's size.
-_TOLERANCE = (5e-5, 1e-3)  # The gain in log-likelihood per observation that is worth another step.
+# The gain in log-likelihood per observation that is worth another step: up to DENSE_LIMIT of them, then more.
+_TOLERANCE = (5e-5, 1e-3)
 _SUSPECT_RANGE = 1e4  # Gradient nuggets that differ by this factor suggest a degenerate fit.
 _GROWTH = 10  # Each stage of a large fit has this many times the points of the one before.
-_LENGTHSCALES = (1e-4, 100.0)  # In widths of the data.
-_LARGEST_NOISE = 1e4
-_SMALLEST_NOISE = 1e-10  # Rounding in N rows of unit size must stay well below the noise.
-_ROUNDING_PER_ROW = 1e-14
 
 
 class _Details(NamedTuple):
@@ -56,9 +60,9 @@ class _Stage:
         names = np.repeat(SEARCHED, [dim, 1, dim])
         self.chosen = np.isin(names, list(fit.free))
         self.to_logs, self.expand = np.eye(2 * dim + 1), np.eye(2 * dim + 1)[:, self.chosen]
-        floor = max(_SMALLEST_NOISE, _ROUNDING_PER_ROW * data.count)
+        floor = smallest_nugget(data)
         is_length = (names == "lengthscale")[self.chosen]
-        self.bounds = np.log(np.where(is_length, np.c_[list(_LENGTHSCALES)], [[floor], [_LARGEST_NOISE]]))
+        self.bounds = np.log(np.where(is_length, np.c_[list(LENGTHSCALES)], [[floor], [LARGEST_NOISE]]))
         if fit.tied:
             self.expand = np.column_stack([self.expand[:, :-dim], self.expand[:, -dim:].sum(1)])
             self.bounds, is_length = self.bounds[:, : 1 - dim], is_length[: 1 - dim]
@@ -172,16 +176,10 @@ class StagedFit:
         Exact data drive the nugget to its bound. The likelihood then gains by shrinking the scale, which
         makes the error bars too narrow away from the data, and the solves slow.
         """
-        data, level = self.data, _DITHER[self.data.count > DENSE_LIMIT]
-        wanted = level**2 * data.observations.square().nanmean(0).nan_to_num(0.0) / found.scale
-        nuggets = found.nuggets()
-        learned = wanted.new_tensor(
-            [name in self.free for name in ["nugget"] + ["gradient_nugget"] * data.dim]
-        )
-        added = torch.where(nuggets[: data.width] < 10 * wanted, wanted * learned[: data.width], 0.0)
-        generator = torch.Generator().manual_seed(self.seed)
-        noise = torch.randn(data.observations.shape, generator=generator, dtype=added.dtype).to(added)
-        self.data = replace(data, observations=data.observations + noise * (added * found.scale).sqrt())
+        data, nuggets = self.data, found.nuggets()
+        wanted = faintest_noise(data, self.free) / found.scale
+        added = torch.where(nuggets[: data.width] < 10 * wanted, wanted, 0.0)
+        self.data = dithered(data, added * found.scale, self.seed)
         nuggets[: data.width] += added
         return replace(found, nugget=nuggets[0], gradient_nugget=nuggets[1:])
 
