@@ -8,6 +8,9 @@ from itertools import starmap
 from pathlib import Path
 from typing import Any
 
+import torch_muygps._quiet_keops  # noqa: F401
+
+# isort: split
 import numpy as np
 import torch
 from botorch.models.transforms import Log

@@ -19,6 +19,7 @@ from torch_muygps.neighbors import build_index
 COORDINATES = ("euclidean", "lonlat")
 _DEGREES_PER_RADIAN = 180 / math.pi
 _MOST_DISTORTION = 1.1
+_ROWS_IN_CACHE = 2**16
 _ROUNDING = 1e-4  # So that a cell at just the distance counts, although its coordinates are rounded.
 
 
@@ -39,11 +40,12 @@ def on_sphere(lonlat: Tensor, name: str) -> Tensor:
             "and lies within [-90, 90], and both are in degrees."
         )
     sites = lonlat.new_empty(*lonlat.shape[:-1], lonlat.shape[-1] + 1, dtype=torch.float64)
-    longitude, latitude = torch.deg2rad(lonlat[..., :2].double()).unbind(-1)
-    ring = latitude.cos()
-    sites[..., 0] = _DEGREES_PER_RADIAN * (ring * longitude.cos())
-    sites[..., 1] = _DEGREES_PER_RADIAN * (ring * longitude.sin())
-    sites[..., 2], sites[..., 3:] = _DEGREES_PER_RADIAN * latitude.sin(), lonlat[..., 2:]
+    for start in range(0, len(sites), _ROWS_IN_CACHE):
+        rows = slice(start, start + _ROWS_IN_CACHE)
+        longitude, latitude = torch.deg2rad(lonlat[rows, ..., :2].double()).unbind(-1)
+        ring = latitude.cos()
+        unit = torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], dim=-1)
+        sites[rows] = torch.cat([_DEGREES_PER_RADIAN * unit, lonlat[rows, ..., 2:]], dim=-1)
     return sites
 
 

@@ -45,7 +45,8 @@ SolverFactory = Callable[[LocalProcess, int, NeighborhoodRule], ChunkSolver]
 
 def chunk_solver(process: LocalProcess, count: int, rule: NeighborhoodRule) -> ChunkSolver:
     """Prepare to krige ``count`` queries."""
-    index, fields = process.index(), process.fields(process.observations())
+    index = process.index()
+    fields = process.fields(process.observations(sites=index.sites))
     engine = process.engine(count, rule.count)
 
     def solve(queries: Queries) -> tuple[Tensor, Kriged]:

@@ -114,12 +114,13 @@ class LocalProcess:
         """The metric in which neighbours are searched: inverse lengthscales, or a matrix."""
         return search_metric(self.hyper.correlation, self.data.first_site())
 
-    def mean_at(self, features: Tensor, covariates: Tensor | None) -> Tensor:
-        """The prior mean, ``q x m``, at ``q x d`` transformed inputs."""
+    def mean_at(self, features: Tensor, covariates: Tensor | None, sites: Tensor | None = None) -> Tensor:
+        """The prior mean, ``q x m``, at ``q x d`` transformed inputs, whose ``sites`` may be at hand."""
         mean = self.trend_at(features, covariates)
         if len(self.spikes) == 0:
             return mean
-        return mean + Spikes.of(self.spikes, self.data.outputs).at(self.data, self.metric(), features)
+        sites = self.data.to_sites(features, "X") if sites is None else sites
+        return mean + Spikes.of(self.spikes, self.data.outputs).at(self.data, self.metric(), sites)
 
     def index_metric(self) -> Tensor:
         """The metric of ``index``."""
@@ -151,15 +152,15 @@ class LocalProcess:
         count = self.data.count
         return self.engine(_EVALUATIONS_PER_FIT * count, min(self.rule.count, count), repeatable=True)
 
-    def observations(self, rows: Tensor | None = None) -> Observations:
-        """The training data, or the given ``rows`` of it, under the current prior mean."""
+    def observations(self, rows: Tensor | None = None, sites: Tensor | None = None) -> Observations:
+        """The training data, or these ``rows``, under the current prior mean. ``sites`` may be at hand."""
         inputs, targets, covariates, noise, groups, shares = (
             self.data.held if rows is None else self.data.rows(rows)
         )
         features = self.data.transforms.features(inputs, observed=True)
         return Observations(
-            self.data.to_sites(features, "train_X"),
-            (targets - self.mean_at(features, covariates)).contiguous(),
+            self.data.to_sites(features, "train_X") if sites is None else sites,
+            (targets - self.mean_at(features, covariates, sites)).contiguous(),
             None if noise is None else noise.double().expand(-1, self.data.outputs),
             features,
             covariates,

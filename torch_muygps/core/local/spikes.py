@@ -46,15 +46,18 @@ class Spikes(NamedTuple):
         ]
         return Spikes._make(part[torch.tensor(kept, dtype=torch.bool)] for part in self)
 
-    def at(self, data: TrainingData, metric: Tensor, features: Tensor) -> Tensor:
-        """Their height at ``q x d`` transformed inputs, ``q x m``."""
-        centres, sites = data.embed(self.inputs, observed=True), data.to_sites(features, "X")
-        tops, points = (apply_metric((part - centres[0]).detach(), metric) for part in (centres, sites))
+    def at(self, data: TrainingData, metric: Tensor, sites: Tensor) -> Tensor:
+        """Their height at ``q x d`` embedded inputs, ``q x m``."""
+        centres = data.embed(self.inputs, observed=True)
+        first_axis = (metric.diag() if metric.ndim == 1 else metric)[:, 0].detach()
         # One axis rules out nearly every point, at a fraction of the cost of a search.
-        along, reach = tops[:, 0].sort().values, self.radius.max().item()
-        first, last = (torch.searchsorted(along, points[:, 0] + side) for side in (-reach, reach))
-        close = (first < last).nonzero()[:, 0]
-        nearest = build_index(tops).query(points[close], 1)[1][:, 0]
+        tops, along = (centres.detach() @ first_axis).sort().values, sites.detach() @ first_axis
+        reach = self.radius.max().item() + 1e-12 * tops.abs().max().item()
+        close = (torch.searchsorted(tops, along - reach) < torch.searchsorted(tops, along + reach)).nonzero()[
+            :, 0
+        ]
+        located = (apply_metric((part - centres[0]).detach(), metric) for part in (centres, sites[close]))
+        nearest = build_index(next(located)).query(next(located), 1)[1][:, 0]
         squared = apply_metric(sites[close] - centres[nearest], metric).square().sum(1, keepdim=True)
         shape = (1 - squared / self.radius[nearest].double().square()).clamp_min(0).square()
         blank = sites.new_zeros(len(sites), self.height.shape[1])
