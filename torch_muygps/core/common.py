@@ -1,8 +1,10 @@
 """The checks and the BoTorch glue that the regression models share."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
@@ -80,6 +82,12 @@ def as_batched_column(value: Any, name: str, count: int, *, is_variance: bool = 
     return per_output(values, name, count, 1, is_variance=is_variance)[..., 0]
 
 
+def as_observation_noise(value: Any) -> bool | Tensor:
+    """BoTorch's argument of that name: a switch, or variances."""
+    is_switch = value is None or (isinstance(value, int | np.bool_) and value in (0, 1))
+    return bool(value) if is_switch else as_tensor(value, "observation_noise")
+
+
 def chosen_outputs(output_indices: Any, count: int) -> list[int]:
     """The outputs, of ``count``, that BoTorch's ``output_indices`` asks for."""
     every = list(range(count))
@@ -130,9 +138,9 @@ class OneOutputPosterior(torch.nn.Module):
             raise InputError(f"output_indices must be [0] for a model of one output, not {output_indices}.")
         if self.training:
             self.eval()
-        if isinstance(observation_noise, Tensor):
-            shape = as_tensor(X, "X").shape
-            count = shape[-2] if len(shape) > 1 else shape.numel()
+        if isinstance(observation_noise := as_observation_noise(observation_noise), Tensor):
+            shape = np.shape(X)
+            count = shape[-2] if len(shape) > 1 else math.prod(shape)
             observation_noise = as_batched_column(
                 observation_noise, "observation_noise", count, is_variance=True
             )

@@ -17,6 +17,7 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from torch_muygps import checks
+from torch_muygps.columns import Columns, columns_from_record, read_columns
 from torch_muygps.core.common import OneOutputPosterior, as_queries
 from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.normals import UnflooredNormal
@@ -82,6 +83,8 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
     train_dY: Tensor | None
     grid_bounds: Tensor
 
+    columns: Columns | None = None  # Old pickles lack it.
+
     def __init__(
         self,
         train_X: Any,
@@ -99,7 +102,9 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
         dense_limit: int | None = None,
     ) -> None:
         super().__init__()
-        X = checks.as_points(train_X, "train_X").detach().clone()
+        self.columns = Columns.of(train_X, "train_X")
+        X = checks.as_points(self.columns.read(train_X, "train_X"), "train_X").detach().clone()
+        train_dY = Columns(self.columns.names).read(train_dY, "train_dY")
         dY = (
             None
             if train_dY is None
@@ -274,7 +279,7 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
                 "neighbours and iterations for every input. Call model.predict or model.posterior directly, "
                 "and store the model with torch_muygps.save."
             )
-        queries = as_queries(X, "X", self.train_X)
+        queries = as_queries(X, "X", self.train_X, self.columns)
         return self._inside(queries, "X"), torch.promote_types(queries.dtype, self.train_Y.dtype)
 
     def predict_mean(self, X: Any) -> Tensor:
@@ -315,12 +320,9 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
         return self._joint(X, False)
 
     def _joint(self, X: Any, noise: bool | Tensor) -> MultivariateNormal:
-        X = checks.as_tensor(X, "X")
+        X = checks.as_tensor(read_columns(self.columns, X, "X"), "X")
         X = X[:, None] if X.ndim == 1 else X
         queries, dtype = self._queries(X.flatten(0, -2))
-        if not isinstance(noise, bool | Tensor):  # posterior has checked a tensor.
-            name = "observation_noise"
-            checks.check_non_negative(checks.check_finite(checks.as_tensor(noise, name), name), name)
         conditioned = self._condition()
         mean = conditioned.mean(queries, gradients=False).reshape(X.shape[:-1])
         covariance = conditioned.covariance(queries.reshape(X.shape))
@@ -332,12 +334,17 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
         """Return the data, the options and the hyperparameters, for ``save``."""
         data = {name: getattr(self, name) for name in ("train_X", "train_Y", "train_dY", "grid_bounds")}
         raw = {name: parameter.detach().clone() for name, parameter in self.named_parameters()}
-        return {"arguments": data | asdict(self._settings), "parameters": raw}
+        return {
+            "arguments": data | asdict(self._settings),
+            "parameters": raw,
+            "columns": self.columns and self.columns.to_record(),
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "DerivativeGP":
         """Rebuild the model that :meth:`to_record` described."""
         model = cls(**{"dense_limit": Settings.dense_limit} | record["arguments"])
+        model.columns = columns_from_record(record.get("columns"))
         with torch.no_grad():
             for name, parameter in model.named_parameters():
                 parameter.copy_(record["parameters"][name])

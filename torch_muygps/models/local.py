@@ -1,6 +1,5 @@
 """``LocalMuyGP``: a Gaussian process that predicts each point from its nearest neighbours."""
 
-import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -15,8 +14,8 @@ from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from torch_muygps.checks import as_tensor
-from torch_muygps.core.common import per_output, require_new_noise, unwrapped
+from torch_muygps.checks import as_tensor, check_count
+from torch_muygps.core.common import as_observation_noise, per_output, require_new_noise, unwrapped
 from torch_muygps.core.geometry import MetricIndex
 from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.local.fantasy import Fantasies, joined
@@ -25,9 +24,13 @@ from torch_muygps.core.local.joint import joint
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.core.local.posterior import as_latent_normal, as_posterior, prior
 from torch_muygps.core.local.predict import Predictor
+from torch_muygps.core.local.regions import RegionalTotals, regional_totals
+from torch_muygps.core.local.simulate import Simulation, simulate
 from torch_muygps.errors import InputError
 from torch_muygps.models.local_record import from_record, to_record
+from torch_muygps.models.paths import LocalPaths
 from torch_muygps.prediction import Prediction
+from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.dispatch import fit
 from torch_muygps.training.local.surrogate import fit_surrogate
 
@@ -112,6 +115,70 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         """Predict each training point from the others. The arguments are those of ``predict``."""
         return Predictor(self.process("leave_one_out"), nn_count, chunk_size, progress).leave_one_out()
 
+    def simulate(
+        self,
+        X: Any,
+        count: int = 1,
+        *,
+        seed: int | None = None,
+        observation_noise: Any = False,
+        covariates: Any = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> Tensor:
+        """Return ``count`` draws of the field given the data: ``count x q``, or ``count x q x m``.
+
+        At each point they follow ``predict``'s distribution, and between points the posterior's correlation.
+        Time is linear in ``q`` and ``count``.
+
+        Args:
+            X: ``q x d`` points.
+            count: The number of draws.
+            seed: Names the draws. With the same seed, a draw has the same value at a point, to rounding,
+                whatever the other points and ``count``.
+            observation_noise: False for the noise-free field; True for new observations; or their known
+                variances, as ``predict``'s ``noise``.
+            covariates: ``q x c``. Needed if the model has covariates.
+            chunk_size: Queries per chunk. It bounds memory.
+            progress: Whether to draw a progress bar. By default, for long work on a terminal.
+        """
+        simulation = Simulation(self.process("simulate"), check_count(count, "count"), resolve_seed(seed))
+        return simulate(simulation, X, covariates, observation_noise, chunk_size, progress)
+
+    def totals(
+        self,
+        X: Any,
+        regions: Any = None,
+        *,
+        weights: Any = None,
+        of: Callable[[Tensor], Tensor] | None = None,
+        count: int = 1024,
+        seed: int | None = None,
+        observation_noise: Any = False,
+        covariates: Any = None,
+        progress: bool | None = None,
+    ) -> RegionalTotals:
+        """Return the total and the average of the field in each region, with their uncertainty.
+
+        Args:
+            X: ``q x d`` points that cover the regions.
+            regions: Each point's label, ``q``. A missing one is in no region. By default all are in one.
+            weights: The area or volume that each point stands for: a number, or ``q``.
+            of: Turns each value into what is added up, as ``lambda depth: depth > 0`` gives a flooded area.
+            count: The number of draws, which come in mirrored pairs. Only their sums are kept.
+            seed: As for ``simulate``.
+            observation_noise: As for ``simulate``.
+            covariates: As for ``simulate``.
+            progress: As for ``simulate``.
+        """
+        pairs = (check_count(count, "count", minimum=4) + 1) // 2
+        simulation = Simulation(self.process("totals"), pairs, resolve_seed(seed))
+        return regional_totals(simulation, X, regions, weights, of, covariates, observation_noise, progress)
+
+    def sample_paths(self, count: int = 1, *, seed: int | None = None) -> LocalPaths:
+        """Return the noise-free draws of ``simulate`` as a function, differentiable in its points."""
+        return LocalPaths(self, torch.Size([check_count(count, "count")]), resolve_seed(seed))
+
     @torch.no_grad()
     def distance_to_data(self, X: Any) -> Tensor:
         """The plain distance from each of ``q x d`` points to the nearest training site, in ``X``'s units."""
@@ -193,7 +260,9 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         if self.training:
             self.eval()
         result = joint(process, self.fantasies, X, process.data.covariates_at(covariates, X))
-        posterior = as_posterior(process, result, output_indices, observation_noise, X.dtype, self.products)
+        posterior = as_posterior(
+            process, result, output_indices, as_observation_noise(observation_noise), X.dtype, self.products
+        )
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
     def condition_on_observations(  # type: ignore[override]
@@ -251,16 +320,6 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
                 f"The batch shapes of the model and the new data, {shapes}, do not broadcast."
             ) from None
 
-        shared = [
-            *self.train_inputs,
-            self.train_targets,
-            self.covariates,
-            self.groups,
-            self.group_labels,
-            self.fantasies,
-        ]
-        shared += [] if held.noise is None else [self.likelihood.noise_covar.noise]
-        child = copy.deepcopy(self, {id(part): part for part in shared}).eval()
         is_plain = (
             not batch
             and self.fantasies is None
@@ -268,6 +327,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             and (noise is None) == (held.noise is None)
         )
         if is_plain and not any(part.requires_grad for part in parts):
+            child = self.snapshot()
             child.set_train_data(
                 joined(held.inputs, X),
                 joined(held.targets, Y).T,
@@ -282,9 +342,9 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         ):  # As in GPyTorch, it takes the place of the learned noise.
             noise = noise - process.hyper.predictive_variance().detach()
         added = Fantasies(X if covariates is None else torch.cat([X, covariates], dim=-1), Y, noise)
-        child.fantasies = added if self.fantasies is None else self.fantasies.followed_by(added)
         process.index()  # Built once here, and not once for each child.
-        child.caches = self.caches.copy()
+        child = self.snapshot()
+        child.fantasies = added if self.fantasies is None else self.fantasies.followed_by(added)
         return child
 
     def fantasize(self, X: Tensor, sampler: Any, observation_noise: Any = None, **kwargs: Any) -> Any:

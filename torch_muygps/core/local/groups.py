@@ -14,7 +14,7 @@ NEW_GROUP = -1
 """The code of a group that has no training row. The others count from 1."""
 
 
-def _distinct(value: Any, name: str, rows: int) -> tuple[np.ndarray, list[Any]]:
+def distinct_labels(value: Any, name: str, rows: int) -> tuple[np.ndarray, list[Any]]:
     """Each row's place among the distinct labels, or -1 for a missing one, and those labels."""
     value = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
     if np.ma.is_masked(value := with_masks(value)):
@@ -34,7 +34,7 @@ def encode_groups(value: Any, rows: int) -> tuple[Tensor, list[Any]]:
 
     A row whose label is missing is a group of its own.
     """
-    places, labels = _distinct(value, "groups", rows)
+    places, labels = distinct_labels(value, "groups", rows)
     return torch.from_numpy(np.where(places < 0, len(labels) + np.cumsum(places < 0), places + 1)), labels
 
 
@@ -46,6 +46,6 @@ def look_up_groups(value: Any, name: str, rows: int, labels: list[Any] | None) -
         return None
     if value is None:
         return torch.full((rows,), NEW_GROUP)
-    places, given = _distinct(value, name, rows)
+    places, given = distinct_labels(value, name, rows)
     codes = {label: code for code, label in enumerate(labels, 1)}
     return torch.tensor([*(codes.get(label, NEW_GROUP) for label in given), NEW_GROUP])[places]

@@ -27,7 +27,7 @@ from torch_muygps.kriging.weights import local_weights
 
 class Joint(NamedTuple):
     """The ``mean`` (``... x m x q``) at transformed inputs, any local scale in that shape, and what
-    the stationary covariance is made of."""
+    the stationary covariance is made of. ``rows`` has the training row of each site in the field."""
 
     mean: Tensor
     factor: Tensor | None
@@ -38,6 +38,7 @@ class Joint(NamedTuple):
     weights: Tensor
     noise: Tensor
     variance: Tensor
+    rows: Tensor
 
     def covariance(
         self, scale: Tensor, outputs: int | list[int], dtype: torch.dtype, products: str
@@ -85,6 +86,7 @@ class _Neighborhoods(NamedTuple):
 
     Attributes:
         field: A table of the sites in use, with those of any fantasies at its end.
+        rows: The training row of each of those, without the fantasies.
         neighbors: Each query's rows in that table, ``... x q x k``.
         residuals: The table's values, ``n x m``. They are zero for fantasies, whose values vary by batch.
         noise: The table's known noise, ``n x m``, or None.
@@ -95,6 +97,7 @@ class _Neighborhoods(NamedTuple):
     """
 
     field: Field
+    rows: Tensor
     neighbors: Tensor
     residuals: Tensor
     noise: Tensor | None
@@ -116,11 +119,11 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, queries: 
     found = process.rule.select(index, queries.flatten(0, -2))
     distances, rows = (part.unflatten(0, queries.shape[:-1]) for part in found)
     if rows.numel() >= process.data.count:
-        seen, places = process.observations(), rows
+        used, places = torch.arange(process.data.count, device=rows.device), rows
+        seen = process.observations(sites=None if torch.is_grad_enabled() else index.sites)
     else:  # The table needs a site even if there is no query.
-        seen, places = (
-            process.gather(rows) if rows.numel() else (process.observations(rows.new_zeros(1)), rows)
-        )
+        used, places = rows.unique(return_inverse=True) if rows.numel() else (rows.new_zeros(1), rows)
+        seen = process.observations(used)
     fields, factor = process.fields(seen), None
     if process.hyper.has_local_scale and rows.numel():
         flat = queries.flatten(0, -2), places.flatten(0, -2)
@@ -128,7 +131,7 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, queries: 
         factor = None if factor is None else factor.unflatten(0, queries.shape[:-1]).mT
     field = fields[0]
     if fantasies is None:
-        return _Neighborhoods(field, places, seen.residuals, seen.noise, factor)
+        return _Neighborhoods(field, used, places, seen.residuals, seen.noise, factor)
 
     inputs, targets, noise = fantasies
     dim, (count, outputs) = process.data.inputs.shape[1], targets.shape[-2:]
@@ -158,6 +161,7 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, queries: 
         field = replace(field, groups=torch.cat([seen.groups, seen.groups.max() + 1 + added.flatten()]))
     return _Neighborhoods(
         field,
+        used,
         neighbors,
         torch.nn.functional.pad(seen.residuals, (0, 0, 0, shape.numel())),
         noise,
@@ -254,4 +258,5 @@ def joint(process: LocalProcess, fantasies: Fantasies | None, X: Tensor, covaria
         weights,
         noise,
         variance.clamp_min(PIVOT_FLOOR),
+        near.rows,
     )

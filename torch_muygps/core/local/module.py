@@ -1,5 +1,6 @@
 """The state of a local model: its data, settings and modules, and the ways to replace them."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -285,6 +286,14 @@ class LocalModule(GP):
         except BaseException:
             self.anisotropy = set_anisotropy(kernel, before, dim)
             raise
+
+    def snapshot(self) -> Self:
+        """A copy in evaluation mode that shares this model's data and index."""
+        shared = [*self.train_inputs, self.train_targets, self.covariates, self.groups, self.group_labels]
+        shared += [] if known_noise(self.likelihood) is None else [self.likelihood.noise_covar.noise]
+        other = copy.deepcopy(self, {id(part): part for part in (*shared, self.fantasies)}).eval()
+        other.caches = self.caches.copy()
+        return other
 
     def mean_at(self, points: Tensor, covariates: Tensor | None) -> Tensor:
         """The prior mean at ``q x d`` transformed inputs, as ``q x m`` in float64."""

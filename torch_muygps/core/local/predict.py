@@ -80,7 +80,7 @@ class Predictor:
         codes = look_up_groups(groups, "groups", len(points), data.group_labels)
         codes = None if codes is None else codes.to(data.device)
         mean, latent, factor, nearest = self._krige(Queries(data.embed(points), codes))
-        _warn_of_distance(process, nearest)
+        warn_of_distance(process, nearest)
         features = data.transforms.features(points, observed=False)
         mean += process.mean_at(features, covariates)
         known = data.typical_noise() if given is None else data.transforms.noise(features, mean, given)
@@ -180,7 +180,8 @@ def as_prediction(
     )
 
 
-def _warn_of_distance(process: LocalProcess, nearest: Tensor) -> None:
+def warn_of_distance(process: LocalProcess, nearest: Tensor) -> None:
+    """Say once if queries whose ``nearest`` site is this many lengthscales away are untested."""
     far = nearest > _MUCH_FARTHER * process.checked_distance
     if far.any() and not process.caches.warned_of_distance:
         warnings.warn(

@@ -28,6 +28,15 @@ def _digests(columns: list[np.ndarray]) -> np.ndarray:
     return digests
 
 
+def place_keys(points: Tensor) -> Tensor:
+    """A whole number for each of ``q x d`` points, from its place and how many equal ones come before it."""
+    digests = _digests([points.detach().cpu().numpy()])
+    order = digests.argsort(kind="stable")
+    ranked = digests[order]
+    digests[order] += (np.arange(len(order)) - ranked.searchsorted(ranked)).astype(np.uint64) * _MIXER
+    return torch.from_numpy(digests.view(np.int64)).to(points.device)
+
+
 class Repeats(NamedTuple):
     """Which of ``n`` rows belong together.
 

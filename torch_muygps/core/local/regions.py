@@ -1,0 +1,144 @@
+"""Totals and averages over regions. Errors within a region go together, so their variances do not add."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_muygps.checks import (
+    as_targets,
+    as_tensor,
+    check_finite,
+    check_level,
+    describe_rows,
+    require_memory,
+)
+from torch_muygps.core.local.groups import distinct_labels
+from torch_muygps.core.local.simulate import Simulation
+from torch_muygps.errors import InputError
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One quantity in each of ``r`` regions, known by its ``draws``: ``count x r``, or ``count x r x m``."""
+
+    draws: Tensor = field(repr=False)
+
+    @property
+    def mean(self) -> Tensor:
+        """The expected value in each region."""
+        return self.draws.mean(0)
+
+    @property
+    def stddev(self) -> Tensor:
+        """Its standard deviation."""
+        return self.draws.std(0, correction=0)
+
+    def quantile(self, probability: float) -> Tensor:
+        """The value that the truth stays below with this probability."""
+        share = check_level(probability, "probability")
+        return self.draws.new_tensor(
+            np.quantile(self.draws.cpu().numpy(), share, 0, method="median_unbiased")
+        )
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval."""
+        level = check_level(level)
+        return self.quantile(0.5 - level / 2), self.quantile(0.5 + level / 2)
+
+
+@dataclass(frozen=True)
+class RegionalTotals:
+    """What ``LocalMuyGP.totals`` returns.
+
+    Attributes:
+        labels: The ``r`` regions, in the order in which they first come.
+        size: The sum of the weights in each, which is by default its number of points.
+        total: The weighted sum of the values in each.
+    """
+
+    labels: list[Any]
+    size: Tensor
+    total: Estimate
+
+    @property
+    def average(self) -> Estimate:
+        """The total over the size."""
+        return Estimate(self.total.draws / self.size.reshape(-1, *[1] * (self.total.draws.ndim - 2)))
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each region, or for each region and output, with intervals at ``level``."""
+        shape, columns = self.total.mean.shape, {}
+        for name, estimate in (("total", self.total), ("average", self.average)):
+            parts = estimate.mean, estimate.stddev, *estimate.interval(level)
+            for suffix, part in zip(("", "_sd", "_lower", "_upper"), parts, strict=True):
+                columns[name + suffix] = part.flatten().cpu().numpy()
+        index = pd.Index(self.labels, name="region")
+        if len(shape) > 1:
+            index = pd.MultiIndex.from_product([index, range(shape[1])], names=["region", "output"])
+        return pd.DataFrame(
+            {"size": self.size.repeat_interleave(shape[1:].numel()).cpu().numpy(), **columns}, index
+        )
+
+
+@torch.no_grad()
+def regional_totals(
+    simulation: Simulation,
+    X: Any,
+    regions: Any,
+    weights: Any,
+    of: Callable[[Tensor], Tensor] | None,
+    covariates: Any,
+    observation_noise: Any,
+    progress: bool | None,
+) -> RegionalTotals:
+    """Add up each draw, and its mirror image about the mean. See ``LocalMuyGP.totals``."""
+    data = simulation.process.data
+    points = data.queries(X)
+    found, labels = (
+        (np.zeros(len(points), np.int64), ["all"])
+        if regions is None
+        else distinct_labels(regions, "regions", len(points))
+    )
+    given_weights = as_tensor(1.0 if weights is None else weights, "weights").detach()
+    each = (
+        check_finite(given_weights, "weights")
+        if given_weights.ndim == 0
+        else as_targets(given_weights, "weights", rows=len(points))
+    )
+    if each.numel() > max(len(points), 1) or (each < 0).any():
+        cause = f"is negative in {describe_rows(each < 0)}" if (each < 0).any() else "has several columns"
+        raise InputError(f"weights must be one area or volume for each point, but it {cause}.")
+    # Points outside every region go to a last one, which is dropped.
+    places = torch.from_numpy(np.where(found < 0, len(labels), found)).to(data.device)
+    each = each.flatten().to(data.device, torch.float64).expand(len(points))
+    size = each.new_zeros(len(labels) + 1).index_add_(0, places, each)[:-1]
+    if (size == 0).any():
+        raise InputError(f"The region {labels[int(size.argmin())]!r} has no weight, and so no average.")
+    require_memory(
+        48 * simulation.count * (len(labels) + 1) * data.outputs,
+        f"Keeping {2 * simulation.count:,} totals for each of {len(labels):,} regions",
+        "Lower count, or take fewer regions at a time.",
+    )
+    sums = each.new_zeros(simulation.count, 2, len(labels) + 1, data.outputs)
+    for rows, given, block in simulation.in_chunks(points, covariates, observation_noise, None, progress):
+        errors = simulation.errors(given, block)
+        for side, sign in enumerate((1, -1)):
+            values = _quantity(of, simulation.values(given, sign * errors), data.flat_targets)
+            sums[block.start : block.stop, side].index_add_(1, places[rows], values * each[rows, None])
+    draws = sums.flatten(0, 1)[:, :-1]
+    return RegionalTotals(labels, size, Estimate(draws[..., 0] if data.flat_targets else draws))
+
+
+def _quantity(of: Callable[[Tensor], Tensor] | None, values: Tensor, is_flat: bool) -> Tensor:
+    if of is None:
+        return values
+    shown = values[..., 0] if is_flat else values
+    result = as_tensor(of(shown), "The result of of")
+    if result.shape != shown.shape or not result.isfinite().all():
+        raise InputError("of must turn each value into one finite number, as lambda depth: depth > 0 does.")
+    return result.reshape(values.shape).to(values)

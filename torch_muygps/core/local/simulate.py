@@ -1,0 +1,230 @@
+"""Conditional simulation at linear cost.
+
+The error of a local prediction is ``f(z) - w' (f(N) + noise)``. The same expression of a draw of the prior
+has the same distribution, so the predicted mean plus that is a draw given the data (Matheron's rule). A draw
+is a function of the place alone: it does not depend on which other points are asked for.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from torch_muygps.checks import check_count, describe_rows, require_memory
+from torch_muygps.core.common import as_noise
+from torch_muygps.core.local.joint import Joint, joint
+from torch_muygps.core.local.predict import warn_of_distance
+from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.local.repeats import place_keys
+from torch_muygps.distributions import StandardNormal
+from torch_muygps.errors import NumericalError
+from torch_muygps.kernels.spectrum import Waves, waves_of
+from torch_muygps.progress import progress_bar
+from torch_muygps.seeding import keyed_normals
+
+BLOCK = 32
+"""This many draws share their waves. Each block has new ones, so that many draws have the exact "
+"covariance."""
+
+_WAVES = 1024
+_ROWS_WORTH_COMPILING = 2048
+_NEIGHBORS_PER_CHUNK = 2**21
+_WIDEST_NORMAL, _KNOTS = 8.0, 4096
+_DATA_NOISE, _GROUP_OFFSET, _NEW_NOISE = range(3)
+
+
+class _Prior(NamedTuple):
+    """Draws of one output's prior: ``waves``, and their ``2 F x draws`` ``amplitudes``."""
+
+    waves: Waves
+    amplitudes: Tensor
+    may_compile: bool
+
+    def at(self, points: Tensor) -> Tensor:
+        """``q x draws`` values at ``q x d`` sites."""
+        if self.may_compile and not points.requires_grad and len(points) >= _ROWS_WORTH_COMPILING:
+            from torch_muygps.kernels.plane_waves import sum_waves  # Importing Numba takes time.
+
+            return torch.from_numpy(
+                sum_waves(points.numpy(), self.waves.frequencies, self.amplitudes.numpy())
+            )
+        frequencies = points.new_tensor(self.waves.frequencies)
+        phases = (part @ frequencies for part in points.split(_ROWS_WORTH_COMPILING))
+        return torch.cat([torch.cat([part.cos(), part.sin()], 1) @ self.amplitudes for part in phases])
+
+
+class Conditioning(NamedTuple):
+    """What all draws at ``q`` points share.
+
+    Attributes:
+        joint: Their predictions and kriging weights.
+        used: The rows of the joint's table that are some point's neighbour.
+        places: Each neighbour's place among those, ``q x k``.
+        noise: The variance to add to each, ``q x m``, if observations are drawn.
+        keys: What identifies each such observation, ``q``.
+    """
+
+    joint: Joint
+    used: Tensor
+    places: Tensor
+    noise: Tensor | None
+    keys: Tensor | None
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The first ``count`` of the draws that ``seed`` stands for."""
+
+    process: LocalProcess
+    count: int
+    seed: int
+
+    def blocks(self) -> list[range]:
+        """The numbers of the draws, in the sets that ``draws`` takes."""
+        return [range(start, min(start + BLOCK, self.count)) for start in range(0, self.count, BLOCK)]
+
+    def condition(
+        self, X: Tensor, covariates: Tensor | None, known: Tensor | None = None, keys: Tensor | None = None
+    ) -> Conditioning:
+        """Prepare to draw at ``q x d`` checked points: observations if they have ``keys``."""
+        hyper, result = self.process.hyper, joint(self.process, None, X, covariates)
+        is_used = torch.bincount(result.neighbors.flatten(), minlength=len(result.field.sites)) > 0
+        noise = None
+        if keys is not None:
+            transforms, offset = self.process.data.transforms, hyper.group_nugget()
+            known = (
+                self.process.data.typical_noise()
+                if known is None
+                else transforms.noise(result.features, result.mean.T, known)
+            )
+            factor = None if result.factor is None else result.factor.T
+            noise = hyper.predictive_variance(
+                0.0 if offset is None else offset * hyper.scale(), known, factor=factor
+            )
+            noise = noise.expand(len(X), -1)
+        return Conditioning(
+            result, is_used.nonzero()[:, 0], (is_used.cumsum(0) - 1)[result.neighbors], noise, keys
+        )
+
+    def errors(self, given: Conditioning, block: range) -> Tensor:
+        """A block's departures from the mean, ``draws x q x m``, in the units of ``train_targets``."""
+        result, scale, standard = given.joint, self.process.hyper.scale(), self.process.standard_error()
+        columns = []
+        for output in range(len(scale)):
+            own = output % len(result.weights)
+            spread = (scale[output] * (1 if result.factor is None else result.factor[output])).sqrt()
+            error = self._stationary_errors(given, block, output, own) * spread.reshape(-1, 1)
+            variance = spread.square() * result.variance[own]
+            if given.noise is not None and given.keys is not None:
+                fresh = keyed_normals((self.seed, output, _NEW_NOISE), given.keys, block)
+                error, variance = (
+                    error + given.noise[:, output, None].sqrt() * fresh,
+                    variance + given.noise[:, output],
+                )
+            if standard.tail:
+                error = error * _tail_factor(standard, error / variance.sqrt()[:, None])
+            columns.append(error.T)
+        return torch.stack(columns, -1)
+
+    def _stationary_errors(self, given: Conditioning, block: range, output: int, own: int) -> Tensor:
+        """``q x draws``, at unit scale. ``own`` says which of the joint's weights serve this output."""
+        result, field, used = given.joint, given.joint.field, given.used
+        prior, origin = self._prior(block, output), self.process.data.first_site()
+        noise = result.noise.new_zeros(len(used)).scatter_(
+            0, given.places.flatten(), result.noise[own].detach().flatten()
+        )
+        observed = prior.at(field.sites[used] - origin)
+        observed = observed + noise.sqrt()[:, None] * keyed_normals(
+            (self.seed, output, _DATA_NOISE), result.rows[used], block
+        )
+        if field.groups is not None and field.group_nugget is not None:
+            offsets = keyed_normals((self.seed, output, _GROUP_OFFSET), field.groups[used].long(), block)
+            observed = observed + field.group_nugget.sqrt() * offsets
+        kriged = embedding_bag(given.places, observed, per_sample_weights=result.weights[own], mode="sum")
+        return prior.at(result.queries - origin) - kriged
+
+    def _prior(self, block: range, output: int) -> _Prior:
+        rng, site = np.random.default_rng([self.seed, output, block.start]), self.process.data.first_site()
+        waves = waves_of(self.process.hyper.correlation, site.shape[1], _WAVES, rng)
+        amplitudes = rng.standard_normal((len(block), 2, len(waves.weights))) * np.sqrt(waves.weights)
+        may_compile = site.device.type == "cpu" and self.process.engine_name != "torch"
+        return _Prior(waves, site.new_tensor(amplitudes).flatten(1).T.contiguous(), may_compile)
+
+    def values(self, given: Conditioning, errors: Tensor) -> Tensor:
+        """The draws with these ``errors``, in the data's units and within its limits."""
+        data, values = self.process.data, given.joint.mean.T + errors
+        if data.transforms.outcome is not None:
+            values = data.transforms.outcome.untransform(values, X=given.joint.features)[0]
+        if not values.isfinite().all():
+            raise NumericalError(
+                f"A draw is not finite in {describe_rows(~values.isfinite().all(0))} of a chunk."
+            )
+        return values if data.limits is None else values.clamp(*data.limits)
+
+    def in_chunks(
+        self,
+        X: Tensor,
+        covariates: Any,
+        observation_noise: Any,
+        chunk_size: int | None,
+        progress: bool | None,
+    ) -> Iterator[tuple[slice, Conditioning, range]]:
+        """Go through the checked points ``X`` and the blocks. ``LocalMuyGP.simulate`` describes the rest."""
+        process, data = self.process, self.process.data
+        covariates, known, keys = data.covariates_at(covariates, X), None, None
+        if not isinstance(observation_noise, bool | np.bool_):
+            known = as_noise(observation_noise, "observation_noise", len(X), data.outputs, data.device)
+        if known is not None or observation_noise:
+            keys = place_keys(X)
+        k = min(process.rule.count, data.count)
+        step = (
+            max(1, _NEIGHBORS_PER_CHUNK // k) if chunk_size is None else check_count(chunk_size, "chunk_size")
+        )
+        with torch.no_grad():
+            if len(X):
+                nearest = process.index().query(data.embed(X), 1)[0][:, 0]
+                warn_of_distance(process, nearest * process.metric().abs().max())
+        with progress_bar("simulate", len(X) * self.count, progress, unit="value") as bar:
+            for start in range(0, len(X), step):
+                rows = slice(start, start + step)
+                given = self.condition(
+                    X[rows], *(None if part is None else part[rows] for part in (covariates, known, keys))
+                )
+                for block in self.blocks():
+                    yield rows, given, block
+                    bar.update(len(given.places) * len(block))
+
+
+@torch.no_grad()
+def simulate(simulation: Simulation, X: Any, *options: Any) -> Tensor:
+    """All the draws, ``count x q x m`` or ``count x q``. ``options`` are those of ``in_chunks``."""
+    data, count = simulation.process.data, simulation.count
+    points = data.queries(X)
+    dtype = torch.promote_types(points.dtype, data.transforms.dtype)
+    require_memory(
+        len(points) * (count * data.outputs * dtype.itemsize + 64),
+        f"Keeping {count:,} draws at {len(points):,} points",
+        "Lower count, simulate a part at a time with the same seed, or use totals, which keeps only sums.",
+    )
+    draws = points.new_empty(count, len(points), data.outputs, dtype=dtype)
+    for rows, given, block in simulation.in_chunks(points, *options):
+        draws[block.start : block.stop, rows] = simulation.values(given, simulation.errors(given, block))
+    return draws[..., 0] if data.flat_targets else draws
+
+
+@cache
+def _tail_table(standard: StandardNormal) -> Tensor:
+    sizes = torch.linspace(0, _WIDEST_NORMAL, _KNOTS, dtype=torch.float64).clamp_min(1e-4)
+    return -standard.quantile(StandardNormal().cdf(-sizes)) / sizes
+
+
+def _tail_factor(standard: StandardNormal, normals: Tensor) -> Tensor:
+    """What turns each standard normal value into the ``standard`` one of the same probability."""
+    table, places = _tail_table(standard).to(normals), normals.abs() * ((_KNOTS - 1) / _WIDEST_NORMAL)
+    below = places.detach().long().clamp_max(_KNOTS - 2)
+    return torch.lerp(table[below], table[below + 1], (places - below).clamp_max(1))
