@@ -93,8 +93,14 @@ def gaps_held(X: np.ndarray, y: np.ndarray, Z: np.ndarray, truth: np.ndarray, qu
     )
     lower, upper = (end.numpy() for end in result.total.interval(LEVEL))
     plain = abs(sums.truth - sums["mean"]) <= NormalDist().inv_cdf(0.5 + LEVEL / 2) * sums.variance**0.5
+    error = (sums.truth - result.total.mean.numpy()) / result.total.stddev.numpy()
     return pd.DataFrame(
-        {"size": result.size.numpy(), "ours": sums.truth.between(lower, upper), "plain": plain}
+        {
+            "size": result.size.numpy(),
+            "ours": sums.truth.between(lower, upper),
+            "plain": plain,
+            "error": error,
+        }
     )
 
 
@@ -106,9 +112,14 @@ def totals(args: Namespace) -> None:
     else:
         table, inputs = pd.read_csv(data_file(args, "heaton/satellite.csv")), ["Lon", "Lat"]
         known, test = table.dropna(subset="MaskTemp"), table[table.MaskTemp.isna() & table.TrueTemp.notna()]
+        is_turned = known.index.isin(len(table) - 1 - test.index)
+        rest, under = known[~is_turned], known[is_turned]
         scenes = {
             "elevation, 5 sets of clouds": [vars(elevation_with_gaps(seed)).values() for seed in range(5)],
             "satellite": [(known[inputs], known.MaskTemp, test[inputs], test.TrueTemp)],
+            "satellite, with the gaps turned about": [
+                (rest[inputs], rest.MaskTemp, under[inputs], under.MaskTemp)
+            ],
         }
     rows: list[dict[str, Any]] = []
     for name, cases in scenes.items():
@@ -120,7 +131,15 @@ def totals(args: Namespace) -> None:
         ):
             if len(part):
                 held = {"totals": part.ours.mean(), "independent variances": part.plain.mean()}
-                rows.append({"data": name, "pixels in a gap": sizes, "gaps": len(part), **held})
+                rows.append(
+                    {
+                        "data": name,
+                        "pixels in a gap": sizes,
+                        "gaps": len(part),
+                        **held,
+                        "bias": part.error.mean(),
+                    }
+                )
     write_table(args, "simulation_totals", rows)
 
 

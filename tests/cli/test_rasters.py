@@ -180,3 +180,40 @@ def test_without_the_extra_the_message_says_what_to_install(run, monkeypatch):
         monkeypatch.delitem(sys.modules, name, raising=False)
     monkeypatch.setitem(sys.modules, "rasterio", None)
     assert "pip install 'torch_muygps[raster]'" in run("fill in.tif --out o.tif", 1).err
+
+
+def test_simulate_serves_rasters_grids_and_tables(run):
+    for suffix in ("nc", "tif", "csv"):
+        run(f"simulate in.nc --target sst --mask sea --draws 3 --out d.{suffix}")
+    with xr.open_dataset("d.nc") as result, rasterio.open("d.tif") as file:
+        draws = result.sst_draw.squeeze("time").transpose("draw", ...).values
+        np.testing.assert_array_equal(file.read(), draws)
+        assert file.descriptions[2] == "sst_draw3"
+    assert_filled(draws[0], np.ptp(draws, axis=0))
+    np.testing.assert_allclose(pd.read_csv("d.csv").sst_draw2, draws[1].ravel(), rtol=1e-6)
+    run("fit in.nc --target sst --mask sea --out m.pt")
+    run("simulate m.pt --grid 3 --draws 2 --noise-free --seed 7 --out g.csv")
+    grid = pd.read_csv("g.csv")
+    np.testing.assert_allclose(grid[["sst_draw1", "sst_draw2"]].T, load("m.pt").simulate(grid, 2, seed=7))
+    assert "memory" in run("simulate m.pt --grid 3000 --draws 10000 --out g.nc", 1).err
+
+
+def test_totals_join_what_was_measured_and_what_was_filled(run):
+    write_tiff(
+        "basin.tif", np.where(LAND, -999, 1000 * (LON > 176)), Affine(1, 0, 169.5, 0, -1, 20.5), "EPSG:4326"
+    )
+    run(
+        "fill in.nc --target sst --mask sea --out o.nc --totals t.csv --regions basin.tif --weights area "
+        "--exceed 15"
+    )
+    table, east = pd.read_csv("t.csv", index_col=0), np.broadcast_to(LON > 176, TRUTH.shape)
+    area = np.broadcast_to(111.195**2 * np.cos(np.radians(LAT))[:, None], TRUTH.shape)
+    assert table.index.tolist() == [10, 11] and table.total_sd[10] < 1e-6 < table.total_sd[11]
+    assert table["size"][11] == pytest.approx(area[east].sum(), rel=1e-4)
+    assert table.size_predicted[11] == pytest.approx(area[CLOUD].sum(), rel=1e-4)
+    assert table.average[11] == pytest.approx(np.average(TRUTH[east], weights=area[east]), abs=1e-3)
+    assert table.size_above_15[11] == pytest.approx(area[east & (TRUTH > 15)].sum(), rel=0.05)
+    run("fill in.nc --target sst --mask sea --out o.csv")
+    pd.read_csv("o.csv").query("lon > 172")[["lon", "lat", "sst"]].to_csv("rows.csv", index=False)
+    run("fill rows.csv --target sst --inputs lon lat --out o.csv --totals t.csv --regions lat")
+    np.testing.assert_allclose(pd.read_csv("t.csv").total, TRUTH[:, 3:].sum(1), atol=0.05)

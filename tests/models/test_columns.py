@@ -51,7 +51,7 @@ def test_the_same_instants_predict_the_same_in_a_model_and_its_file(kind, tmp_pa
             assert_close(answer(copy, X), answer(model, FRAME), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("name", set(SPELLINGS) - {"reordered"})
+@pytest.mark.parametrize("name", sorted(set(SPELLINGS) - {"reordered"}))
 def test_a_local_model_counts_in_days(name):
     model = MODELS["local"](SPELLINGS[name][::2])
     assert torch.equal(model.train_inputs[0], MODELS["local"](FRAME[::2]).train_inputs[0])

@@ -1,9 +1,9 @@
-"""The five commands. Each checks all that it can before it imports torch."""
+"""The commands. Each checks all that it can before it imports torch."""
 
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -15,6 +15,7 @@ from torch_muygps.cli.places import Added, Places
 from torch_muygps.cli.sample import Roles, Sample
 from torch_muygps.cli.slices import check_slices
 from torch_muygps.cli.sources import places_to_predict, read_places, wanted_gaps, within_region
+from torch_muygps.cli.tables.table import check_memory
 from torch_muygps.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,11 +34,7 @@ def fill(options: Namespace, stdout: TextIO) -> None:
         warn(f"{places.source}: column {quoted(roles.target)} has no gaps. Declare codes with --missing.")
     known = places.sample(places.is_known)
     wanted = wanted_gaps(places, known, options)
-    gaps = places.sample(wanted)
-    fitted = _fit(known, gaps, roles, options)
-    prediction = fitted.predict(gaps, options)
-    _write_predictions(places, wanted, prediction, options, stdout)
-    _plot(fitted, gaps, prediction, options)
+    _predict(lambda gaps: _fit(known, gaps, roles, options), places, wanted, options, stdout)
 
 
 def fit(options: Namespace, stdout: TextIO) -> None:
@@ -69,11 +66,37 @@ def predict(options: Namespace, stdout: TextIO) -> None:
     check_slices(fitted.roles, options.slices)
     places = places_to_predict(fitted.roles, fitted.data, options)
     places.check_writable(list(_outputs(fitted.roles, options)), options.out)
-    wanted = wanted_gaps(places, fitted.data, options)
-    points = places.sample(wanted)
-    prediction = fitted.predict(points, options)
-    _write_predictions(places, wanted, prediction, options, stdout)
-    _plot(fitted, points, prediction, options)
+    _predict(lambda _: fitted, places, wanted_gaps(places, fitted.data, options), options, stdout)
+
+
+def simulate(options: Namespace, stdout: TextIO) -> None:
+    """Draw from a saved model or a new one. A measured row keeps its value in every draw."""
+    check_grid_size(options.grid or [])
+    if options.model:
+        from torch_muygps.cli.modelling import load_model
+
+        fitted = load_model(options)
+        roles, known = fitted.roles, fitted.data
+    else:
+        places = read_places(options.table, Roles.from_options(options), options)
+        roles, known = places.roles, places.sample(places.is_known)
+    if options.model or options.predict_at or options.grid:
+        places = places_to_predict(roles, known, options)
+    name, count = f"{roles.name}_draw", options.draws
+    places.check_writable([f"{name}{number + 1}" for number in range(count)], options.out)
+    check_memory(f"Keeping {count:,} draws of {len(places.values):,} values", 28 * count * len(places.values))
+    wanted = wanted_gaps(places, known, options)
+    if not options.model:
+        fitted = _fit(known, places.sample(wanted), roles, options)
+    wanted |= places.is_known & options.noise_free
+    if not wanted.any():
+        warn(f"{places.source} has no gaps, so every draw is the data. Give other points, or --grid.")
+    points, draws = places.sample(wanted), np.tile(places.values, (count, 1))
+    report_progress(options, f"Making {counted(count, 'draw')} at {counted(len(points), 'point')}")
+    draws[:, wanted] = fitted.for_draws().simulate(
+        points.sites, count, **fitted.draw_options(points, options)
+    )
+    _write(places, [Added(name, "draw", draws)], options, stdout)
 
 
 def validate(options: Namespace, stdout: TextIO) -> None:
@@ -99,7 +122,7 @@ def demo(options: Namespace, stdout: TextIO) -> None:
     assess(_fit(known, test, roles, options), test, "under the clouds", options, stdout)
 
 
-COMMANDS = {command.__name__: command for command in (fill, fit, predict, validate, demo)}
+COMMANDS = {command.__name__: command for command in (fill, fit, predict, simulate, validate, demo)}
 
 
 def _check_values(data: Sample, roles: Roles) -> None:
@@ -188,16 +211,35 @@ def _outputs(roles: Roles, options: Namespace) -> dict[str, tuple[Callable[..., 
     return {f"{roles.name}_{name}": pair for name, pair in columns.items()}
 
 
-def _write_predictions(
-    places: Places, wanted: np.ndarray, prediction: Prediction, options: Namespace, stdout: TextIO
+def _predict(
+    model_for: Callable[[Sample], Fitted],
+    places: Places,
+    wanted: np.ndarray,
+    options: Namespace,
+    stdout: TextIO,
 ) -> None:
+    """Predict the ``wanted`` places, and write all that the options ask for."""
+    if options.totals:
+        from torch_muygps.cli.totals import Regions, write_totals
+
+        regions = Regions.of(places, wanted, options)  # A mistake in them should not wait for the fit.
+    fitted = model_for(points := places.sample(wanted))
+    prediction = fitted.predict(points, options)
+
     def added() -> Iterator[Added]:
         for name, (describe, measured) in _outputs(places.roles, options).items():
             column = np.where(np.isnan(places.values), np.nan, measured(places.values))
             column[wanted] = describe(prediction).numpy()
             yield Added(name, name.removeprefix(f"{places.roles.name}_"), column)
 
-    places.write(added(), stdout)
+    _write(places, added(), options, stdout)
+    if options.totals:
+        write_totals(fitted, places, wanted, regions, options)
+    _plot(fitted, points, prediction, options)
+
+
+def _write(places: Places, added: Iterable[Added], options: Namespace, stdout: TextIO) -> None:
+    places.write(added, stdout)
     if options.out:
         report_progress(options, f"Wrote {options.out}")
 

@@ -56,18 +56,38 @@ class Fitted:
         groups = self.groups_of(points)
         new = "" if groups is None else f", {groups.count(None):,} of them in new groups"
         report_progress(options, f"Predicting {counted(len(points), 'point')}{new}")
-        noise = points.noise
-        if noise is not None and self.data.noise is not None:
-            typical = typical_noise(torch.tensor(self.data.noise)[:, None], lambda sums: sums).item()
-            noise = np.where(np.isnan(noise), typical, noise)
         return self.model.predict(
             points.sites,
             covariates=points.covariates,
-            noise=noise,
+            noise=self._noise_of(points),
             groups=groups,
             nn_count=self.neighbors,
             progress=options.progress,
         )
+
+    def _noise_of(self, points: Sample) -> np.ndarray | None:
+        if points.noise is None or self.data.noise is None:
+            return points.noise
+        typical = typical_noise(torch.tensor(self.data.noise)[:, None], lambda sums: sums).item()
+        return np.where(np.isnan(points.noise), typical, points.noise)
+
+    def for_draws(self) -> LocalMuyGP:
+        """The model, with the neighbours that ``predict`` uses."""
+        model = self.model.snapshot()
+        if self.neighbors:
+            model.nn_count = self.neighbors
+        return model
+
+    def draw_options(self, points: Sample, options: Namespace) -> dict[str, Any]:
+        """The arguments that ``simulate`` and ``totals`` share."""
+        noise = self._noise_of(points)
+        return {
+            "observation_noise": False if options.noise_free else True if noise is None else noise,
+            "covariates": points.covariates,
+            "groups": self.groups_of(points),
+            "seed": options.seed,
+            "progress": options.progress,
+        }
 
     def save(self, path: Path) -> None:
         """Write a model file, which ``torch_muygps.load`` reads too."""

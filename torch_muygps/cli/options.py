@@ -1,10 +1,11 @@
-"""The commands' options, and the checks that need no file."""
+"""The commands' options, and the checks of them that need no data."""
 
 import argparse
 import datetime
 import io
 import math
 import re
+import zipfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -35,6 +36,7 @@ _USAGE = {
     "fit": "(TABLE --target COL --inputs COL... | RASTER) --out MODEL",
     "predict": "MODEL (TABLE | RASTER | --grid N...) [--out FILE]",
     "validate": "(TABLE --target COL --inputs COL... | RASTER) [--model MODEL]",
+    "simulate": "(MODEL | TABLE --target COL --inputs COL... | RASTER) [POINTS | --grid N...] [--draws N]",
     "demo": "[--plot FILE]",
 }
 _TABLE = (
@@ -185,6 +187,42 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_totals(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("totals and averages over regions").add_argument
+    add("--totals", metavar="FILE", type=Path, help="the table to write them to, with their error bars")
+    add(
+        "--regions",
+        metavar="COL",
+        nargs="+",
+        action="extend",
+        help="each row's region (default: all are one)",
+    )
+    add(
+        "--weights",
+        metavar="COL",
+        help='each row\'s area or volume; in a raster, "area" works it out (default: 1)',
+    )
+
+
+def _add_grid(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("a grid in place of a file of points").add_argument
+    add(
+        "--grid",
+        metavar="N",
+        nargs="+",
+        type=_whole(1, limits.MAX_GRID_POINTS),
+        help="the number of points along each input, or one number for all",
+    )
+    add(
+        "--bounds",
+        metavar="END",
+        nargs="+",
+        type=_bound,
+        help="the grid's low and high end for each input in turn (default: the range of the data)",
+    )
+    add("--crs", metavar="NAME", help="the projection that a grid's raster states, such as EPSG:32618")
+
+
 def _add_settings(parser: argparse.ArgumentParser, *, has_intervals: bool = True) -> None:
     add = parser.add_argument_group("settings").add_argument
     if has_intervals:
@@ -217,6 +255,8 @@ def _parser() -> argparse.ArgumentParser:
             description=f"{summary.capitalize()}. {details}",
             epilog=None if plot else _LIMITS,
         )
+        if name == "simulate":
+            return sub
         picture = "a picture of the map, the uncertainty and the calibration curve: .png, .pdf or .svg"
         picture += f" (default: {plot})" if plot else ""
         sub.add_argument("--plot", metavar="FILE", type=Path, default=plot, help=picture)
@@ -255,22 +295,24 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("model", metavar="MODEL", type=Path, help="a file that fit wrote")
     predict.add_argument("table", metavar="TABLE", type=Path, nargs="?", help=_TABLE)
     predict.add_argument("--out", metavar="FILE", type=Path, help=_OUT)
-    predict.add_argument(
-        "--grid",
-        metavar="N",
-        nargs="+",
-        type=_whole(1, limits.MAX_GRID_POINTS),
-        help="in place of TABLE: the number of points along each input, or one number for all",
+
+    simulate = command(
+        "simulate",
+        "draw fields that agree with the data, in the gaps, at other points or on a grid",
+        "The output adds COL_draw1, COL_draw2 and so on; NetCDF gets COL_draw, along a new dimension.",
     )
-    predict.add_argument(
-        "--bounds",
-        metavar="END",
-        nargs="+",
-        type=_bound,
-        help="the grid's low and high end for each input in turn (default: the range of the data)",
+    simulate.add_argument("table", metavar="SOURCE", type=Path, help="a file that fit wrote, or data to fit")
+    simulate.add_argument(
+        "predict_at", metavar="POINTS", type=Path, nargs="?", help="where to draw (default: the data's gaps)"
     )
-    predict.add_argument(
-        "--crs", metavar="NAME", help="the projection that a grid's raster states, such as EPSG:32618"
+    simulate.add_argument("--out", metavar="FILE", type=Path, help=_OUT)
+    simulate.add_argument(
+        "--draws", metavar="N", type=_whole(1, limits.MAX_DRAWS), default=10, help="how many (default: 10)"
+    )
+    simulate.add_argument(
+        "--noise-free",
+        action="store_true",
+        help="draw the field without measurement noise, at measured rows too",
     )
 
     validate = command(
@@ -295,13 +337,16 @@ def _parser() -> argparse.ArgumentParser:
         "--model", metavar="MODEL", type=Path, help="score a saved model on TABLE, which it has not seen"
     )
 
-    for sub in (fill, fit, predict, validate):
+    for sub in (fill, fit, predict, simulate, validate):
         _add_columns(sub, is_new=sub in (fill, fit), fits=sub is not predict)
         _add_reading(sub)
         _add_region(sub)
-        _add_settings(sub, has_intervals=sub is not fit)
+        _add_settings(sub, has_intervals=sub not in (fit, simulate))
     for sub in (fill, predict):
         _add_outputs(sub)
+        _add_totals(sub)
+    for sub in (predict, simulate):
+        _add_grid(sub)
     demo = command(
         "demo",
         "fill cloud-shaped gaps in a real elevation model",
@@ -317,10 +362,13 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = _parser()
     absent = ["table", "model", "out", "predict_at", "grid", "bounds", "truth", "lonlat", "groups"]
     absent += ["inputs", "covariates", "noise_sd", "noise_variance", "limits", "log", "quantiles", "exceed"]
-    absent += ["mask", "max_distance", "slices", "crs", "date_order", "target"]
+    absent += ["mask", "max_distance", "slices", "crs", "date_order", "target", "plot", "level"]
+    absent += ["totals", "regions", "weights", "noise_free"]
     options = parser.parse_args(arguments, argparse.Namespace(**dict.fromkeys(absent)))
     if options.command is None:
-        parser.error("name a command: fill, fit, predict, validate or demo")
+        parser.error("name a command: fill, fit, predict, simulate, validate or demo")
+    if options.command == "simulate" and _is_model_file(options.table):
+        options.model, options.table, options.predict_at = options.table, options.predict_at, None
     if conflict := _conflict(options):
         raise UsageError(f'{conflict}. See "{PROGRAM} {options.command} --help".')
     if options.out == Path("-") and options.command != "fit":
@@ -329,15 +377,27 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
+def _is_model_file(path: Path) -> bool:
+    with suppress(OSError, zipfile.BadZipFile):
+        if path.is_file():
+            with zipfile.ZipFile(path) as archive:
+                return any(name.endswith("/data.pkl") for name in archive.namelist())
+    return path.suffix.lower() in (".pt", ".muygp")  # A damaged one gets the model reader's message.
+
+
 def _conflict(options: argparse.Namespace) -> str | None:
-    if options.command == "predict" and (options.table is None) == (options.grid is None):
-        return "predict needs either a TABLE of points, right after MODEL, or --grid"
+    if options.model and options.command != "validate" and (options.table is None) == (options.grid is None):
+        return f"{options.command} needs either a TABLE of points, right after MODEL, or --grid"
+    if options.predict_at and options.grid:
+        return "give POINTS or --grid, not both"
+    if (options.regions or options.weights) and (options.grid or not options.totals):
+        return "--regions and --weights name columns or variables, and need --totals FILE"
     if options.command == "validate":
         if options.folds and (options.holdout or options.truth or options.model):
             return "--folds cannot go with --holdout, --truth or --model"
         if options.design == "groups" and not options.groups:
             return "--design groups needs --groups"
-    if options.groups and options.grid:
+    if options.groups and options.grid and options.model:
         return "--groups names a column of TABLE, and cannot go with --grid"
     for name in ("bounds", "crs"):
         if getattr(options, name) and not options.grid:

@@ -44,7 +44,14 @@ def check_paths(options: Namespace) -> None:
         raise UsageError(
             f'{options.command} needs {needs} for a table. See "{PROGRAM} {options.command} --help".'
         )
-    inputs += [Path(options.mask)] if options.mask and os.path.isfile(options.mask) else []
+    fields = [
+        options.mask,
+        options.weights,
+        options.truth,
+        *(options.regions or []),
+        *(options.covariates or []),
+    ]
+    inputs += [Path(name) for name in fields if name and os.path.isfile(name)]
     if options.out:
         _check_output("--out", options.out, inputs)
         if options.command != "fit":
@@ -54,8 +61,16 @@ def check_paths(options: Namespace) -> None:
     if options.plot:
         _check_output("--plot", options.plot, inputs)
         _check_suffix("--plot", options.plot, _PICTURE_SUFFIXES)
-        if options.out and os.path.realpath(options.out) == os.path.realpath(options.plot):
-            raise InputError(f"--out and --plot both name {options.out}.")
+    if options.totals:
+        _check_output("--totals", options.totals, inputs)
+        _check_suffix("--totals", options.totals, _TABLE_SUFFIXES)
+    for name in ("plot", "totals"):
+        if (
+            options.out
+            and (path := getattr(options, name))
+            and os.path.realpath(options.out) == os.path.realpath(path)
+        ):
+            raise InputError(f"--out and --{name} both name {options.out}.")
 
 
 def _check_suffix(option: str, path: Path, suffixes: tuple[str, ...]) -> None:

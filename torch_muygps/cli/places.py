@@ -11,11 +11,20 @@ from torch_muygps.cli.sample import Roles, Sample
 
 
 class Added(NamedTuple):
-    """A result: its ``name``, which ``statistic`` it is, and its ``n`` values, with NaN for none."""
+    """A result: its ``name``, which ``statistic`` it is, and ``n`` or ``draws x n`` values, or NaN."""
 
     name: str
     statistic: str
     values: np.ndarray
+
+    def one_by_one(self) -> list["Added"]:
+        """Draws as results of their own, numbered from 1."""
+        if self.values.ndim == 1:
+            return [self]
+        return [
+            self._replace(name=f"{self.name}{number}", values=row)
+            for number, row in enumerate(self.values, 1)
+        ]
 
 
 class Places(ABC):
@@ -48,6 +57,14 @@ class Places(ABC):
     @abstractmethod
     def numbers(self, name: str) -> np.ndarray:
         """Another column, variable or band, with NaN for what is missing."""
+
+    def weights(self, name: str) -> np.ndarray:
+        """What each stands for in a total."""
+        return self.numbers(name)
+
+    @abstractmethod
+    def labels(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A column of labels: each place's code, or -1 where it is missing, and the text of each code."""
 
     @abstractmethod
     def describe(self, chosen: np.ndarray) -> str:

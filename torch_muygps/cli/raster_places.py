@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TextIO
 
 import numpy as np
+import pandas as pd
 import pyproj
 import xarray as xr
 
@@ -114,6 +115,19 @@ class RasterPlaces(Places):
         assert self._file is not None
         return self._cells.on_these(self._file.read(name, "it"), f"{self.source}: {quoted(name)}")
 
+    def weights(self, name: str) -> np.ndarray:
+        is_own = self._file is not None and self._file.find(name) is not None
+        return self._cells.areas() if name == "area" and not is_own else self.numbers(name)
+
+    def labels(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A variable, a file, or one of the axes."""
+        if name not in self.roles.inputs:
+            codes, values = pd.factorize(self.numbers(name), sort=True)
+            return codes, np.array([f"{value:.15g}" for value in values])
+        axis = self.roles.inputs.index(name)
+        codes, values = pd.factorize(self._cells.sites(np.ones(len(self.values), bool))[:, axis], sort=True)
+        return codes, np.array([self.roles.spelled(axis, value) for value in values])
+
     def describe(self, chosen: np.ndarray) -> str:
         site = self._cells.sites(np.arange(len(chosen)) == chosen.argmax())[0]
         first = ", ".join(
@@ -140,7 +154,7 @@ class RasterPlaces(Places):
         elif path.suffix.lower() != ".nc":
             GeoTiffLayout(self._cells, len(added))
         elif self._file is not None and not self._file.is_tiff:
-            for name in filter(self._file.find, added):
+            for name in filter(self._file.find, [*added, *(name.rstrip("0123456789") for name in added)]):
                 raise InputError(f"{self.source} already has a variable {quoted(name)}. Rename or remove it.")
         elif slashed := [name for name in (*added, *self.roles.inputs) if "/" in name]:
             raise InputError(
@@ -155,6 +169,8 @@ class RasterPlaces(Places):
         is_own = self._file is not None and not self._options.model
         units = {"units": self.roles.units.get(self.roles.target)}
         field = origin if is_own else xr.DataArray(np.nan, name=self.roles.name, attrs=units)
+        if path.suffix.lower() != ".nc":
+            added = (part for result in added for part in result.one_by_one())
         variables = {
             name: self._cells.labelled(values, result_attributes(field, statistic, level), field)
             for name, statistic, values in added
@@ -170,7 +186,7 @@ def read_raster_places(
     path: Path, roles: Roles, options: Namespace, *, has_target: bool = True, trains: bool = True
 ) -> RasterPlaces:
     """Read the target of the raster at ``path``; or, without one, only its grid."""
-    if options.groups or options.sheet:
+    if (options.groups or options.sheet) and path == options.table:
         raise InputError(f"--groups and --sheet are for tables, and {path} is a raster.")
     file = RasterFile(path)
     is_lone = not options.target and len(file.names) == 1

@@ -36,9 +36,11 @@ def read_places(
 
 
 def places_to_predict(roles: Roles, data: Sample, options: Namespace) -> Places:
-    """The file or the grid at which a saved model is wanted."""
+    """The file or the grid at which a model is wanted."""
     if not options.grid:
-        return read_places(options.table, roles, options, has_target=False, trains=False)
+        return read_places(
+            options.predict_at or options.table, roles, options, has_target=False, trains=False
+        )
     axes = grid_axes(options.grid, options.bounds, roles, data.sites)
     if is_raster_name(options.out):
         return _rasters(options.out).grid_places(axes, replace(roles, crs=options.crs or roles.crs), options)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TextIO
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from torch_muygps.cli.limits import MAX_LONGITUDE
@@ -62,6 +63,10 @@ class TablePlaces(Places):
             return np.array([np.nan if flag is None else flag.lower() == "true" for flag in flags], float)
         return read_numbers(self._table, [index], options.missing, _DECIMAL_MARKS[options.decimal])[0]
 
+    def labels(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        column = self._table.columns[find_column(self.source, self._table.names, name)]
+        return pd.factorize(read_labels(column, self._options.missing))
+
     def describe(self, chosen: np.ndarray) -> str:
         return self._table.describe_rows(chosen)
 
@@ -74,7 +79,7 @@ class TablePlaces(Places):
         check_writable(self._table, added, path)
 
     def write(self, added: Iterable[Added], stdout: TextIO) -> None:
-        for name, _, values in added:
+        for name, _, values in (part for result in added for part in result.one_by_one()):
             self._table.append(name, values)
         write_table(self._table, self._options.out or stdout.buffer, progress=self._options.progress)
 

@@ -4,14 +4,15 @@ With ``L L' = K(N, N) + noise`` and ``v = inv(L) K(N, z)``, the local mean is ``
 variance is ``K(z, z) - v'v``.
 """
 
+from itertools import repeat
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torch_muygps.checks import require_memory
 from torch_muygps.errors import NumericalError
+from torch_muygps.kernels.lazy import recomputed
 from torch_muygps.kriging.blocks import Blocks, kernel_blocks, matern_blocks
 from torch_muygps.kriging.problem import (
     EMPTY,
@@ -141,14 +142,15 @@ def window_means(
 
 
 def split_job(
-    queries: Tensor, neighbors: Tensor, outputs: int = 1
-) -> tuple[list[tuple[Tensor, Tensor]], bool]:
-    """Return chunks of queries and neighbours, and whether the job is too large to keep for backward."""
+    queries: Tensor, neighbors: Tensor, groups: Tensor | None = None, outputs: int = 1
+) -> tuple[list[tuple[Tensor, Tensor, Tensor | None]], bool]:
+    """Return chunks of the three, and whether the job is too large to keep for backward."""
     k = neighbors.shape[1]
     entries = (k + 1) * max(k + 1, queries.shape[1], outputs)
     require_memory(entries * _BYTES_PER_ENTRY, f"A neighbourhood of {k:,} points", "Lower nn_count.")
     step = max(1, (_CPU_CHUNK_ENTRIES if queries.device.type == "cpu" else _GPU_CHUNK_ENTRIES) // entries)
-    chunks = list(zip(queries.split(step), neighbors.split(step), strict=True))
+    codes = repeat(None) if groups is None else groups.split(step)
+    chunks = list(zip(queries.split(step), neighbors.split(step), codes, strict=False))
     return chunks, len(queries) * entries > ENTRIES_KEPT_FOR_BACKWARD
 
 
@@ -156,17 +158,7 @@ def krige_batched(
     field: Field, queries: Tensor, neighbors: Tensor, roughness: bool = False, groups: Tensor | None = None
 ) -> Kriged:
     """Predict at ``q x d`` queries from their ``q x k`` neighbours, in bounded memory."""
-    chunks, large = split_job(queries, neighbors, field.values.shape[1])
-    recompute = torch.is_grad_enabled() and large
-    split_groups = (
-        [None] * len(chunks) if groups is None else groups.split([len(chunk[0]) for chunk in chunks])
-    )
-    parts = [
-        checkpoint(
-            _krige_chunk, field, *chunk, roughness, codes, use_reentrant=False, preserve_rng_state=False
-        )
-        if recompute
-        else _krige_chunk(field, *chunk, roughness, codes)
-        for chunk, codes in zip(chunks, split_groups, strict=True)
-    ]
+    chunks, large = split_job(queries, neighbors, groups, field.values.shape[1])
+    run = recomputed if large else lambda function, *arguments: function(*arguments)
+    parts = [run(_krige_chunk, field, points, rows, roughness, codes) for points, rows, codes in chunks]
     return concatenate(parts)

@@ -85,9 +85,11 @@ class DenseFactor(NamedTuple):
             prior = prior + field.group_nugget
         return cross, whitened, (prior - whitened.square().sum(1)).clamp_min(0)
 
-    def weights(self, queries: Tensor, neighbors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def weights(
+        self, queries: Tensor, neighbors: Tensor, groups: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The weights on the ``q x n`` neighbours, the latent variance and the jitter."""
-        _, whitened, variance = self._whiten(queries, None)
+        _, whitened, variance = self._whiten(queries, groups)
         weights = torch.linalg.solve_triangular(self.cholesky.T, whitened.T, upper=True).T
         return weights.gather(1, neighbors), variance, self.jitter.expand(len(queries))
 

@@ -36,10 +36,17 @@ class LocalWeights(NamedTuple):
     jitter: Tensor
 
 
-def local_weights(field: Field, queries: Tensor, neighbors: Tensor, fused: bool) -> LocalWeights:
-    """Solve for ``q x d`` queries with ``q x k`` neighbours. ``fused`` permits the fused engine."""
+def local_weights(
+    field: Field, queries: Tensor, neighbors: Tensor, fused: bool, groups: Tensor | None = None
+) -> LocalWeights:
+    """Solve for ``q x d`` queries with ``q x k`` neighbours. ``fused`` permits the fused engine.
+
+    With the queries' ``groups`` the weights predict the field plus the group's offset.
+    """
     if is_dense(field, neighbors):
-        return LocalWeights(*DenseFactor.of(field).weights(queries, neighbors))
+        return LocalWeights(*DenseFactor.of(field).weights(queries, neighbors, groups))
+    if groups is not None:
+        return _in_chunks(field, queries, neighbors, groups)
     if fused and isinstance(field, MaternField):
         field = replace(field, values=field.sites.new_zeros(len(field.sites), 1))
     return LocalWeights(*_solve(_fused_weights, _in_chunks, field, queries, neighbors, fused))
@@ -83,13 +90,13 @@ def _fused_roughness(field: MaternField, queries: Tensor, neighbors: Tensor, gro
     return krige_fused(field, queries, neighbors, True, groups)
 
 
-def _factorize(field: Field, queries: Tensor, neighbors: Tensor) -> LocalFactors:
+def _factorize(field: Field, queries: Tensor, neighbors: Tensor, groups: Tensor | None) -> LocalFactors:
     if (
         not (queries.requires_grad and isinstance(field, MaternField))
         or field.groups is not None
         or (neighbors == EMPTY).any()
     ):
-        return factorize_field(field, queries, neighbors)
+        return factorize_field(field, queries, neighbors, groups)
     # Only the cross terms depend on the query. Showing autograd so halves an optimiser's step.
     sites = field.sites[neighbors]
     cross = matern(apply_metric(sites - queries[:, None], field.metric).square().sum(-1), field.nu)
@@ -97,12 +104,14 @@ def _factorize(field: Field, queries: Tensor, neighbors: Tensor) -> LocalFactors
     return factorize(blocks, noise_ratio(field, neighbors))
 
 
-def _in_chunks(field: Field, queries: Tensor, neighbors: Tensor) -> LocalWeights:
-    def solve(points: Tensor, indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        factors = _factorize(field, points, indices)
+def _in_chunks(
+    field: Field, queries: Tensor, neighbors: Tensor, groups: Tensor | None = None
+) -> LocalWeights:
+    def solve(points: Tensor, indices: Tensor, codes: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        factors = _factorize(field, points, indices, codes)
         return factors.weights(), factors.variance, factors.jitter
 
-    chunks, large = split_job(queries, neighbors)
+    chunks, large = split_job(queries, neighbors, groups)
     parts = [recomputed(solve, *chunk) if large else solve(*chunk) for chunk in chunks]
     return LocalWeights(*(torch.cat(column) for column in zip(*parts, strict=True)))
 

@@ -123,6 +123,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         seed: int | None = None,
         observation_noise: Any = False,
         covariates: Any = None,
+        groups: Any = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
     ) -> Tensor:
@@ -139,11 +140,12 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             observation_noise: False for the noise-free field; True for new observations; or their known
                 variances, as ``predict``'s ``noise``.
             covariates: ``q x c``. Needed if the model has covariates.
+            groups: As for ``predict``.
             chunk_size: Queries per chunk. It bounds memory.
             progress: Whether to draw a progress bar. By default, for long work on a terminal.
         """
         simulation = Simulation(self.process("simulate"), check_count(count, "count"), resolve_seed(seed))
-        return simulate(simulation, X, covariates, observation_noise, chunk_size, progress)
+        return simulate(simulation, X, covariates, groups, observation_noise, chunk_size, progress)
 
     def totals(
         self,
@@ -156,6 +158,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         seed: int | None = None,
         observation_noise: Any = False,
         covariates: Any = None,
+        groups: Any = None,
         progress: bool | None = None,
     ) -> RegionalTotals:
         """Return the total and the average of the field in each region, with their uncertainty.
@@ -169,11 +172,14 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             seed: As for ``simulate``.
             observation_noise: As for ``simulate``.
             covariates: As for ``simulate``.
+            groups: As for ``simulate``.
             progress: As for ``simulate``.
         """
         pairs = (check_count(count, "count", minimum=4) + 1) // 2
         simulation = Simulation(self.process("totals"), pairs, resolve_seed(seed))
-        return regional_totals(simulation, X, regions, weights, of, covariates, observation_noise, progress)
+        return regional_totals(
+            simulation, X, regions, weights, of, covariates, groups, observation_noise, None, progress
+        )
 
     def sample_paths(self, count: int = 1, *, seed: int | None = None) -> LocalPaths:
         """Return the noise-free draws of ``simulate`` as a function, differentiable in its points."""

@@ -23,6 +23,7 @@ MAX_CELLS = 100_000_000
 BYTES_PER_CELL = 240
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_EARTH_RADIUS = 6371.0  # In kilometres.
 _UNWRITTEN = 9.969209968386869e36  # What NetCDF holds where nothing was stored.
 
 
@@ -147,6 +148,28 @@ class Cells:
         if self.lonlat:  # A pole in single precision may lie just beyond itself.
             np.clip(sites[:, 1], -90, 90, out=sites[:, 1], where=abs(sites[:, 1]) < 90.001)
         return sites
+
+    def areas(self) -> np.ndarray:
+        """Each cell's area, flat: in square kilometres on the globe, and otherwise in the axes' units."""
+        axes, area = [self.axes[place] for place in self.map_axes], xr.Variable((), 1.0)
+        if any(axis.values.ndim != 1 or axis.values.size < 2 for axis in axes) or len(
+            {axis.values.dims for axis in axes}
+        ) < len(axes):
+            raise InputError("The cells' areas follow only from straight axes. Give them as a variable.")
+        for place, axis in enumerate(axes):
+            centres = (
+                np.unwrap(axis.values.values, period=360)
+                if self.lonlat and place == 0
+                else axis.values.values
+            )
+            padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+            edges = (padded[1:] + padded[:-1]) / 2
+            if self.lonlat:
+                edges = _EARTH_RADIUS * (
+                    np.sin(np.radians(edges.clip(-90, 90))) if place else np.radians(edges)
+                )
+            area = area * axis.values.copy(data=abs(np.diff(edges)))
+        return self._spread(area).ravel()
 
     def _spread(self, variable: xr.Variable) -> np.ndarray:
         return variable.set_dims(dict(self.array.sizes)).values

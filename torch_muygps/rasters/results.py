@@ -5,11 +5,11 @@ from typing import Any
 import xarray as xr
 
 
-def result_attributes(source: xr.DataArray, statistic: str, level: float) -> dict[str, Any]:
+def result_attributes(source: xr.DataArray, statistic: str, level: float | None) -> dict[str, Any]:
     """The ``units`` and ``long_name`` of a ``statistic`` of the field ``source``, such as ``"sd"``."""
     field, interval = (
         source.attrs.get("long_name") or source.name or "the field",
-        f"{100 * level:g}% interval",
+        f"{100 * (level or 0):g}% interval",
     )
     if statistic.startswith("above_"):
         return {"long_name": f"chance that {field} is above {statistic.removeprefix('above_')}", "units": "1"}

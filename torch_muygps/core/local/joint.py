@@ -114,7 +114,9 @@ def batched_mean(process: LocalProcess, features: Tensor, covariates: Tensor | N
     return process.mean_at(features.flatten(0, -2), covariates).unflatten(0, features.shape[:-1])
 
 
-def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, queries: Tensor) -> _Neighborhoods:
+def _neighborhoods(
+    process: LocalProcess, fantasies: Fantasies | None, queries: Tensor, groups: Tensor | None
+) -> _Neighborhoods:
     index = process.index()
     found = process.rule.select(index, queries.flatten(0, -2))
     distances, rows = (part.unflatten(0, queries.shape[:-1]) for part in found)
@@ -127,7 +129,9 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, queries: 
     fields, factor = process.fields(seen), None
     if process.hyper.has_local_scale and rows.numel():
         flat = queries.flatten(0, -2), places.flatten(0, -2)
-        factor = process.local_factor(process.krige(fields, *flat, process.engine(*flat[1].shape)))
+        factor = process.local_factor(
+            process.krige(fields, *flat, process.engine(*flat[1].shape), groups=groups)
+        )
         factor = None if factor is None else factor.unflatten(0, queries.shape[:-1]).mT
     field = fields[0]
     if fantasies is None:
@@ -173,7 +177,7 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, queries: 
 
 
 def _weights(
-    process: LocalProcess, near: _Neighborhoods, field: Field, queries: Tensor
+    process: LocalProcess, near: _Neighborhoods, field: Field, queries: Tensor, groups: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The ``local_weights`` of ``... x q x d`` queries, with all batches in one row."""
     neighbors, count = near.neighbors, process.data.count
@@ -189,7 +193,7 @@ def _weights(
         weights = weights.gather(-1, neighbors.where(neighbors < count, count + fantasy_rows))
         return weights.flatten(0, -2), variance.flatten(), jitter.flatten()
     flat = queries.expand(*neighbors.shape[:-1], -1).flatten(0, -2), neighbors.flatten(0, -2)
-    return local_weights(field, *flat, process.engine(*flat[1].shape) is not krige_batched)
+    return local_weights(field, *flat, process.engine(*flat[1].shape) is not krige_batched, groups)
 
 
 def _residual_mean(near: _Neighborhoods, weights: Tensor) -> Tensor:
@@ -206,8 +210,17 @@ def _residual_mean(near: _Neighborhoods, weights: Tensor) -> Tensor:
     return mean + (on_fantasies @ near.fantasy_residuals.mT[..., None])[..., 0]
 
 
-def joint(process: LocalProcess, fantasies: Fantasies | None, X: Tensor, covariates: Tensor | None) -> Joint:
-    """Predict at ``... x q x d`` checked points, in the units of ``train_targets``."""
+def joint(
+    process: LocalProcess,
+    fantasies: Fantasies | None,
+    X: Tensor,
+    covariates: Tensor | None,
+    groups: Tensor | None = None,
+) -> Joint:
+    """Predict at ``... x q x d`` checked points, in the units of ``train_targets``.
+
+    With the codes of ``q`` points' ``groups``, it is the field plus their offsets that is predicted.
+    """
     data, hyper = process.data, process.hyper
     own_batch = torch.Size() if fantasies is None else fantasies.batch_shape
     try:
@@ -225,7 +238,7 @@ def joint(process: LocalProcess, fantasies: Fantasies | None, X: Tensor, covaria
     )
     features = data.transforms.features(X, observed=False)
     queries = process.data.to_sites(features, "X")
-    near = _neighborhoods(process, fantasies, queries)
+    near = _neighborhoods(process, fantasies, queries, groups)
     neighbors, nugget = near.neighbors, hyper.nugget()
     solved, noises = [], []
     for output in range(1 if hyper.noise_is_relative and near.noise is None else data.outputs):
@@ -234,7 +247,7 @@ def joint(process: LocalProcess, fantasies: Fantasies | None, X: Tensor, covaria
             learned = nugget[output] if field.shares is None else nugget[output] * field.shares
             ratios = (learned + near.noise[:, output] / hyper.scale()[output]).clamp_min(0)
             field = replace(field, nugget=nugget.new_zeros(()), noise=ratios)
-        solved.append(_weights(process, near, field, queries))
+        solved.append(_weights(process, near, field, queries, groups))
         noises.append(noise_ratio(field, neighbors))
     weights, variance, jitter = (
         torch.stack(parts).unflatten(1, neighbors.shape[:-1]).movedim(0, neighbors.ndim - 2)

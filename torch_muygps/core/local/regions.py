@@ -92,9 +92,7 @@ def regional_totals(
     regions: Any,
     weights: Any,
     of: Callable[[Tensor], Tensor] | None,
-    covariates: Any,
-    observation_noise: Any,
-    progress: bool | None,
+    *options: Any,
 ) -> RegionalTotals:
     """Add up each draw, and its mirror image about the mean. See ``LocalMuyGP.totals``."""
     data = simulation.process.data
@@ -125,7 +123,7 @@ def regional_totals(
         "Lower count, or take fewer regions at a time.",
     )
     sums = each.new_zeros(simulation.count, 2, len(labels) + 1, data.outputs)
-    for rows, given, block in simulation.in_chunks(points, covariates, observation_noise, None, progress):
+    for rows, given, block in simulation.in_chunks(points, *options):
         errors = simulation.errors(given, block)
         for side, sign in enumerate((1, -1)):
             values = _quantity(of, simulation.values(given, sign * errors), data.flat_targets)

@@ -17,6 +17,7 @@ from torch.nn.functional import embedding_bag
 
 from torch_muygps.checks import check_count, describe_rows, require_memory
 from torch_muygps.core.common import as_noise
+from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
 from torch_muygps.core.local.joint import Joint, joint
 from torch_muygps.core.local.predict import warn_of_distance
 from torch_muygps.core.local.process import LocalProcess
@@ -24,6 +25,7 @@ from torch_muygps.core.local.repeats import place_keys
 from torch_muygps.distributions import StandardNormal
 from torch_muygps.errors import NumericalError
 from torch_muygps.kernels.spectrum import Waves, waves_of
+from torch_muygps.kriging.problem import PIVOT_FLOOR
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import keyed_normals
 
@@ -67,6 +69,7 @@ class Conditioning(NamedTuple):
         places: Each neighbour's place among those, ``q x k``.
         noise: The variance to add to each, ``q x m``, if observations are drawn.
         keys: What identifies each such observation, ``q``.
+        groups: The codes of their groups, ``q``, if any of those is known.
     """
 
     joint: Joint
@@ -74,6 +77,7 @@ class Conditioning(NamedTuple):
     places: Tensor
     noise: Tensor | None
     keys: Tensor | None
+    groups: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -89,26 +93,37 @@ class Simulation:
         return [range(start, min(start + BLOCK, self.count)) for start in range(0, self.count, BLOCK)]
 
     def condition(
-        self, X: Tensor, covariates: Tensor | None, known: Tensor | None = None, keys: Tensor | None = None
+        self,
+        X: Tensor,
+        covariates: Tensor | None,
+        known: Tensor | None = None,
+        keys: Tensor | None = None,
+        groups: Tensor | None = None,
     ) -> Conditioning:
         """Prepare to draw at ``q x d`` checked points: observations if they have ``keys``."""
-        hyper, result = self.process.hyper, joint(self.process, None, X, covariates)
+        hyper, offset = self.process.hyper, self.process.hyper.group_nugget()
+        result = joint(self.process, None, X, covariates, None if groups is None else groups.double())
+        unknown = (
+            0.0 if offset is None else offset if groups is None else offset * (groups == NEW_GROUP)[:, None]
+        )
+        if groups is not None:  # A new group's offset is noise, as far as the field is concerned.
+            result = result._replace(
+                variance=(result.variance - torch.as_tensor(unknown).T).clamp_min(PIVOT_FLOOR)
+            )
         is_used = torch.bincount(result.neighbors.flatten(), minlength=len(result.field.sites)) > 0
         noise = None
         if keys is not None:
-            transforms, offset = self.process.data.transforms, hyper.group_nugget()
+            transforms = self.process.data.transforms
             known = (
                 self.process.data.typical_noise()
                 if known is None
                 else transforms.noise(result.features, result.mean.T, known)
             )
             factor = None if result.factor is None else result.factor.T
-            noise = hyper.predictive_variance(
-                0.0 if offset is None else offset * hyper.scale(), known, factor=factor
-            )
+            noise = hyper.predictive_variance(unknown * hyper.scale(), known, factor=factor)
             noise = noise.expand(len(X), -1)
         return Conditioning(
-            result, is_used.nonzero()[:, 0], (is_used.cumsum(0) - 1)[result.neighbors], noise, keys
+            result, is_used.nonzero()[:, 0], (is_used.cumsum(0) - 1)[result.neighbors], noise, keys, groups
         )
 
     def errors(self, given: Conditioning, block: range) -> Tensor:
@@ -142,11 +157,15 @@ class Simulation:
         observed = observed + noise.sqrt()[:, None] * keyed_normals(
             (self.seed, output, _DATA_NOISE), result.rows[used], block
         )
+        truth = prior.at(result.queries - origin)
         if field.groups is not None and field.group_nugget is not None:
-            offsets = keyed_normals((self.seed, output, _GROUP_OFFSET), field.groups[used].long(), block)
-            observed = observed + field.group_nugget.sqrt() * offsets
-        kriged = embedding_bag(given.places, observed, per_sample_weights=result.weights[own], mode="sum")
-        return prior.at(result.queries - origin) - kriged
+            stream, spread = (self.seed, output, _GROUP_OFFSET), field.group_nugget.sqrt()
+            observed = observed + spread * keyed_normals(stream, field.groups[used].long(), block)
+            if (groups := given.groups) is not None:
+                truth = truth + spread * (groups != NEW_GROUP)[:, None] * keyed_normals(stream, groups, block)
+        return truth - embedding_bag(
+            given.places, observed, per_sample_weights=result.weights[own], mode="sum"
+        )
 
     def _prior(self, block: range, output: int) -> _Prior:
         rng, site = np.random.default_rng([self.seed, output, block.start]), self.process.data.first_site()
@@ -170,6 +189,7 @@ class Simulation:
         self,
         X: Tensor,
         covariates: Any,
+        groups: Any,
         observation_noise: Any,
         chunk_size: int | None,
         progress: bool | None,
@@ -181,6 +201,8 @@ class Simulation:
             known = as_noise(observation_noise, "observation_noise", len(X), data.outputs, data.device)
         if known is not None or observation_noise:
             keys = place_keys(X)
+        codes = look_up_groups(groups, "groups", len(X), data.group_labels)
+        codes = None if codes is None or (codes == NEW_GROUP).all() else codes.to(data.device)
         k = min(process.rule.count, data.count)
         step = (
             max(1, _NEIGHBORS_PER_CHUNK // k) if chunk_size is None else check_count(chunk_size, "chunk_size")
@@ -193,7 +215,8 @@ class Simulation:
             for start in range(0, len(X), step):
                 rows = slice(start, start + step)
                 given = self.condition(
-                    X[rows], *(None if part is None else part[rows] for part in (covariates, known, keys))
+                    X[rows],
+                    *(None if part is None else part[rows] for part in (covariates, known, keys, codes)),
                 )
                 for block in self.blocks():
                     yield rows, given, block
