@@ -1,10 +1,13 @@
-"""LocalMuyGP against BoTorch's SingleTaskGP as the surrogate of Bayesian optimisation, on Hartmann-6."""
+"""LocalMuyGP against BoTorch's SingleTaskGP as the surrogate of Bayesian optimisation, on test functions."""
 
 import argparse
+import multiprocessing
+import os
 import statistics
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from torch_muygps import LocalMuyGP  # isort: skip  (It silences KeOps, so it comes before BoTorch.)
@@ -13,9 +16,10 @@ import torch
 from botorch.acquisition import qLogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
-from botorch.test_functions import Hartmann
+from botorch.test_functions import Ackley, Hartmann, Levy
 from common import parser, write_table
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
@@ -24,12 +28,28 @@ from torch_muygps.checks import require_memory
 
 HARTMANN = Hartmann(dim=6, negate=True)
 MODELS = {"LocalMuyGP": LocalMuyGP, "SingleTaskGP": SingleTaskGP}
+FUNCTIONS = {
+    "Hartmann-6": HARTMANN,
+    "Ackley-4": Ackley(4, negate=True, bounds=[(-5.0, 10.0)] * 4),
+    "Levy-5": Levy(5, negate=True),
+}
 PARTS = ("regret", "jumps", "speed")
 
 
-def observe(count: int, seed: int) -> tuple[Tensor, Tensor]:
-    X = torch.quasirandom.SobolEngine(6, scramble=True, seed=seed).draw(count, dtype=torch.float64)
-    return X, HARTMANN(X)[:, None]
+def value_at(function: Any, X: Tensor) -> Tensor:
+    """All models work in the unit cube."""
+    return function(torch.lerp(*function.bounds, X))[:, None]
+
+
+def observe(count: int, seed: int, function: Any = HARTMANN) -> tuple[Tensor, Tensor]:
+    X = torch.quasirandom.SobolEngine(function.dim, scramble=True, seed=seed).draw(count, dtype=torch.float64)
+    return X, value_at(function, X)
+
+
+def with_matern(X: Tensor, Y: Tensor) -> SingleTaskGP:
+    return SingleTaskGP(
+        X, Y, covar_module=get_covar_module_with_dim_scaled_prior(X.shape[1], use_rbf_kernel=False)
+    )
 
 
 def fitted(kind: Callable[..., Any], X: Tensor, Y: Tensor, **options: Any) -> Any:
@@ -41,36 +61,44 @@ def fitted(kind: Callable[..., Any], X: Tensor, Y: Tensor, **options: Any) -> An
 def propose(model: Any, best: Tensor, q: int, quick: bool) -> Tensor:
     acquisition = qLogExpectedImprovement(model, best, SobolQMCNormalSampler(torch.Size([128])))
     options = {"options": {"maxiter": 5 if quick else 50}, "retry_on_optimization_warning": False}
-    return optimize_acqf(acquisition, HARTMANN.bounds, q, num_restarts=4, raw_samples=256, **options)[0]
+    cube = HARTMANN.bounds[:, : model.train_inputs[0].shape[1]]
+    return optimize_acqf(acquisition, cube, q, num_restarts=4, raw_samples=256, **options)[0]
+
+
+def final_regret(
+    function: Any, kind: Callable[..., Any] | None, seed: int, rounds: int, quick: bool
+) -> float:
+    """All start from the same 20 points, and add rounds of three. With no model they are Sobol points."""
+    torch.manual_seed(seed)
+    X, Y = observe(20 + 3 * rounds * (kind is None), seed, function)
+    for _ in range(rounds if kind else 0):
+        new = propose(fitted(kind, X, Y), Y.max(), 3, quick)
+        X, Y = torch.cat([X, new]), torch.cat([Y, value_at(function, new)])
+    return function.optimal_value - Y.max().item()
 
 
 def regret(args: argparse.Namespace) -> None:
-    """Both models start from the same 20 points, and add 20 rounds of three."""
-    seeds, rounds, rows = (2, 1, []) if args.quick else (10, 20, [])
-    for name, kind in MODELS.items():
-        regrets = []
-        for seed in range(seeds):
-            torch.manual_seed(seed)
-            X, Y = observe(20, seed)
-            for _ in range(rounds):
-                new = propose(fitted(kind, X, Y), Y.max(), 3, args.quick)
-                X, Y = torch.cat([X, new]), torch.cat([Y, HARTMANN(new)[:, None]])
-            regrets.append(HARTMANN.optimal_value - Y.max().item())
-            print(f"{name}, seed {seed}: {regrets[-1]:.4f}", flush=True)
-        rows.append(summary(name, regrets))
-    blind = [HARTMANN.optimal_value - observe(20 + 3 * rounds, seed)[1].max().item() for seed in range(seeds)]
-    write_table(args, "surrogate_regret", [*rows, summary("Sobol points alone", blind)])
+    (seeds, rounds), rows = (2, 1) if args.quick else (10, 20), []
+    kinds = {**MODELS, "SingleTaskGP, Matérn": with_matern, "Sobol points alone": None}
+    for title, function in list(FUNCTIONS.items())[: 1 if args.quick else None]:
+        for name, kind in kinds.items():
+            runs = [(function, kind, seed, rounds, args.quick) for seed in range(seeds)]
+            regrets = side_by_side(final_regret, runs, 1 if args.quick else os.cpu_count())
+            mean, error = statistics.mean(regrets), statistics.stdev(regrets) / seeds**0.5
+            summary = {"Mean regret": mean, "Its standard error": error, "Median": statistics.median(regrets)}
+            rows.append({"Function": title, "Surrogate": name, **summary, "Worst": max(regrets)})
+            print(rows[-1], flush=True)
+    write_table(args, "surrogate_regret", rows)
 
 
-def summary(name: str, regrets: list[float]) -> dict[str, Any]:
-    return {
-        "Surrogate": name,
-        "Mean regret": statistics.mean(regrets),
-        "SD over seeds": statistics.stdev(regrets),
-        "Median": statistics.median(regrets),
-        "Best": min(regrets),
-        "Worst": max(regrets),
-    }
+def side_by_side(work: Callable[..., float], runs: list[Any], workers: int | None) -> list[float]:
+    """Such small problems use one core each."""
+    if workers == 1:
+        return [work(*run) for run in runs]
+    with ProcessPoolExecutor(
+        workers, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)
+    ) as pool:
+        return list(pool.map(work, *zip(*runs, strict=True)))
 
 
 @torch.no_grad()

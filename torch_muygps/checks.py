@@ -5,12 +5,12 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 from torch.masked import MaskedTensor
 
 from torch_muygps.errors import InputError, MemoryLimitError
+from torch_muygps.machine import available_memory, check_device, settle_after_fork
 
 _ROWS_NAMED = 5
 
@@ -20,10 +20,12 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
     The result may share memory with ``value``. Masked entries and pandas' missing values become NaN.
     """
+    settle_after_fork()
     if isinstance(value, MaskedTensor):
         value = as_tensor(value.get_data(), name).where(value.get_mask(), torch.nan)
     if not isinstance(value, Tensor):
         value = torch.from_numpy(_as_float_array(value, name))
+    check_device(value.device, name)
     if value.is_complex():
         raise InputError(f"{name} must be real, but it holds complex numbers.")
     if value.dtype in (torch.float32, torch.float64):
@@ -76,6 +78,13 @@ def as_points(value: Any, name: str, *, dim: int | None = None, allow_empty: boo
     points = as_tensor(value, name)
     if points.ndim == 1:
         points = points.reshape(len(points), 1 if len(points) or dim is None else dim)
+    if points.ndim > 2 and name == "train_X":
+        raise InputError(
+            f"train_X must have shape (n, d) or (n,), but its shape is {tuple(points.shape)}: a model "
+            "holds one "
+            "training set. In place of batch_cross_validation, use torch_muygps.cross_validate(model) or "
+            "model.leave_one_out()."
+        )
     if points.ndim != 2 or points.shape[1] == 0:
         raise InputError(f"{name} must have shape (n, d) or (n,), but its shape is {tuple(points.shape)}.")
     if dim is not None and points.shape[1] != dim:
@@ -144,10 +153,10 @@ def check_levels(value: Any) -> list[float]:
 
 
 def require_memory(size: float, request: str, advice: str) -> None:
-    """Refuse ``request`` if it needs more than the host's available memory. ``size`` is in bytes."""
+    """Refuse ``request`` if it needs more than the available memory. ``size`` is in bytes."""
     if size < 2**26:  # Not worth a system call.
         return
-    available = psutil.virtual_memory().available
+    available = available_memory()
     if size > available:
         raise MemoryLimitError(
             f"{request} needs about {size / 2**30:,.1f} GB of memory, "

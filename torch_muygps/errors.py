@@ -1,5 +1,14 @@
 """The package's exceptions and warnings."""
 
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_filter_lock = threading.RLock()
+_muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
+
 
 class InputError(ValueError):
     """An argument is unusable. The message names the argument and the cause."""
@@ -43,3 +52,31 @@ class OutlierWarning(MuyGPWarning):
 
 class AccuracyWarning(MuyGPWarning):
     """An approximation is too coarse for the problem at hand."""
+
+
+def warn(message: str, category: type[Warning], stacklevel: int) -> None:
+    """``warnings.warn``, unless this thread has ``muted`` the category."""
+    if not issubclass(category, _muted.get()):
+        warnings.warn(message, category, stacklevel=stacklevel + 1)
+
+
+@contextmanager
+def muted(*categories: type[Warning]) -> Iterator[None]:
+    """Drop these warnings of ``warn`` inside the block, in this thread alone."""
+    token = _muted.set(_muted.get() + categories)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
+@contextmanager
+def filtered(*categories: type[Warning]) -> Iterator[None]:
+    """Ignore other libraries' warnings inside a short block.
+
+    All threads share the filters, so they take turns: blocks that overlapped would leave them changed.
+    """
+    with _filter_lock, warnings.catch_warnings():
+        for category in categories:
+            warnings.simplefilter("ignore", category)
+        yield

@@ -1,8 +1,7 @@
 """Repeatable randomness that leaves the caller's generators as they were."""
 
 import secrets
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -30,11 +29,3 @@ def keyed_normals(stream: Sequence[int], keys: Tensor, draws: range) -> Tensor:
     bits = _mixed(rows[:, None] + (columns + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15))
     uniform = torch.from_numpy(((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
     return torch.special.ndtri(uniform).to(keys.device)
-
-
-@contextmanager
-def seeded_torch(seed: int) -> Iterator[None]:
-    """Seed torch's CPU generator inside the block, for libraries that accept no generator."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield

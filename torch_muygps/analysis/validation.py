@@ -21,6 +21,7 @@ from torch_muygps.errors import (
     ExtrapolationWarning,
     InputError,
     OutlierWarning,
+    muted,
 )
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.progress import progress_bar
@@ -214,9 +215,7 @@ def _copy_on(model: LocalMuyGP, rows: Tensor) -> LocalMuyGP:
 
 def _fit_quietly(model: LocalMuyGP, rows: Tensor, options: dict[str, Any]) -> FitReport:
     """Fit a fold that holds these ``rows``, and leave its warnings to ``_warn_of_fits``."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", OutlierWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with muted(OutlierWarning, ConvergenceWarning):
         report = fit(model, **options)
     return replace(report, outliers=tuple(rows[list(report.outliers)].tolist()))
 

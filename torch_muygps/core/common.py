@@ -21,18 +21,32 @@ def unwrapped(inputs: Any) -> Any:
     return inputs[0] if is_wrapped else inputs
 
 
+def _refuse_tracing() -> None:
+    if torch.jit.is_tracing():
+        raise InputError(
+            "This model cannot run under torch.jit.trace, which would fix the example's neighbours and "
+            "steps for "
+            "every input. Call model.predict or model.posterior directly, and store it with "
+            "torch_muygps.save."
+        )
+
+
 def as_queries(value: Any, name: str, like: Tensor, columns: Columns | None = None) -> Tensor:
     """Finite ``q x d`` points, perhaps none, with the ``columns`` and device of the inputs ``like``."""
+    _refuse_tracing()
     return as_points(read_columns(columns, value, name), name, dim=like.shape[-1], allow_empty=True).to(
         like.device
     )
 
 
-def as_batched_queries(value: Any, name: str, like: Tensor, columns: Columns | None = None) -> Tensor:
+def as_batched_queries(
+    value: Any, name: str, like: Tensor, columns: Columns | None = None, any_width: bool = False
+) -> Tensor:
     """The same as ``... x q x d``, in the wider of the two dtypes. A vector is points in one dimension."""
+    _refuse_tracing()
     given = as_tensor(read_columns(columns, value, name), name)
     points = given[:, None] if given.ndim == 1 else given
-    if points.ndim < 2 or points.shape[-1] != like.shape[-1]:
+    if points.ndim < 2 or not (any_width or points.shape[-1] == like.shape[-1]):
         raise InputError(f"{name} must have shape (..., q, {like.shape[-1]}), not {tuple(given.shape)}.")
     return check_finite(points, name).to(like.device, torch.promote_types(given.dtype, like.dtype))
 

@@ -109,6 +109,15 @@ def search_metric(kernel: Kernel, sites: Tensor) -> Tensor:
     return metric if metric.any() else sites.new_ones(dim)
 
 
+def common_metric(metrics: list[Tensor]) -> Tensor:
+    """One in which points are near only if they are near in all of these, each of which counts alike."""
+    sizes = torch.stack([metric.norm() for metric in metrics])
+    shapes = torch.stack([metric / size for metric, size in zip(metrics, sizes, strict=True)]) * sizes.max()
+    if shapes.ndim == 2:
+        return shapes.square().mean(0).sqrt()
+    return torch.linalg.qr(shapes.mT.flatten(0, 1) / len(metrics) ** 0.5, mode="r").R.T
+
+
 def version_of(tensor: Tensor) -> int:
     """A count of the changes made to ``tensor`` in place."""
     return 0 if tensor.is_inference() else tensor._version

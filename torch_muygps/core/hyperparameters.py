@@ -16,8 +16,13 @@ from torch.nn import Parameter
 
 from torch_muygps.checks import as_tensor
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
+from torch_muygps.core.own_values import OwnValues
 from torch_muygps.core.trend import CovariateTrend, GroupOffsets
 from torch_muygps.errors import InputError
+from torch_muygps.module_views import view_of
+
+OWN = "output_"
+"""What the name of a hyperparameter starts with, where each output has its own."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,7 @@ class Hyperparameters:
         owner: The module that contains these. Its priors and parameters include any of a transform.
         outputs: The number of outputs, ``m``.
         local_scale: The table of a ``LocalScale``.
+        output_values: The table of ``OwnValues``.
     """
 
     owner: Module
@@ -66,11 +72,38 @@ class Hyperparameters:
     trend_module: CovariateTrend | None = None
     group_module: GroupOffsets | None = None
     local_scale: Tensor = field(default_factory=lambda: torch.zeros(0))
+    output_values: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
 
     @property
     def correlation(self) -> Kernel:
         """The kernel without its scale."""
         return self.covar_module.base_kernel
+
+    def separable(self) -> dict[str, ConstrainedParameter]:
+        """The hyperparameters of which a module holds one for all outputs, and each may have its own."""
+        kernel = {id(module) for module in self.correlation.modules()}
+        return {
+            name: parameter
+            for name, parameter in self.by_name().items()
+            if id(parameter.module) in kernel or parameter.raw_name == "raw_nugget"
+        }
+
+    @property
+    def own_values(self) -> OwnValues:
+        return OwnValues([parameter.raw for parameter in self.separable().values()], self.output_values)
+
+    def _in_force(self) -> dict[int, Tensor]:
+        return self.own_values.in_force() if len(self.output_values) else {}
+
+    @property
+    def is_separate(self) -> bool:
+        """Whether any output has a kernel or a nugget of its own."""
+        return bool(self._in_force())
+
+    def correlation_of(self, output: int) -> Kernel:
+        """One output's kernel, without its scale."""
+        own = {key: rows[output] for key, rows in self._in_force().items()}
+        return view_of(self.correlation, own) if own else self.correlation
 
     def scale(self) -> Tensor:
         """The signal variance of each output, ``m``, in float64."""
@@ -82,7 +115,8 @@ class Hyperparameters:
         if noise is None:
             return torch.zeros_like(self.scale())
         if isinstance(noise, NuggetNoise):
-            return noise.nugget.double().expand(self.outputs)
+            raw = self._in_force().get(id(noise.raw_nugget), noise.raw_nugget)
+            return noise.raw_nugget_constraint.transform(raw).double().expand(self.outputs)
         return noise.noise.double().reshape(-1) / self.scale()
 
     def group_nugget(self) -> Tensor | None:
@@ -95,6 +129,11 @@ class Hyperparameters:
         return known_noise(self.likelihood) is None and isinstance(
             learned_noise(self.likelihood), NuggetNoise
         )
+
+    @property
+    def shares_weights(self) -> bool:
+        """Whether one set of kriging weights serves all outputs."""
+        return self.noise_is_relative and not self.is_separate
 
     @property
     def has_local_scale(self) -> bool:
@@ -161,17 +200,30 @@ class Hyperparameters:
                 plain[name] = value.squeeze(1)
             else:
                 plain[name] = value.item() if value.numel() == 1 else value.squeeze()
+        own = self._in_force()
+        for name, parameter in self.separable().items() if own else ():
+            if (rows := own.get(id(parameter.raw))) is not None:
+                rows = (
+                    rows.double()
+                    if parameter.constraint is None
+                    else parameter.constraint.transform(rows.double())
+                )
+                plain[OWN + name] = rows.reshape(self.outputs, -1).squeeze(1)
         return plain
 
     def write(self, values: Mapping[str, Any]) -> None:
         """Set all of ``values``, or none of them if one is refused."""
         found = self.by_name()
-        if unknown := [name for name in values if name not in found]:
+        separable = {OWN + name: each for name, each in self.separable().items()} if self.outputs > 1 else {}
+        if unknown := [name for name in values if name not in found | separable]:
             raise InputError(
                 f"{unknown[0]} is not a hyperparameter of this model. It has {', '.join(found)}."
             )
         with restored_on_error(self.owner):
-            for name in sorted(values, key=list(found).index):  # An absolute noise needs the new scale.
+            own = self._in_force()
+            for name in sorted(
+                values.keys() & found.keys(), key=list(found).index
+            ):  # An absolute noise needs the new scale.
                 parameter = found[name]
                 value = as_tensor(values[name], name).detach().to(parameter.raw.device, torch.float64)
                 if (
@@ -181,9 +233,27 @@ class Hyperparameters:
                     and "shear" not in values
                 ):
                     found["shear"].set(value.new_zeros(()))
+                    own.pop(id(found["shear"].raw), None)
                 if name == "nugget" and parameter.raw_name == "raw_noise":
                     value = value * found["scale"].get()
                 parameter.set(_checked(name, value, parameter))
+                own.pop(id(parameter.raw), None)
+            for name in values.keys() & separable.keys():
+                parameter, rows = (
+                    separable[name],
+                    as_tensor(values[name], name).detach().to(self.output_values.device, torch.float64),
+                )
+                if rows.ndim == 0 or len(rows) != self.outputs:
+                    raise InputError(f"{name} must have a row for each of the {self.outputs} outputs.")
+                rows = torch.stack(
+                    [
+                        _checked(name.removeprefix(OWN), row, parameter).expand_as(parameter.raw)
+                        for row in rows
+                    ]
+                )
+                own[id(parameter.raw)] = parameter.to_raw(rows)
+            if own or len(self.output_values):
+                self.own_values.record(own, self.outputs)
 
 
 def _checked(name: str, value: Tensor, parameter: ConstrainedParameter) -> Tensor:

@@ -11,6 +11,7 @@ from numpy.polynomial import Polynomial
 from torch import Tensor
 
 from torch_muygps.derivatives.covariance import chunk_length
+from torch_muygps.errors import filtered
 
 SCHEMES = ("bspline", "convolution")
 STENCIL = 6
@@ -122,7 +123,7 @@ class _SparseProduct(torch.autograd.Function):
 
 
 def _compressed_rows(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    with warnings.catch_warnings():
+    with filtered():
         warnings.filterwarnings("ignore", message="Sparse")  # torch calls the layout a beta.
         return torch.sparse_csr_tensor(
             starts.to(columns.dtype), columns.flatten(), values.flatten(), shape, check_invariants=False

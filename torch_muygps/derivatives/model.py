@@ -42,6 +42,7 @@ from torch_muygps.derivatives.profiles import KERNELS, SPLINE_MARGIN
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.variance import ESTIMATORS
 from torch_muygps.errors import AccuracyWarning, InputError
+from torch_muygps.machine import check_conversion
 from torch_muygps.prediction import Prediction
 from torch_muygps.seeding import resolve_seed
 
@@ -153,6 +154,7 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
         return {**super().__getstate__(), "_conditioned": None}
 
     def _apply(self, fn: Any, recurse: bool = True) -> "DerivativeGP":
+        check_conversion(fn, self.train_X)
         self._conditioned = None
         return super()._apply(fn, recurse)
 
@@ -273,12 +275,6 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
         return conditioned
 
     def _queries(self, X: Any) -> tuple[Tensor, torch.dtype]:
-        if torch.jit.is_tracing():
-            raise InputError(
-                "A DerivativeGP cannot run under torch.jit.trace, which would fix the example's grid nodes, "
-                "neighbours and iterations for every input. Call model.predict or model.posterior directly, "
-                "and store the model with torch_muygps.save."
-            )
         queries = as_queries(X, "X", self.train_X, self.columns)
         return self._inside(queries, "X"), torch.promote_types(queries.dtype, self.train_Y.dtype)
 

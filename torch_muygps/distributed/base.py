@@ -104,6 +104,11 @@ class CollectiveModel(TrainsItself):
     def run_fit(self, options: dict[str, Any]) -> FitReport:
         """What ``fit`` does with such a model: rank 0 trains it, and the others search and solve."""
         model, ranks = self._model, self._ranks
+        if options.get("separate_outputs"):
+            raise InputError(
+                "separate_outputs is for a LocalMuyGP in one process. Here, use a model for each output."
+            )
+        options = {"separate_outputs": False} | options
         arguments = {name: value for name, value in options.items() if name != "progress"}
         with restored_on_error(model), self._call("fit", **arguments):
             engine, index, outcome = EngineWorker(model.hyper.correlation), self._own_index(), None

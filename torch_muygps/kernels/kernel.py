@@ -127,7 +127,9 @@ class MaternKernel(Kernel):
         return torch.cat([*[own[..., :1]] * (self.tied_dims - 1), own], -1)
 
     def _shear_matrix(self) -> Tensor:
-        rows, columns = torch.tril_indices(self.ard_num_dims, self.ard_num_dims, -1)
+        rows, columns = torch.tril_indices(
+            self.ard_num_dims, self.ard_num_dims, -1, device=self.raw_shear.device
+        )
         identity = torch.eye(self.ard_num_dims, dtype=torch.float64, device=self.raw_shear.device)
         return identity.index_put((rows, columns), self.raw_shear.double())
 

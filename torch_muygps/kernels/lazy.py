@@ -25,7 +25,7 @@ def lazy_matern(x1: Tensor, x2: Tensor, nu: Tensor) -> Any:
 
     It is differentiable in the points, and once in the scalar ``nu``.
     """
-    if reason := keops_unavailable():
+    if reason := keops_unavailable(x1.device.type):
         raise BackendUnavailableError(f"KeOps cannot run: {reason}.")
     from pykeops.torch import LazyTensor
 
@@ -66,13 +66,9 @@ def keops_is_faster(entries: float, nu: Tensor, device: torch.device) -> bool:
     Without a closed form it sums a hundred or more exponentials per entry. A GPU hides that cost, but on a
     CPU the table behind ``matern`` is many times faster.
     """
-    if entries < _ENTRIES_WORTH_COMPILING.get(device.type, math.inf) or keops_unavailable():
+    if entries < _ENTRIES_WORTH_COMPILING.get(device.type, math.inf) or keops_unavailable(device.type):
         return False
-    if device.type == "cpu":
-        return closed_form_nu(nu) is not None
-    from pykeops.config import gpu_available
-
-    return bool(gpu_available)
+    return device.type != "cpu" or closed_form_nu(nu) is not None
 
 
 def tiled_product(

@@ -1,12 +1,11 @@
 """Choosing an engine, and reporting the jitter that it needed."""
 
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torch_muygps.errors import BackendUnavailableError, JitterWarning
+from torch_muygps.errors import BackendUnavailableError, JitterWarning, warn
 from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.problem import Kriged
 
@@ -44,7 +43,7 @@ def warn_of_jitter(jitter: Tensor) -> None:
     """Warn once if any of the blocks needed jitter."""
     count = int(torch.count_nonzero(jitter))
     if count:
-        warnings.warn(
+        warn(
             f"{count:,} of {jitter.numel():,} neighbourhoods were singular and got jitter of up to "
             f"{jitter.max().item():.0e} times the scale. Repeated or very close sites need a nugget.",
             JitterWarning,

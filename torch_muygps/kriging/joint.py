@@ -25,6 +25,7 @@ from torch_muygps.kernels import matern
 from torch_muygps.kernels.lazy import keops_is_faster, keops_product, recomputed, tiled_product
 from torch_muygps.kernels.metric import apply_metric, squared_distances
 from torch_muygps.kriging.problem import Field, MaternField
+from torch_muygps.module_views import view_of
 
 PRODUCTS = ("auto", "keops", "torch")
 
@@ -42,15 +43,6 @@ class Errors(NamedTuple):
     noise: Tensor
 
 
-class _Evaluated(torch.nn.Module):
-    def __init__(self, kernel: Kernel) -> None:
-        super().__init__()
-        self.kernel = kernel
-
-    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return to_dense(self.kernel(x1, x2)).double()
-
-
 class Correlator:
     """A field's kernel as a function of one vector ``theta``, through which its gradients pass.
 
@@ -60,18 +52,16 @@ class Correlator:
     """
 
     def __init__(self, kernel: Kernel | None, products: str) -> None:
-        self._module, self._products = None if kernel is None else _Evaluated(kernel), products
+        self._module, self._products = kernel, products
 
     def __call__(self, theta: Tensor, x1: Tensor, x2: Tensor) -> Tensor:
         """The kernel between ``... x n x d`` and ``... x m x d`` points."""
         if self._module is None:
             return matern(squared_distances(x1, x2), theta[0])
-        shapes = dict(self._module.named_parameters())
-        parts = theta.split([like.numel() for like in shapes.values()]) if shapes else ()
-        values = {
-            name: p.view_as(like).to(like) for (name, like), p in zip(shapes.items(), parts, strict=True)
-        }
-        return torch.func.functional_call(self._module, values, (x1, x2))
+        own = list(self._module.parameters())
+        parts = theta.split([like.numel() for like in own]) if own else ()
+        values = {id(like): part.view_as(like).to(like) for like, part in zip(own, parts, strict=True)}
+        return to_dense(view_of(self._module, values)(x1, x2)).double()
 
     def product(self, theta: Tensor, points: Tensor, columns: Tensor) -> Tensor:
         """The kernel matrix of ``n x d`` points, times ``n x c`` columns."""

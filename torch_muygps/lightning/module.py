@@ -16,6 +16,7 @@ from torch_muygps.core.common import refuse_on_fantasy
 from torch_muygps.core.local.held_out import LeftOut, leave_out
 from torch_muygps.core.local.predict import as_prediction
 from torch_muygps.errors import InputError, ModelFileError, MuyGPWarning
+from torch_muygps.machine import check_device
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.models.saving import pack, unpack
 from torch_muygps.prediction import Prediction
@@ -97,6 +98,14 @@ class MuyGPModule(LightningModule):
                 "model is missing: use MuyGPModule(model), or MuyGPModule.load_from_checkpoint(path)."
             )
 
+        check_device(self.trainer.strategy.root_device, "This Trainer")
+        if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
+            raise InputError(
+                f"precision={precision!r} would round the model's training data for good. Use the "
+                "default, or "
+                f"{precision.replace('true', 'mixed')!r} for a feature network."
+            )
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups: dict[str, list[Tensor]] = {"lr": [], "network_lr": []}
         for name, parameter in self.model.named_parameters():
@@ -144,6 +153,7 @@ class MuyGPModule(LightningModule):
         return {f"{name}_{100 * level:g}": value for level, value in pairs}
 
     def on_fit_start(self) -> None:
+        self.model.hyper.own_values.record({}, 0)  # Gradient steps train what the outputs share.
         self.train()  # Lightning keeps the mode that it finds, and fit, load and posterior leave evaluation.
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:

@@ -18,12 +18,20 @@ from torch_muygps.core.common import (
 )
 from torch_muygps.core.exact.module import ExactModule
 from torch_muygps.core.exact.posterior import Conditioned
+from torch_muygps.core.hyperparameters import restored_on_error
+from torch_muygps.core.local.defaults import target_spread
 from torch_muygps.core.noise import known_noise
+from torch_muygps.models.botorch_glue import FitRequest
 from torch_muygps.prediction import Prediction
 from torch_muygps.progress import progress_bar
 from torch_muygps.training.dispatch import fit
 
 _ENTRIES_PER_CHUNK = 2**18
+_RANGES = {
+    "lengthscale": (1e-3, 1e2),
+    "scale": (1e-6, 1e6),
+    "nugget": (1e-9, 1e3),
+}  # Factors on typical values.
 
 
 class ExactMaternGP(ExactModule, FantasizeMixin):  # type: ignore[misc]
@@ -141,9 +149,32 @@ class ExactMaternGP(ExactModule, FantasizeMixin):  # type: ignore[misc]
         )
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
-        """Let BoTorch's ``fit_gpytorch_mll`` run ``fit``, whose options go in ``optimizer_kwargs``."""
-        fit(self, **(options.get("optimizer_kwargs") or {}))
+        """Let BoTorch's ``fit_gpytorch_mll`` run ``fit``, or its own optimiser if it has options for that."""
+        own = [options.get(name) for name in ("optimizer", "closure", "closure_kwargs")]
+        request = FitRequest(own[0], own[1], own[2], options.get("optimizer_kwargs") or {})
+        if request.is_for_botorch:
+            with restored_on_error(self):
+                request.run_botorch(mll, self._factorisable_bounds(mll))
+        else:
+            fit(self, **request.options)
         return mll.eval()
+
+    def _factorisable_bounds(self, mll: Any) -> dict[str, tuple[Tensor, Tensor]]:
+        """On the raw parameters. GPyTorch's plain Cholesky would not survive an unbounded line search."""
+        inputs, targets = (part.double() for part in self.train_data())
+        typical = {"lengthscale": target_spread(inputs), "scale": target_spread(targets[:, None]).square()}
+        names, found = {id(raw): name for name, raw in mll.named_parameters()}, self.hyper.by_name()
+        ends = {
+            name: [typical.get(name, inputs.new_ones(1)) * end for end in pair]
+            for name, pair in _RANGES.items()
+        }
+        return {
+            names[id(found[name].raw)]: (
+                low.log().reshape_as(found[name].raw),
+                high.log().reshape_as(found[name].raw),
+            )
+            for name, (low, high) in ends.items()
+        }
 
     def to_record(self) -> dict[str, Any]:
         """Return everything that ``from_record`` needs, as tensors and plain values."""

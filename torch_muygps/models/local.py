@@ -1,14 +1,12 @@
 """``LocalMuyGP``: a Gaussian process that predicts each point from its nearest neighbours."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
-from botorch.optim.closures import get_loss_closure_with_grads
-from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.posteriors import Posterior
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
@@ -27,23 +25,25 @@ from torch_muygps.core.local.predict import Predictor
 from torch_muygps.core.local.regions import RegionalTotals, regional_totals
 from torch_muygps.core.local.simulate import Simulation, simulate
 from torch_muygps.errors import InputError
+from torch_muygps.models.botorch_glue import FitRequest, is_asked_by
 from torch_muygps.models.local_record import from_record, to_record
 from torch_muygps.models.paths import LocalPaths
 from torch_muygps.prediction import Prediction
 from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.dispatch import fit
+from torch_muygps.training.local.standardized import in_the_better_units
 from torch_muygps.training.local.surrogate import fit_surrogate
 
 _ROUGHNESS_COUNT = 10
-_SCIPY_OPTIONS = {"options", "bounds", "callback", "timeout_sec", "parameters"}
+_LOG_NUGGETS = (-25.0, None)  # Below this BoTorch's optimiser would end among singular neighbourhoods.
 
 
 class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[misc]
     """A Gaussian process that conditions each prediction on its ``nn_count`` nearest observations.
 
     The covariance is ``scale * (matern(nu, distance / lengthscale) + nugget * I)``. Hyperparameters start
-    from the data, so nothing needs standardising. Several outputs share the correlation and the nugget,
-    and each has its own scale and mean. The model keeps a copy of the data and computes in float64. Where the
+    from the data, so nothing needs standardising. Each of several outputs has its own scale and mean, and
+    on request its own kernel. The model keeps a copy of the data and computes in float64. Where the
     data call for it, ``fit`` adds a local scale and Student-t tails to the predictions.
 
     Inputs are in the data's units in every method and both modes. With an outcome transform, GPyTorch's
@@ -229,18 +229,24 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         process, X = self.process(), self.batched_queries(x, "X")
         if rows is not None and not self.training:
             raise InputError("rows names training points to leave out, which needs model.train().")
-        if (
-            self.training
-            and self.fantasies is None
-            and (left_out := leave_out(self.process(pooled=False), X, rows)) is not None
-        ):
-            return left_out.as_normal(process.hyper, X.dtype)
+        if self.training and self.fantasies is None:
+            by_row = self.process(pooled=False)
+            if torch.is_grad_enabled():  # Gradient steps train what the outputs share.
+                by_row = replace(by_row, hyper=replace(by_row.hyper, output_values=X.new_zeros(0, 0)))
+            if (left_out := leave_out(by_row, X, rows)) is not None:
+                return left_out.as_normal(by_row.hyper, X.dtype)
         result = joint(process, self.fantasies, X, process.data.covariates_at(covariates, X))
         return as_latent_normal(process, result, X.dtype, self.products)
 
     def forward(self, x: Any, *, covariates: Any = None) -> MultivariateNormal:
         """Return the prior, as in every GPyTorch model. To train or predict, call the model itself."""
         process, X = self.process(), self.batched_queries(x, "X")
+        if is_asked_by("botorch.cross_validation") and not process.is_plain_dense_gp():
+            raise InputError(
+                "loo_cv would score a dense stationary GP, which this model is not. Use "
+                "model.leave_one_out(), or "
+                "torch_muygps.cross_validate(model)."
+            )
         return prior(process, X, process.data.covariates_at(covariates, X))
 
     def posterior(  # type: ignore[override]
@@ -287,7 +293,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
                 ``train_Yvar``, and without it takes the place of the learned noise.
             covariates: ``... x r x c``, if the model has covariates.
         """
-        X = self.batched_queries(X, "X")
+        X = self.batched_queries(X, "X", observed=True)
         Y = per_output(Y, "Y", X.shape[-2], self.num_outputs).to(X.device)
         return self._conditioned(X, self.training_data.transforms.outcomes(X, Y), noise, covariates)
 
@@ -296,7 +302,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
     ) -> Self:
         """As ``condition_on_observations``, with ``targets`` and ``noise`` in the layout and units of
         ``train_targets``: ``... x r``, or ``... x m x r``."""
-        X = self.batched_queries(unwrapped(inputs), "inputs")
+        X = self.batched_queries(unwrapped(inputs), "inputs", observed=True)
         count, outputs = X.shape[-2], self.num_outputs
 
         def with_outputs_last(value: Any, name: str) -> Tensor:
@@ -380,26 +386,48 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
 
         Any options of ``fit`` in ``optimizer_kwargs`` choose ``fit``. With an ``optimizer``, a ``closure`` or
         SciPy's options, BoTorch's optimiser runs instead, on the leave-one-out likelihood. It also runs last
-        if the input transform has parameters to learn.
+        if the input transform has parameters to learn. Otherwise each output gets its own hyperparameters.
         """
-        options = optimizer_kwargs or {}
-        is_for_botorch = bool(optimizer or closure or closure_kwargs or _SCIPY_OPTIONS & options.keys())
+        request = FitRequest(optimizer, closure, closure_kwargs, optimizer_kwargs or {})
         transform = getattr(self, "input_transform", torch.nn.Identity())
-        with restored_on_error(self):
-            if options and not is_for_botorch:
-                fit(self, **{"seed": 0, "progress": False} | options)
-            elif not is_for_botorch:
+        learns_features = any(parameter.requires_grad for parameter in transform.parameters())
+
+        def train() -> None:
+            if not request.options and not request.is_for_botorch:
                 fit_surrogate(self)
-            if is_for_botorch or any(parameter.requires_grad for parameter in transform.parameters()):
+            elif not request.is_for_botorch:
+                descends = request.options.get("method", "lbfgs") in (
+                    "coverage",
+                    "lbfgs",
+                ) and not request.options.get("preset")
+                fit(self, **{"seed": 0, "progress": False, "separate_outputs": descends} | request.options)
+            if request.is_for_botorch or learns_features:
                 self.local_scale.zero_()  # It belongs to the kernel and the features as they were.
-                mll.train()
-                if closure_kwargs:
-                    trained = {name: p for name, p in mll.named_parameters() if p.requires_grad}
-                    closure = partial(closure or get_loss_closure_with_grads(mll, trained), **closure_kwargs)
-                (optimizer or fit_gpytorch_mll_scipy)(
-                    mll, closure=closure, **(options if is_for_botorch else {})
-                )
+                self.hyper.own_values.record({}, self.num_outputs)
+                nuggets = [name for name, _ in mll.named_parameters() if name.endswith("raw_nugget")]
+                request.run_botorch(mll, dict.fromkeys(nuggets, _LOG_NUGGETS))
+
+        with restored_on_error(self):
+            in_the_better_units(self, train)
         return mll.eval()
+
+    @classmethod
+    def construct_inputs(cls, training_data: Any, **options: Any) -> dict[str, Any]:
+        """The constructor's arguments for a BoTorch data set, with Ax's ``model_options``."""
+        return GPyTorchModel.construct_inputs(training_data) | options
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """``train_X``, in the data's units."""
+        (inputs,) = vars(self)["train_inputs"]
+        transform: Any = self._modules.get("input_transform")
+        if transform is not None and is_asked_by("botorch.acquisition.proximal"):
+            return (transform.preprocess_transform(inputs),)
+        return (inputs,)
+
+    @train_inputs.setter
+    def train_inputs(self, value: tuple[Tensor]) -> None:
+        self.__dict__["train_inputs"] = value
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -4,15 +4,19 @@ The default modules are built by the constructor and given their state, so that 
 the inside of any library. A user's own modules are described attribute by attribute.
 """
 
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import torch
 
 from torch_muygps.columns import columns_from_record
+from torch_muygps.core.local.joint import joint
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoice
+from torch_muygps.core.local.posterior import as_posterior
+from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.core.local_scale import LocalScale
-from torch_muygps.errors import InputError
+from torch_muygps.errors import InputError, JitterWarning, NumericalError, muted
 from torch_muygps.models.module_records import WAY_OUT, describe, layout, rebuild
 from torch_muygps.prediction import as_columns
 
@@ -20,7 +24,7 @@ Model = TypeVar("Model", bound=LocalModule)
 
 _SETTINGS = ("anisotropy", "neighbors", "engine", "coordinates", "products", "limits", "neighborhood")
 _COLUMNS = ("columns", "covariate_columns")
-_BUFFERS = ("checked_distance", "local_scale", "chosen_neighborhood", "spikes")
+_BUFFERS = ("checked_distance", "local_scale", "chosen_neighborhood", "spikes", "output_values")
 _PARTS = (
     "covar_module",
     "mean_module",
@@ -60,7 +64,9 @@ def to_record(model: LocalModule) -> dict[str, Any]:
 
 def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
     """The model that ``to_record`` described."""
-    record = record if "limits" in record["settings"] else _from_version_1(record)
+    record = record if "limits" in record["settings"] or "groups" in record else _from_version_1(record)
+    for name in set(_BUFFERS) - record["state"].keys():
+        raise ValueError(f"it lacks {name}.")
     model = _with_default_modules(kind, record, slice(None))
     model.limits = record["settings"]["limits"]  # Not for the constructor: the targets may be transformed.
     model.groups, model.group_labels = record["groups"], record["group_labels"]
@@ -77,7 +83,32 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
             setattr(model, name, record["state"][name].to(model.get_buffer(name)))
     for name in _COLUMNS:
         setattr(model, name, columns_from_record(record[name]))
+    if record["modules"] is not None:
+        _try_out(model.eval())
     return model.eval()
+
+
+@torch.no_grad()
+def _try_out(model: LocalModule) -> None:
+    """Use every module once, so that an attribute which the record lacks is missed now, and not later."""
+    few, kept = model.snapshot(), model.training_data.rows(torch.arange(min(2, model.num_observations)))
+    few.limits, few.engine, few.neighbors = None, "torch", "torch"
+    few.set_train_data(
+        kept.inputs,
+        kept.targets.T,
+        False,
+        train_Yvar=kept.noise,
+        covariates=kept.covariates,
+        groups=kept.groups,
+    )
+    process = few.process()
+    few.hyperparameters()
+    list(process.hyper.log_priors())
+    # Other failures, such as queries of the wrong width for appended features, say nothing of the record.
+    with suppress(InputError, NumericalError, NotImplementedError), muted(JitterWarning):
+        result = joint(process, None, kept.inputs, kept.covariates)
+        as_posterior(process, result, None, True, torch.float64, "torch")
+        process.data.transforms.outcomes(kept.inputs, original_outcomes(process.data)[0])
 
 
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
@@ -92,6 +123,7 @@ def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
         | {
             "spikes": torch.zeros(0, record["train_X"].shape[1] + 2 * len(table) + 1),
             "local_scale": table,
+            "output_values": torch.zeros(0, 0),
             "chosen_neighborhood": NeighborhoodChoice.buffer(False),
         },
     }
@@ -109,7 +141,7 @@ def _has_default_modules(model: LocalModule, record: dict[str, Any]) -> bool:
         return {
             name: (value.shape, value.dtype)
             for name, value in other.state_dict().items()
-            if name not in ("spikes", "per_day")
+            if name not in ("spikes", "per_day", "output_values")
         }
 
     default = _with_default_modules(type(model), record, slice(1))

@@ -66,7 +66,7 @@ def load_with_metadata(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any
         _check_archive(file, name)
         file.seek(0)
         try:
-            contents = torch.load(file, map_location="cpu", weights_only=True)
+            contents = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
         except pickle.UnpicklingError:
             # Torch's own message recommends an unsafe way to load it.
             raise ModelFileError(

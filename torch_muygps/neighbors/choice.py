@@ -40,7 +40,7 @@ def build_index(points: Tensor, backend: str = "auto") -> NeighborIndex:
 def _best_backend(points: Tensor) -> str:
     count, dim = points.shape
     if points.device.type != "cpu":
-        return "keops" if count >= _KEOPS_POINTS and not keops_unavailable() else "torch"
+        return "keops" if count >= _KEOPS_POINTS and not keops_unavailable(points.device.type) else "torch"
     return "kdtree" if tree_prunes(count, dim) else "torch"  # On a CPU, several times faster than KeOps.
 
 

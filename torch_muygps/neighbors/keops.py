@@ -18,14 +18,16 @@ class KeOpsIndex(TorchIndex):
     """
 
     def __init__(self, points: Tensor) -> None:
-        if reason := keops_unavailable():
+        if reason := keops_unavailable(points.device.type):
             raise BackendUnavailableError(
                 f'The "keops" neighbour search cannot run: {reason}. "auto", "kdtree" and "torch" can.'
             )
         super().__init__(points)
 
     def _propose(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        if count > _COUNTS[-1] or keops_unavailable():  # An index may be unpickled on another machine.
+        if count > _COUNTS[-1] or keops_unavailable(
+            queries.device.type
+        ):  # An index may be unpickled on another machine.
             return super()._propose(queries, count)
         from pykeops.torch import LazyTensor
 

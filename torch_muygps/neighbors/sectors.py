@@ -23,13 +23,23 @@ class Sectors(NamedTuple):
         """The two or three directions that bound the sectors of each query, ``... x (2 or 3) x d``."""
         dim = queries.shape[-1]
         if self.centre is None:
-            return torch.eye(max(dim, 2), dim).to(queries).expand(*queries.shape[:-1], -1, -1)
+            return (
+                torch.eye(max(dim, 2), dim, device=queries.device)
+                .to(queries)
+                .expand(*queries.shape[:-1], -1, -1)
+            )
         x, y, z = (queries - self.centre)[..., :3].unbind(-1)
         x = x.where((x != 0) | (y != 0), 1e-9 * z)  # At a pole any meridian will do.
         ring, length = x * x + y * y, (x * x + y * y + z * z).sqrt()
         east, north = torch.stack([-y, x, 0 * x], -1), torch.stack([-z * x, -z * y, ring], -1)
         tangent = torch.nn.functional.pad(torch.stack([east * length[..., None], north], -2), (0, dim - 3))
-        return torch.cat([tangent, torch.eye(dim)[3:].to(queries).expand(*queries.shape[:-1], -1, -1)], -2)
+        return torch.cat(
+            [
+                tangent,
+                torch.eye(dim, device=queries.device)[3:].to(queries).expand(*queries.shape[:-1], -1, -1),
+            ],
+            -2,
+        )
 
     def of(self, queries: Tensor, points: Tensor) -> Tensor:
         """The sector, from 0 to 7, of each of ``... x c x d`` points around its ``... x d`` query."""

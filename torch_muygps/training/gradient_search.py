@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_muygps.checks import as_tensor, check_count
 from torch_muygps.derivatives import DerivativeGP, active_subspace
 from torch_muygps.derivatives.data import as_bounds
-from torch_muygps.errors import InputError, MuyGPWarning, NumericalError
+from torch_muygps.errors import InputError, MuyGPWarning, NumericalError, filtered
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.derivative import fit_derivative
@@ -114,8 +114,7 @@ class _Proposer:
         near = distances.topk(min(int((distances <= _REACH).sum()), _MOST_POINTS), largest=False).indices
         steps = torch.randn(_CANDIDATES, self.directions, dtype=torch.float64, generator=self.generator)
         candidates = (X[best] + size * steps @ basis.T).clamp(0, 1)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MuyGPWarning)  # The surrogate only ranks guesses.
+        with filtered(MuyGPWarning):  # The surrogate only ranks guesses.
             model = _surrogate(offsets[near] @ basis, Y[near], size * dY[near] @ basis, self.seed)
             # Improve on the model's mean at the best point. A noisy model hardly expects to beat the best
             # observed value, so that threshold would make every step explore.

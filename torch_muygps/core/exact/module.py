@@ -33,6 +33,7 @@ from torch_muygps.errors import InputError
 from torch_muygps.kernels.kernel import MaternKernel, log_scale
 from torch_muygps.kernels.rational import RationalQuadraticKernel
 from torch_muygps.kernels.series import Correlation
+from torch_muygps.machine import check_conversion
 
 _START_NUGGET = 1e-6
 _WIDEST = 1e130
@@ -163,6 +164,10 @@ class ExactModule(OneOutputPosterior, ExactGP, GPyTorchModel):  # type: ignore[m
                 factor = factorise(covariance, values["nugget"])
                 self._cache = state, Posterior(factor, state[1].double(), values["mean"], values["scale"])
         return self._cache[1]
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        check_conversion(fn, self.train_targets)
+        return super()._apply(fn)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cache": None}

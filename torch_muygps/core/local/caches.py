@@ -5,7 +5,10 @@ invalidate them. Only ``training_index`` may lag behind, until ``expire`` is cal
 """
 
 import math
-from typing import Any, Self
+import threading
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +17,9 @@ from torch import Tensor
 from torch_muygps.core.geometry import MetricIndex, version_of
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.repeats import Repeats
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _PROBED_ROWS = 8
 _POINTS_INDEXED_PER_STEP_POINT = 64
@@ -26,6 +32,19 @@ def _keys(points: Tensor) -> np.ndarray:
     return array.view(f"S{array.shape[1] * array.itemsize}")[:, 0]
 
 
+def _in_turn(
+    method: Callable[Concatenate[Any, Arguments], Result],
+) -> Callable[Concatenate[Any, Arguments], Result]:
+    """Threads that predict from one model must not meet a cache that is half built."""
+
+    @wraps(method)
+    def locked(self: Any, /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with self._lock:
+            return method(self, *arguments, **options)
+
+    return locked
+
+
 class Caches:
     """The embedded sites, their index, and a way from an input back to its row.
 
@@ -34,7 +53,7 @@ class Caches:
     """
 
     def __init__(self) -> None:
-        self.warned_of_distance = False
+        self.warned_of_distance, self._lock = False, threading.RLock()
         self._forget(None)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -71,6 +90,7 @@ class Caches:
         return self._embedding[1]
 
     @torch.no_grad()
+    @_in_turn
     def index(self, data: TrainingData, metric: Tensor, backend: str) -> MetricIndex:
         """The index of the sites in this metric."""
         key = (self._sites(data), metric, backend)
@@ -90,6 +110,7 @@ class Caches:
         self._served += count
         return self._index if self._served * _POINTS_INDEXED_PER_STEP_POINT < data.count else None
 
+    @_in_turn
     def pooled(self, data: TrainingData, by_precision: bool) -> tuple[TrainingData, "Caches"]:
         """``data`` with its repeats pooled, and the caches of that.
 
@@ -122,6 +143,7 @@ class Caches:
         """Make the next training step check its index."""
         self._served = math.inf
 
+    @_in_turn
     def find_rows(self, inputs: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """For ``q x d`` points, the first of the ``inputs`` equal to each, and how many there are."""
         self._follow(inputs)

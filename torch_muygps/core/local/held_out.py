@@ -37,7 +37,7 @@ class LeftOut(NamedTuple):
         normal = IndependentNormal(mean, DiagLinearOperator(latent))
         if self.noise is not None:
             normal.known_noise = self.noise.T.squeeze(0).to(dtype)
-        if self.factor is not None:
+        if self.factor is not None or hyper.is_separate:
             normal.local_noise = (
                 hyper.predictive_variance(factor=self.factor).expand_as(scaled).T.squeeze(0).to(dtype)
             )

@@ -1,10 +1,11 @@
 """Evaluation mode: the joint distribution at batches of points, under autograd."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from linear_operator.operators import (
+    CatLinearOperator,
     DenseLinearOperator,
     DiagLinearOperator,
     InterpolatedLinearOperator,
@@ -24,10 +25,14 @@ from torch_muygps.kriging.joint_operator import JointCovariance
 from torch_muygps.kriging.problem import PIVOT_FLOOR, Field, noise_ratio
 from torch_muygps.kriging.weights import local_weights
 
+_LARGEST_DENSE_STACK = 1024
+
 
 class Joint(NamedTuple):
     """The ``mean`` (``... x m x q``) at transformed inputs, any local scale in that shape, and what
-    the stationary covariance is made of. ``rows`` has the training row of each site in the field."""
+    the stationary covariance is made of. ``rows`` has the training row of each site in the field, and
+    ``own_fields`` has
+    each output's, if their kernels differ."""
 
     mean: Tensor
     factor: Tensor | None
@@ -39,6 +44,7 @@ class Joint(NamedTuple):
     noise: Tensor
     variance: Tensor
     rows: Tensor
+    own_fields: list[Field] | None
 
     def covariance(
         self, scale: Tensor, outputs: int | list[int], dtype: torch.dtype, products: str
@@ -47,7 +53,15 @@ class Joint(NamedTuple):
 
         ``scale`` broadcasts to the mean's shape, and ``products`` is one of ``joint.PRODUCTS``.
         """
-        chosen = torch.arange(self.mean.shape[-2])[outputs].tolist()
+        chosen = torch.arange(self.mean.shape[-2], device="cpu")[outputs].tolist()
+
+        if self.own_fields is not None and isinstance(chosen, list):
+            each = [self.covariance(scale, output, dtype, products) for output in chosen]
+            if self.mean.shape[-1] <= _LARGEST_DENSE_STACK:
+                return DenseLinearOperator(torch.stack([part.to_dense() for part in each], -3))
+            return CatLinearOperator(
+                *(part.unsqueeze(-3) for part in each), dim=-3, output_device=self.mean.device
+            )
 
         def select(part: Tensor) -> Tensor:
             """From ``... x (1 or m) x q x k``, without copying what the outputs or the batches share."""
@@ -60,7 +74,9 @@ class Joint(NamedTuple):
         variance, scale = (select(part[..., None])[..., 0] for part in (self.variance, scale))
         if variance.shape[-1] <= 1 or variance.numel() == 0:
             return DenseLinearOperator(torch.diag_embed(variance * scale).to(dtype))
-        correlator, theta, sites, queries = prepare(self.field, self.queries, products)
+        correlator, theta, sites, queries = prepare(
+            self.field if self.own_fields is None else self.own_fields[chosen], self.queries, products
+        )
         parts = (queries.unsqueeze(-3), self.neighbors.unsqueeze(-3), self.weights, self.noise)
         points, neighbors, weights, noise = map(select, parts)
         offsets = None
@@ -85,7 +101,7 @@ class _Neighborhoods(NamedTuple):
     """What each query is predicted from.
 
     Attributes:
-        field: A table of the sites in use, with those of any fantasies at its end.
+        fields: Tables of the sites in use, with those of any fantasies at their end: one, or each output's.
         rows: The training row of each of those, without the fantasies.
         neighbors: Each query's rows in that table, ``... x q x k``.
         residuals: The table's values, ``n x m``. They are zero for fantasies, whose values vary by batch.
@@ -96,7 +112,7 @@ class _Neighborhoods(NamedTuple):
         fantasy_residuals: ``... x (r + 1) x m``. The last row is zero, and stands for any real neighbour.
     """
 
-    field: Field
+    fields: list[Field]
     rows: Tensor
     neighbors: Tensor
     residuals: Tensor
@@ -133,9 +149,8 @@ def _neighborhoods(
             process.krige(fields, *flat, process.engine(*flat[1].shape), groups=groups)
         )
         factor = None if factor is None else factor.unflatten(0, queries.shape[:-1]).mT
-    field = fields[0]
     if fantasies is None:
-        return _Neighborhoods(field, used, places, seen.residuals, seen.noise, factor)
+        return _Neighborhoods(fields, used, places, seen.residuals, seen.noise, factor)
 
     inputs, targets, noise = fantasies
     dim, (count, outputs) = process.data.inputs.shape[1], targets.shape[-2:]
@@ -158,13 +173,13 @@ def _neighborhoods(
     if noise is not None:
         known = torch.zeros_like(seen.residuals) if seen.noise is None else seen.noise
         noise = torch.cat([known, noise.double().expand(*shape, outputs).flatten(0, -2)])
-    field = replace(field, sites=torch.cat([seen.sites, sites.flatten(0, -2)]))
+    longer: dict[str, Any] = {"sites": torch.cat([seen.sites, sites.flatten(0, -2)])}
     if seen.shares is not None:
-        field = replace(field, shares=torch.nn.functional.pad(seen.shares, (0, shape.numel()), value=1.0))
+        longer["shares"] = torch.nn.functional.pad(seen.shares, (0, shape.numel()), value=1.0)
     if seen.groups is not None:  # Each fantasy is a group of its own.
-        field = replace(field, groups=torch.cat([seen.groups, seen.groups.max() + 1 + added.flatten()]))
+        longer["groups"] = torch.cat([seen.groups, seen.groups.max() + 1 + added.flatten()])
     return _Neighborhoods(
-        field,
+        [replace(field, **longer) for field in fields],
         used,
         neighbors,
         torch.nn.functional.pad(seen.residuals, (0, 0, 0, shape.numel())),
@@ -238,11 +253,15 @@ def joint(
     )
     features = data.transforms.features(X, observed=False)
     queries = process.data.to_sites(features, "X")
+    if data.transforms.input is not None and queries.shape[-1] != (width := data.first_site().shape[1]):
+        raise InputError(f"input_transform gives X {queries.shape[-1]} column(s), but train_X {width}.")
     near = _neighborhoods(process, fantasies, queries, groups)
     neighbors, nugget = near.neighbors, hyper.nugget()
     solved, noises = [], []
-    for output in range(1 if hyper.noise_is_relative and near.noise is None else data.outputs):
-        field = replace(near.field, nugget=nugget[output], noise=None, noise_factor=None)
+    for output in range(1 if hyper.shares_weights and near.noise is None else data.outputs):
+        field = replace(
+            near.fields[output % len(near.fields)], nugget=nugget[output], noise=None, noise_factor=None
+        )
         if near.noise is not None:
             learned = nugget[output] if field.shares is None else nugget[output] * field.shares
             ratios = (learned + near.noise[:, output] / hyper.scale()[output]).clamp_min(0)
@@ -265,11 +284,12 @@ def joint(
         mean,
         near.factor,
         features,
-        near.field,
+        near.fields[0],
         queries,
         neighbors,
         weights,
         noise,
         variance.clamp_min(PIVOT_FLOOR),
         near.rows,
+        near.fields if hyper.is_separate else None,
     )

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from botorch.models.transforms.input import AppendFeatures
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
@@ -37,6 +38,7 @@ from torch_muygps.core.trend import GroupOffsets
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.engines import ENGINES
 from torch_muygps.kriging.joint import PRODUCTS
+from torch_muygps.machine import check_conversion, settle_after_fork
 from torch_muygps.neighbors import BACKENDS
 from torch_muygps.neighbors.rule import RULES
 from torch_muygps.neighbors.sectors import MOST_AXES
@@ -57,6 +59,7 @@ class LocalModule(GP):
     fantasies: Fantasies | None = None
     chosen_neighborhood: Tensor
     spikes: Tensor
+    output_values: Tensor
     is_shard = False
     # Old pickles lack these.
     limits: tuple[Any, Any] | None = None
@@ -176,6 +179,7 @@ class LocalModule(GP):
         return {
             "chosen_neighborhood": chosen.to(self.train_targets.device),
             "local_scale": table.to(self.train_targets),
+            "output_values": self.train_targets.new_zeros(0, 0),
             "spikes": self.train_targets.new_zeros(
                 0, self.train_inputs[0].shape[1] + 2 * self.num_outputs + 1
             ),
@@ -237,16 +241,27 @@ class LocalModule(GP):
             covariate_columns=self.covariate_columns,
         )
 
-    def batched_queries(self, value: Any, name: str) -> Tensor:
-        """A user's points, checked, as ``... x q x d``."""
-        return as_batched_queries(value, name, self.train_inputs[0], self.columns)
+    def batched_queries(self, value: Any, name: str, observed: bool = False) -> Tensor:
+        """A user's points, checked, as ``... x q x d``. A transform may widen any but ``observed`` ones."""
+        transform = self._modules.get("input_transform")
+        appends = (
+            not observed
+            and transform is not None
+            and any(isinstance(part, AppendFeatures) for part in transform.modules())
+        )
+        return as_batched_queries(value, name, self.train_inputs[0], self.columns, appends)
 
     @property
     def hyper(self) -> Hyperparameters:
         """The modules that hold the hyperparameters now."""
         modules = self.covar_module, self.mean_module, self.likelihood, self.trend_module
         return Hyperparameters(
-            self, self.num_outputs, *modules, self._modules.get("group_module"), self.local_scale
+            self,
+            self.num_outputs,
+            *modules,
+            self._modules.get("group_module"),
+            self.local_scale,
+            self.output_values,
         )
 
     def process(self, action: str | None = None, *, pooled: bool = True) -> LocalProcess:
@@ -254,6 +269,7 @@ class LocalModule(GP):
 
         Name an ``action`` to refuse it on a fantasy model.
         """
+        settle_after_fork()
         if action is not None:
             refuse_on_fantasy(action, self.fantasies)
         data, hyper, choice, caches = self.training_data, self.hyper, self.choice, self.caches
@@ -305,7 +321,8 @@ class LocalModule(GP):
         """Return ``nu``, ``lengthscale``, ``scale``, ``nugget`` and ``mean``, in the data's units.
 
         A rotated metric adds ``shear``, covariates add ``coefficients`` and groups ``group_nugget``. Scalars
-        are floats. ``Normalize`` and ``Standardize`` are undone. Under a nonlinear transform the units are
+        are floats. What each output has for itself comes again, a row for each, as ``output_nugget`` and so
+        on. ``Normalize`` and ``Standardize`` are undone. Under a nonlinear transform the units are
         its output's.
         """
         return self.process(pooled=False).hyperparameters()
@@ -314,10 +331,11 @@ class LocalModule(GP):
         """Set any of ``hyperparameters()``. A single ``lengthscale`` makes the kernel isotropic.
 
         The model becomes the stationary GP with these values: a local scale that ``fit`` learned is
-        dropped, and so are its choice of neighbours and its handling of outliers.
+        dropped, and so are its choice of neighbours and its handling of outliers. All outputs share what is
+        set, unless its name starts with ``output_``.
         """
         # Another model's fit may have used a richer metric than this one starts with.
-        is_richer = "shear" in values or (
+        is_richer = bool({"shear", "output_shear"} & values.keys()) or (
             self.anisotropy == "none" and np.ndim(values.get("lengthscale", 0)) > 0
         )
         with self._richest_metric() if is_richer else nullcontext():
@@ -414,6 +432,7 @@ class LocalModule(GP):
         self.caches.expire()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        check_conversion(fn, self.train_targets)
         self.train_inputs, self.train_targets = (fn(self.train_inputs[0]),), fn(self.train_targets)
         if self.covariates is not None:
             self.covariates = self.covariates.to(self.train_targets.device)
@@ -472,6 +491,8 @@ class LocalModule(GP):
         if (name := f"{prefix}spikes") in state_dict:
             state_dict[name] = self._own_spikes(state_dict[name])
             self.spikes = self.spikes.new_zeros(state_dict[name].shape)
+        if (name := f"{prefix}output_values") in state_dict:
+            self.output_values = self.output_values.new_zeros(state_dict[name].shape)
         GP._load_from_state_dict(self, state_dict, prefix, *args)
 
 

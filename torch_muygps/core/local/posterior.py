@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from botorch.posteriors import GPyTorchPosterior, Posterior
-from linear_operator.operators import BlockDiagLinearOperator, DiagLinearOperator
+from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator, DiagLinearOperator
 from torch import Tensor
 
 from torch_muygps.core.common import chosen_outputs, per_output
@@ -23,6 +23,12 @@ def prior(process: LocalProcess, X: Tensor, covariates: Tensor | None) -> Unfloo
     sites, kernel = process.data.to_sites(features, "X").to(X.dtype), process.hyper.covar_module
     if process.data.outputs == 1:
         return UnflooredNormal(mean[..., 0, :], kernel(sites))
+    if (hyper := process.hyper).is_separate:
+        parts = [
+            scale.to(X) * hyper.correlation_of(output)(sites).to_dense()
+            for output, scale in enumerate(hyper.scale())
+        ]
+        return UnflooredNormal(mean, DenseLinearOperator(torch.stack(parts, -3)))
     return UnflooredNormal(mean, kernel(sites.unsqueeze(-3).expand(*mean.shape, -1)))
 
 
@@ -73,7 +79,10 @@ def as_latent_normal(
     )
     if known is not None:
         normal.known_noise = known[outputs].to(dtype).expand_as(normal.loc)
-    if joint.factor is not None or process.data.limits is not None or process.data.group_labels is not None:
+    if any(
+        part is not None
+        for part in (joint.factor, joint.own_fields, process.data.limits, process.data.group_labels)
+    ):
         normal.local_noise = learned[..., outputs, :].to(dtype).expand_as(normal.loc)
     return normal
 

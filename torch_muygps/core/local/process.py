@@ -12,6 +12,7 @@ from torch_muygps.core.geometry import (
     HeldMetric,
     InOwnDtype,
     MetricIndex,
+    common_metric,
     holds_network,
     is_plain_matern,
     search_metric,
@@ -99,12 +100,17 @@ class LocalProcess:
     def set_hyperparameters(self, values: dict[str, Any]) -> None:
         """Set some of ``hyperparameters()``."""
         write_in_data_units(self.data, self.hyper, values)
-        self.forget_fit()
+        self._forget_extras()
         self.caches.expire()
         if "lengthscale" in values or "shear" in values:
             self.checked_distance.fill_(torch.inf)
 
     def forget_fit(self) -> None:
+        """Go back to the stationary GP with the shared hyperparameters."""
+        self.hyper.output_values.resize_(0, 0)
+        self._forget_extras()
+
+    def _forget_extras(self) -> None:
         """Drop what a fit learned beyond the hyperparameters, which holds only for those that it found."""
         self.hyper.local_scale.zero_()
         self.choice.record()
@@ -112,7 +118,12 @@ class LocalProcess:
 
     def metric(self) -> Tensor:
         """The metric in which neighbours are searched: inverse lengthscales, or a matrix."""
-        return search_metric(self.hyper.correlation, self.data.first_site())
+        hyper, site = self.hyper, self.data.first_site()
+        if not hyper.is_separate:
+            return search_metric(hyper.correlation, site)
+        return common_metric(
+            [search_metric(hyper.correlation_of(output), site) for output in range(hyper.outputs)]
+        )
 
     def mean_at(self, features: Tensor, covariates: Tensor | None, sites: Tensor | None = None) -> Tensor:
         """The prior mean, ``q x m``, at ``q x d`` transformed inputs, whose ``sites`` may be at hand."""
@@ -136,6 +147,11 @@ class LocalProcess:
         may_rise = self.choice.pools and not is_plain_matern(kernel) and not holds_network(kernel)
         index.correlation = kernel if may_rise and rises_with_distance(kernel, index.sites) else None
         return index
+
+    def is_plain_dense_gp(self) -> bool:
+        """Whether the kernel, the mean and the likelihood alone say all that it predicts."""
+        extras = self.hyper.has_local_scale or self.hyper.is_separate or len(self.spikes) or self.data.limits
+        return self.rule.count >= self.data.count and not extras and self.data.held.groups is None
 
     def engine(self, blocks: float, k: int, repeatable: bool = False) -> Engine:
         """The engine for a job of ``blocks`` neighbourhoods of ``k`` points. See ``choose_engine``."""
@@ -186,11 +202,11 @@ class LocalProcess:
 
     def fields(self, seen: Observations) -> list[Field]:
         """What the engines take: one field if the outputs share a factorisation, or else one for each."""
-        kernel, nugget, scale = self.hyper.correlation, self.hyper.nugget(), self.hyper.scale()
-        kernel = InOwnDtype(kernel) if holds_network(kernel) else kernel
-        shared = self.hyper.noise_is_relative
+        nugget, scale, shared = self.hyper.nugget(), self.hyper.scale(), self.hyper.shares_weights
         fields: list[Field] = []
         for output in range(1 if shared else self.data.outputs):
+            kernel = self.hyper.correlation_of(output)
+            kernel = InOwnDtype(kernel) if holds_network(kernel) else kernel
             values = seen.residuals if shared else seen.residuals[:, output, None].contiguous()
             noise = (
                 (None, None)

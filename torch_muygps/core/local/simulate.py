@@ -169,7 +169,7 @@ class Simulation:
 
     def _prior(self, block: range, output: int) -> _Prior:
         rng, site = np.random.default_rng([self.seed, output, block.start]), self.process.data.first_site()
-        waves = waves_of(self.process.hyper.correlation, site.shape[1], _WAVES, rng)
+        waves = waves_of(self.process.hyper.correlation_of(output), site.shape[1], _WAVES, rng)
         amplitudes = rng.standard_normal((len(block), 2, len(waves.weights))) * np.sqrt(waves.weights)
         may_compile = site.device.type == "cpu" and self.process.engine_name != "torch"
         return _Prior(waves, site.new_tensor(amplitudes).flatten(1).T.contiguous(), may_compile)

@@ -4,8 +4,6 @@ A transform learns its bounds or moments once, from the training data. The model
 given, and its targets transformed.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,19 +15,7 @@ from torch.nn import Module
 
 from torch_muygps.checks import check_finite
 from torch_muygps.errors import InputError
-
-
-@contextmanager
-def evaluating(module: Module) -> Iterator[None]:
-    """Put ``module`` in evaluation mode inside the block."""
-    training = [part for part in module.modules() if part.training]
-    try:
-        for part in training:
-            part.training = False
-        yield
-    finally:
-        for part in training:
-            part.training = True
+from torch_muygps.module_views import evaluating
 
 
 def check_transforms(input_transform: Any, outcome_transform: Any, coordinates: str) -> None:
@@ -100,15 +86,12 @@ class Transforms:
             return X
         X = X.to(self.dtype)
         if isinstance(self.input, InputTransform):
-            with evaluating(self.input):
-                mapped = self.input.preprocess_transform(X) if observed else self.input(X)
+            transform = evaluating(self.input)
+            mapped = transform.preprocess_transform(X) if observed else transform(X)
         else:
             flat = X.flatten(0, -2)
-            if torch.is_grad_enabled():
-                mapped = self.input(flat)
-            else:  # Dropout and batch statistics belong to gradient steps only.
-                with evaluating(self.input):
-                    mapped = self.input(flat)
+            # Dropout and batch statistics belong to gradient steps only.
+            mapped = (self.input if torch.is_grad_enabled() else evaluating(self.input))(flat)
             if mapped.ndim != 2 or len(mapped) != len(flat):
                 raise InputError(
                     f"input_transform must map (n, d) to (n, p), but gave {tuple(mapped.shape)}."
@@ -120,13 +103,12 @@ class Transforms:
         """Map new ``... x q x m`` observations at ``X`` to the units of ``train_targets``."""
         if self.outcome is None:
             return Y
-        with evaluating(self.outcome):
-            mapped = self.outcome(Y, X=self.features(X, observed=True))[0]
+        mapped = evaluating(self.outcome)(Y, X=self.features(X, observed=True))[0]
         return check_finite(mapped, "outcome_transform(Y)")
 
     def noise(self, features: Tensor, mean: Tensor, noise: Tensor) -> Tensor:
         """Map variances from the data's units to those of ``train_targets``, at the predicted ``mean``."""
         if self.outcome is None:
             return noise
-        with evaluating(self.outcome):
-            return self.outcome(self.outcome.untransform(mean, X=features)[0], noise, X=features)[1]
+        outcome = evaluating(self.outcome)
+        return outcome(outcome.untransform(mean, X=features)[0], noise, X=features)[1]

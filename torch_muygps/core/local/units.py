@@ -9,7 +9,7 @@ from botorch.models.transforms.outcome import Standardize
 from torch import Tensor
 
 from torch_muygps.checks import as_tensor
-from torch_muygps.core.hyperparameters import Hyperparameters
+from torch_muygps.core.hyperparameters import OWN, Hyperparameters
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.errors import InputError
 
@@ -23,6 +23,7 @@ def _conversions(data: TrainingData, hyper: Hyperparameters) -> dict[str, tuple[
         factor = widths.new_ones(data.inputs.shape[1])
         factor[getattr(transform, "indices", slice(None))] = 1 / widths if transform.reverse else widths
         units["lengthscale"] = 0.0, factor if axes is None else factor[axes]
+        units[OWN + "lengthscale"] = units["lengthscale"]
     if type(outcome := data.transforms.outcome) is Standardize:
         centre, spread = outcome.means.double().flatten(), outcome.stdvs.double().flatten()
         units |= {"scale": (0.0, spread.square()), "mean": (centre, spread), "coefficients": (0.0, spread)}
@@ -34,7 +35,8 @@ def read_in_data_units(data: TrainingData, hyper: Hyperparameters) -> dict[str, 
     values = hyper.read()
     for name, (offset, factor) in _conversions(data, hyper).items():
         if name in values:
-            value = offset + factor * values[name]
+            is_column = name.startswith(OWN) and values[name].ndim == 1 and len(factor) > 1
+            value = offset + factor * (values[name][:, None] if is_column else values[name])
             values[name] = value.item() if value.numel() == 1 and name != "coefficients" else value
     return values
 
@@ -43,6 +45,16 @@ def write_in_data_units(data: TrainingData, hyper: Hyperparameters, values: Mapp
     """As ``Hyperparameters.write``."""
     converted, found = dict(values), hyper.by_name()
     for name, (offset, factor) in _conversions(data, hyper).items():
+        if name.startswith(OWN) and name in values:
+            rows = as_tensor(values[name], name).to(factor)
+            rows = (
+                (rows[:, None] if rows.ndim == 1 else rows) / factor
+                if rows.ndim == 1 or rows.shape[-1:] == factor.shape
+                else rows
+            )
+            converted[name] = (
+                rows.mean(1) if rows.ndim == 2 and found["lengthscale"].raw.numel() == 1 else rows
+            )
         if name not in values or name not in found:
             continue
         given, size = as_tensor(values[name], name).detach().to(factor), found[name].raw.numel()

@@ -1,6 +1,5 @@
 """Proposing points in the unit box with BoTorch's qEI."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from scipy.stats.qmc import LatinHypercube
 
 from torch_muygps.core.exact.module import ExactModule
-from torch_muygps.seeding import seeded_torch
+from torch_muygps.errors import filtered
 from torch_muygps.training.exact import fit_exact
 
 ACQUISITIONS = {"qlogei": qLogExpectedImprovement, "qei": qExpectedImprovement}
@@ -78,10 +77,8 @@ def propose(
     """The ``count x dim`` points that together promise most, given ``losses`` at ``n x dim`` points."""
     choices = torch.from_numpy(_candidates(points[np.argsort(losses)], rng))
     seed = int(rng.integers(2**31))
-    with seeded_torch(seed), warnings.catch_warnings():
-        # These concern the surrogate's proposals, each of which is then evaluated exactly.
-        warnings.simplefilter("ignore", NumericalWarning)
-        warnings.simplefilter("ignore", NumericsWarning)
+    # These concern the surrogate's proposals, each of which is then evaluated exactly.
+    with filtered(NumericalWarning, NumericsWarning):
         if parts is None:
             values = _desirability(losses)
             model, objective = _surrogate(points, values, _ROUGH_NUGGET), None

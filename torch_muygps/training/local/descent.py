@@ -29,7 +29,7 @@ def with_matched_scale(objective: Objective, x: np.ndarray) -> np.ndarray:
     space.write(x)
     error, variance, *_ = objective.held_out()
     factor = objective.task.loss.variance_factor((error.square() / variance).reshape(-1, 1))
-    moved = np.equal(space.names, "scale") | (space.mask("nugget") & space.noise_is_absolute)
+    moved = space.named("scale") | (space.mask("nugget") & space.noise_is_absolute)
     return space.clip(x + moved * factor.clamp(1e-6, 1e6).log().item())
 
 
@@ -37,7 +37,7 @@ def grid_start(objective: Objective) -> np.ndarray:
     """The best of the current values and a grid of nuggets and lengthscales."""
     space, task = objective.space, objective.task
     current, lengthscales, nuggets = space.read(), space.mask("lengthscale"), space.mask("nugget")
-    scales = np.equal(space.names, "scale")
+    scales = space.named("scale")
     longest = 1.2 + np.log(task.sample.sites.shape[1]) / 2  # Distances grow as the root of the dimension.
     log_multiples = (
         np.linspace(task.log_spacing + 0.5, longest, _START_LENGTHSCALES) if lengthscales.any() else [0.0]

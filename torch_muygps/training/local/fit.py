@@ -1,6 +1,5 @@
 """``fit`` for ``LocalMuyGP``: check the options, run the method, report."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -17,7 +16,7 @@ from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.core.local.pool import RowPool
 from torch_muygps.core.local.process import LocalProcess
-from torch_muygps.errors import ConvergenceWarning, InputError, OutlierWarning
+from torch_muygps.errors import AccuracyWarning, ConvergenceWarning, InputError, OutlierWarning, warn
 from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import resolve_seed
@@ -29,6 +28,7 @@ from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.methods import METHODS, PAPER_METHODS, MethodOptions, by_default
 from torch_muygps.training.local.objective import FitTask, Solution
 from torch_muygps.training.local.outliers import keep_as_spikes
+from torch_muygps.training.local.separate import cost_of_sharing
 from torch_muygps.training.local.space import trained_names
 from torch_muygps.training.report import FitReport
 
@@ -59,6 +59,7 @@ def fit_local(
     grid: Any = None,
     stationary: bool = False,
     predict_groups: Any = None,
+    separate_outputs: bool | None = None,
 ) -> FitReport:
     """Train a ``LocalMuyGP`` by predicting a batch of its own points. The cost hardly grows with ``n``.
 
@@ -88,6 +89,8 @@ def fit_local(
             neighbours, learns a local scale and checks itself. ``params`` and ``preset`` imply it.
         predict_groups: The groups of ``predict_at``, ``q`` labels. Unnamed ones are new, and for those the
             fit holds out whole groups.
+        separate_outputs: Whether each output gets its own kernel and nugget, at one more search for each. By
+            default they share them, with a warning if that clearly costs accuracy.
     """
     check_choice(method, "method", METHODS)
     check_choice(loss, "loss", LOSSES)
@@ -96,12 +99,15 @@ def fit_local(
         raise InputError(f"preset='paper' goes with method 'coverage' or 'bayes', not {method!r}.")
     if grid is not None and method != "grid":
         raise InputError(f"grid goes with method='grid', not {method!r}.")
+    if separate_outputs and (paper or method not in ("coverage", "lbfgs")):
+        raise InputError("separate_outputs goes with method 'coverage' or 'lbfgs', and with no preset.")
     acquisition = check_choice(acquisition or ("qei" if paper else "qlogei"), "acquisition", ACQUISITIONS)
     is_default = method == "coverage" and not paper
     stationary, levels = bool(stationary) or not is_default or params is not None, check_levels(levels)
     levels = [0.5, *levels] if tuple(levels) == LEVELS and not stationary else levels
-    options, seed = MethodOptions(levels, acquisition, grid), resolve_seed(seed)
     process = model if isinstance(model, LocalProcess) else process_to_train(model)
+    separates = bool(separate_outputs) and process.data.outputs > 1
+    options, seed = MethodOptions(levels, acquisition, grid, separates), resolve_seed(seed)
     wanted = ["nu", "lengthscale"] if paper and params is None else params
     trained_names(process.hyper, wanted)  # Bad names are refused whatever the data.
     design = _choose_design(process, predict_at, predict_groups, holdout, is_default, stationary)
@@ -134,7 +140,10 @@ def fit_local(
         task = FitTask(
             process, names, LOSSES[loss], sampler, size, random, is_default, bar, design, not stationary
         )
-        return _conclude(run(task, options), method, options.levels, seed)
+        report = _conclude(run(task, options), method, options.levels, seed)
+        if separate_outputs is None and not stationary and (cost := cost_of_sharing(task)):
+            warn(cost, AccuracyWarning, stacklevel=3)
+        return report
 
 
 def process_to_train(model: LocalModule) -> LocalProcess:
@@ -190,7 +199,7 @@ def _choose_batch_size(process: LocalProcess, batch_size: int | None, many_trial
 def nothing_to_learn(cause: str, method: str, hyperparameters: dict[str, Any], seed: int) -> FitReport:
     """Warn that the data cannot be fitted, and return the report that says so."""
     message = f"The hyperparameters are unchanged: {cause}, so the data say nothing about them."
-    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    warn(message, ConvergenceWarning, stacklevel=4)
     return FitReport(method, False, message, float("inf"), hyperparameters, seed=seed)
 
 
@@ -218,7 +227,7 @@ def _conclude(solution: Solution, method: str, levels: list[float], seed: int) -
         rows = describe_rows(
             torch.zeros(outliers[-1] + 1, dtype=torch.bool).index_fill_(0, torch.tensor(outliers), True)
         )
-        warnings.warn(
+        warn(
             f"train_Y is grossly far from its neighbours in {rows} (see report.outliers). The fit left "
             "such rows out, and predictions follow them only as far as the nearest other row. "
             "Remove any that are wrong.",
@@ -229,7 +238,7 @@ def _conclude(solution: Solution, method: str, levels: list[float], seed: int) -
     process.caches.warned_of_distance = False
     warn_of_jitter(jitter)
     if not converged:
-        warnings.warn(f"The fit has not converged. {message}", ConvergenceWarning, stacklevel=5)
+        warn(f"The fit has not converged. {message}", ConvergenceWarning, stacklevel=5)
     reached, final = dict(zip(levels, covered, strict=True)), task.steps[-1]["loss"]
     return FitReport(
         method,

@@ -27,7 +27,7 @@ def _current(objective: Objective, name: str) -> Tensor:
 def _default_values(objective: Objective, name: str, count: int) -> np.ndarray:
     """Values in the data's units, within the bounds that the other methods keep to."""
     space, process, kind = objective.space, objective.task.process, kind_of(name)
-    entries, dim = np.equal(space.names, name), objective.task.sample.sites.shape[1]
+    entries, dim = space.named(name), objective.task.sample.sites.shape[1]
     # The search space is in other units under a transform, or where the noise is not a ratio.
     shift = _current(objective, name).log().mean() - process.hyper.by_name()[name].get().log().mean()
     logs = np.array([ends[entries].mean() for ends in (space.typical, space.lower, space.upper)])
@@ -115,7 +115,7 @@ def search_grid(objective: Objective, grid: Any) -> Solution:
     x = move_to(best)
     for name in set(space.names):  # The bounds of the other methods do not apply to a user's values.
         if kind_of(name) in _KINDS:
-            x[np.equal(space.names, name)] = found[name].get().log().flatten().cpu().numpy()
+            x[space.named(name)] = found[name].get().log().flatten().cpu().numpy()
     return Solution(objective, x, True, _describe(axes, best, len(tied)))
 
 

@@ -14,6 +14,7 @@ from torch_muygps.training.local.objective import FitTask, Objective, Solution
 from torch_muygps.training.local.outliers import screen_outliers
 from torch_muygps.training.local.scale_fit import fit_local_scale
 from torch_muygps.training.local.selection import choose_count, choose_rule
+from torch_muygps.training.local.separate import separate_outputs
 
 _WARM_COVERAGE = Schedule(
     rounds=3, initial=4, steps=1, proposals=3, weight=10, growth=20, loss_budget=8, tolerance=0.5
@@ -33,6 +34,7 @@ class MethodOptions:
     levels: list[float]
     acquisition: str
     grid: Any
+    separates: bool = False
 
 
 def by_default(task: FitTask, options: MethodOptions) -> Solution:
@@ -40,7 +42,7 @@ def by_default(task: FitTask, options: MethodOptions) -> Solution:
 
     That searches the local scale if the errors call for one, and otherwise the kernel near its optimum.
     """
-    start = _with_trend(drop_doubtful_nugget(descend(task, _explore_robustly, _STATISTICAL_TOLERANCE)))
+    start = _with_trend(_descend(task, options, _explore_robustly, _STATISTICAL_TOLERANCE))
     start.adopt()
     count = choose_count(task)
     ordered = fit_local_scale(task, count, _WARM_COVERAGE, options.levels, options.acquisition)
@@ -54,6 +56,15 @@ def by_default(task: FitTask, options: MethodOptions) -> Solution:
         solution = _search(start, box_around(task, start.x), _WARM_COVERAGE, options)
     task.process.choice.record(count, task.process.rule.by_sector, count >= task.process.data.count)
     return solution
+
+
+def _descend(task: FitTask, options: MethodOptions, *how: Any, tests_nugget: bool = True) -> Solution:
+    """``descend``, and then again for each output if each is to have its own hyperparameters."""
+    first, settle = task.space.read(), drop_doubtful_nugget if tests_nugget else lambda solution: solution
+    solution = settle(descend(task, *how))
+    if not options.separates or not task.space.names:
+        return solution
+    return separate_outputs(solution, first, lambda alone: settle(descend(alone, explore, *how[1:])))
 
 
 def _explore_robustly(task: FitTask) -> np.ndarray:
@@ -74,13 +85,13 @@ def _explore_robustly(task: FitTask) -> np.ndarray:
 
 def by_coverage(task: FitTask, options: MethodOptions) -> Solution:
     """For the stationary GP: L-BFGS on the loss, then the method of multipliers near its optimum."""
-    start = drop_doubtful_nugget(descend(task))
+    start = _descend(task, options)
     return _search(start, box_around(task, start.x), _WARM_COVERAGE, options)
 
 
 def by_lbfgs(task: FitTask, options: MethodOptions) -> Solution:
     """L-BFGS on the loss alone."""
-    return _with_scale(descend(task))
+    return _with_scale(_descend(task, options, tests_nugget=False))
 
 
 def by_grid(task: FitTask, options: MethodOptions) -> Solution:

@@ -43,6 +43,7 @@ class FitTask:
         bar: Shows the ``steps`` as they come.
         design: What the ``sampler`` aims at.
         shrinks_anisotropy: Whether a further prior pulls the metric towards isotropy.
+        only_output: The one output whose errors count, if not all do.
         outliers: The rows, as the user gave them, that have been left out.
         scale_is_free: Whether the scale is estimated in closed form rather than searched for.
         evidence: The number of observations, against which the priors are weighed.
@@ -60,6 +61,7 @@ class FitTask:
     bar: tqdm
     design: HoldOutDesign = field(default_factory=HoldOutDesign)
     shrinks_anisotropy: bool = False
+    only_output: int | None = None
     outliers: list[int] = field(default_factory=list)
     steps: list[dict[str, Any]] = field(default_factory=list)
 
@@ -77,6 +79,8 @@ class FitTask:
         repeats = process.data.repeats
         self.evidence = process.data.count if repeats is None else len(repeats.site)
         self.varying = process.data.varying_outputs()
+        if self.only_output is not None:
+            self.varying = torch.arange(hyper.outputs, device=self.varying.device) == self.only_output
         self.log_spacing = -np.log(process.data.count) / self.sample.sites.shape[1]
 
     @torch.no_grad()
@@ -94,6 +98,11 @@ class FitTask:
     def leave_out(self, outliers: Tensor) -> None:
         """Train without these rows from now on, with bounds that owe nothing to them."""
         self.process = replace(self.process, pool=self.process.pool._replace(outliers=outliers))
+        self.__post_init__()
+
+    def keep_to(self, names: Sequence[str]) -> None:
+        """Train only these from now on."""
+        self.names = names
         self.__post_init__()
 
     def update_trend(self) -> None:
@@ -214,7 +223,7 @@ class Objective:
         value, slope = offset @ offset, 2 * offset / space.deviation
         if self.task.shrinks_anisotropy:
             # Heavy-tailed, so that an axis that plainly differs, or plainly does not matter, is let go.
-            axes, shear = np.equal(space.names, "lengthscale"), np.equal(space.names, "shear")
+            axes, shear = space.named("lengthscale"), space.named("shear")
             skew = (x - space.typical) * (axes | shear)
             skew[axes] -= skew[axes].sum() / max(axes.sum(), 1)
             value += _ISOTROPY_WEIGHT * np.log1p((skew / _ISOTROPY_WIDTH) ** 2).sum()

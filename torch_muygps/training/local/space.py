@@ -124,6 +124,10 @@ class SearchSpace:
         columns = [_describe(name, parameter, sample).cpu() for name, parameter in self._trained.items()]
         self.typical, self.lower, self.upper, self.deviation = np.hstack([np.empty((4, 0)), *columns])
 
+    def named(self, name: str) -> np.ndarray:
+        """Which entries belong to this hyperparameter."""
+        return np.array([own == name for own in self.names], dtype=bool)
+
     def mask(self, kind: str) -> np.ndarray:
         """Which entries are of this kind."""
         return np.array([kind_of(name) == kind for name in self.names], dtype=bool)

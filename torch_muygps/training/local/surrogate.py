@@ -7,6 +7,7 @@ chose an ``nn_count``. Then it is a product of predictions from that many earlie
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,8 @@ from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.local.descent import descend, descend_exactly
 from torch_muygps.training.local.fit import FEWEST_POINTS, fit_local, process_to_train
 from torch_muygps.training.local.losses import LOSSES
-from torch_muygps.training.local.objective import FitTask
+from torch_muygps.training.local.objective import FitTask, Solution
+from torch_muygps.training.local.separate import separate_outputs
 from torch_muygps.training.local.space import trained_names
 
 _SMALL_DATA = range(FEWEST_POINTS, 1025)
@@ -30,7 +32,7 @@ def fit_surrogate(model: LocalModule) -> None:
     process = process_to_train(model)
     count = process.data.count
     if count not in _SMALL_DATA or not process.data.varying_outputs().any():
-        fit_local(process, batch_size=_BATCH_SIZE, seed=0, progress=False)
+        fit_local(process, batch_size=_BATCH_SIZE, seed=0, progress=False, separate_outputs=True)
         return
     names, sampler = trained_names(process.hyper, None), HoldOutDesign("ordered").batch
     process.forget_fit()
@@ -38,7 +40,10 @@ def fit_surrogate(model: LocalModule) -> None:
     with progress_bar("fit", None, False) as bar:
         task = FitTask(process, names, LOSSES["lool"], sampler, count, np.random.default_rng, True, bar)
         exact = process.choice.is_open and count > process.rule.count + 1 and task.space.names
-        solution = descend_exactly(task) if exact else descend(task)
+        search: Callable[[FitTask], Solution] = descend_exactly if exact else descend
+        first, solution = task.space.read(), search(task)
+        if process.data.outputs > 1 and task.space.names:
+            solution = separate_outputs(solution, first, search)
     solution.adopt()
     if process.choice.is_open:  # All queries then share one factorisation, and the posterior has no jumps.
         process.choice.record(max(count, process.rule.count), is_exact=True)
