@@ -1,6 +1,7 @@
 """Conditional draws: their cost, their variogram, a picture, and the coverage of totals over gaps."""
 
 import importlib.util
+import warnings
 from argparse import Namespace
 from statistics import NormalDist
 from typing import Any
@@ -16,6 +17,7 @@ from support import measure
 
 from torch_muygps import LocalMuyGP, MaternKernel, fit
 from torch_muygps.datasets import elevation_with_gaps
+from torch_muygps.errors import OutlierWarning
 
 LEVEL, FEWEST_PIXELS = 0.9, 10
 OWN_SIZES = [(100_000, 500, 20), (100_000, 1000, 20), (100_000, 1000, 80)]
@@ -82,7 +84,13 @@ def gaps_held(X: np.ndarray, y: np.ndarray, Z: np.ndarray, truth: np.ndarray, qu
     is_gap[hidden] = True
     gap = ndimage.label(is_gap)[0][hidden]
     model = LocalMuyGP(X, y)
-    fit(model, predict_at=Z, seed=0, progress=False, method="lbfgs" if quick else "coverage")
+    fit(
+        model,
+        predict_at=Z,
+        seed=0,
+        progress=False,
+        **({"method": "lbfgs", "batch_size": 32} if quick else {}),
+    )
     result = model.totals(Z, gap, observation_noise=True, count=4 if quick else 1024, seed=0, progress=False)
     p = model.predict(Z, progress=False)
     sums = (
@@ -169,7 +177,8 @@ def main() -> None:
     args = options.parse_args()
     for name in args.only:
         if not (args.quick and name == "picture"):
-            parts[name](args)
+            with warnings.catch_warnings(action="ignore", category=OutlierWarning):
+                parts[name](args)
 
 
 if __name__ == "__main__":

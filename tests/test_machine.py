@@ -161,15 +161,15 @@ def test_new_tensors_follow_the_data_and_not_the_default_device():
         torch.testing.assert_close(answers(), expected)
 
 
-def test_load_ignores_torchs_mmap_setting_and_misses_an_attribute_at_once(tmp_path, monkeypatch):
+def test_load_ignores_torchs_mmap_setting_and_misses_an_attribute_at_once(tmp_path):
     save(
         LocalMuyGP(X, Y, covar_module=RBFKernel(), outcome_transform=Standardize(1)),
         path := tmp_path / "m.pt",
     )
-    monkeypatch.setattr(config.load, "mmap", True)
-    assert load(path).num_observations == 60
-    for attribute in ("_transform", "_outputs", "_batch_shape", "local_scale"):
-        contents = torch.load(path, mmap=False)
+    with config.patch({"load.mmap": True}):
+        assert load(path).num_observations == 60
+    for attribute in ("_transform", "_batch_shape", "ard_num_dims", "local_scale"):
+        contents = torch.load(path)
         holders = [
             entry[1][1] for entry in contents["record"]["modules"]["objects"] if entry[0] != "parameter"
         ]
@@ -177,5 +177,5 @@ def test_load_ignores_torchs_mmap_setting_and_misses_an_attribute_at_once(tmp_pa
             holder.pop(attribute) for holder in (*holders, contents["record"]["state"]) if attribute in holder
         ]
         torch.save(contents, tmp_path / "lacking.pt")
-        with pytest.raises(ModelFileError, match="does not hold a whole"):
+        with pytest.raises(ModelFileError, match=f"does not hold a whole.*{attribute.strip('_')}"):
             load(tmp_path / "lacking.pt")

@@ -59,7 +59,7 @@ def test_frames_are_checked_by_name_and_a_random_state_repeats_the_default_fit()
         first.fit(frame, y, predict_at=frame / 2).predict(frame), second.predict(frame)
     )
     with pytest.raises(ValueError, match="feature names"):
-        first.predict(frame[["north", "east"]])
+        first.predict(frame.rename(columns={"east": "west"}))
 
 
 def test_no_count_lets_the_fit_choose_one():

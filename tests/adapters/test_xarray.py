@@ -15,7 +15,9 @@ DAYS = pd.date_range("2024-01-01", periods=4)
 
 @pytest.fixture(autouse=True)
 def quick_fit(monkeypatch):
-    monkeypatch.setattr(adapter, "fit", lambda model, **options: fit(model, method="lbfgs", **options))
+    monkeypatch.setattr(
+        adapter, "fit", lambda model, **options: fit(model, method="lbfgs", batch_size=128, **options)
+    )
 
 
 def field(lon, lat, day=0):
@@ -34,7 +36,7 @@ def test_a_field_is_filled_as_the_model_would_fill_it():
     result, rows = fill(data, level=0.8, nn_count=12), data.to_dataframe().reset_index()
     known, gaps = rows.dropna(), rows[rows.sst.isna()]
     model = LocalMuyGP(known[["lon", "lat"]], known.sst, coordinates="lonlat", nn_count=12)
-    fit(model, method="lbfgs", predict_at=gaps, seed=0)
+    fit(model, method="lbfgs", batch_size=128, predict_at=gaps, seed=0)
     p = model.predict(gaps)
     for name, expected in zip(
         ("mean", "sd", "lower", "upper"), (p.mean, p.stddev, *p.interval(0.8)), strict=True
@@ -58,7 +60,7 @@ def test_points_are_gridded_onto_a_template_near_them():
     when = DAYS[0] + pd.to_timedelta(day, "D")
     coords = {"longitude": ("obs", lon - 360), "latitude": ("obs", lat), "date": ("obs", when)}
     points = xr.DataArray(field(lon, lat, day + 1), coords, "obs")
-    for template in (truth, truth.isel(time=2), truth.coords.to_dataset()):
+    for template in (truth[:, ::3].coords.to_dataset(), truth.isel(time=2)):
         result = fill(points, template, max_distance=1.5, nn_count=20)["mean"]
         assert abs(result - truth.sel(time=result.time)).max() < 0.05
         assert result.dropna("lon", how="all").lon.max() == 362

@@ -3,10 +3,10 @@ import torch
 from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement, qLogNoisyExpectedImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.optim import optimize_acqf
+from botorch.utils.sampling import manual_seed
 
 from tests.derivatives.oracle import model_at_setting, uniform, wave
 from torch_muygps import DerivativeGP, fit
-from torch_muygps.seeding import seeded_torch
 
 OPTIONS = [
     {"method": "exact"},
@@ -53,7 +53,7 @@ def test_botorch_finds_the_peak(method, kind):
     Y = torch.cos(3 * (X - 0.4)).sum(1)
     model = DerivativeGP(X, Y, -3 * torch.sin(3 * (X - 0.4)), method=method)
     fit(model, seed=0)
-    with seeded_torch(0):
+    with manual_seed(0):
         acquisition = {
             "analytic": lambda: LogExpectedImprovement(model, Y.max()),
             "sampled": lambda: qLogExpectedImprovement(model, Y.max()),

@@ -51,7 +51,7 @@ def test_tiles_match_the_dense_product_and_its_gradients():
 def test_without_a_compiler_keops_is_not_chosen_and_is_refused_by_name(monkeypatch):
     points, nu, _ = problem(math.inf)
     assert lazy.keops_is_faster(1e12, nu, points.device) == (not keops_unavailable())
-    monkeypatch.setattr(lazy, "keops_unavailable", lambda: "no C++ compiler was found")
+    monkeypatch.setattr(lazy, "keops_unavailable", lambda _: "no C++ compiler was found")
     assert not lazy.keops_is_faster(1e12, nu, points.device)
     with pytest.raises(BackendUnavailableError, match="compiler"):
         lazy.lazy_matern(points, points, nu)

@@ -1,9 +1,9 @@
 import pytest
 import torch
+from botorch.utils.sampling import manual_seed
 
 from torch_muygps import ExactMaternGP, fit
 from torch_muygps.errors import InputError
-from torch_muygps.seeding import seeded_torch
 
 # isort: split
 from botorch import fit_gpytorch_mll
@@ -111,7 +111,7 @@ def test_gpytorchs_likelihood_is_the_loss_and_botorch_fits_through_ours(nugget):
 def test_acquisition_functions_find_the_top_of_a_hill(acquisition):
     model = make()
     fit(model)
-    with seeded_torch(0):
+    with manual_seed(0):
         bounds = torch.tensor([[0.0, 0], [1, 1]], dtype=torch.float64)
         best, _ = optimize_acqf(acquisition(model), bounds, q=1, num_restarts=2, raw_samples=32)
     assert (best - 0.4).abs().max() < 0.03

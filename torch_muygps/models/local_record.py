@@ -16,7 +16,7 @@ from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoi
 from torch_muygps.core.local.posterior import as_posterior
 from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.core.local_scale import LocalScale
-from torch_muygps.errors import InputError, JitterWarning, NumericalError, muted
+from torch_muygps.errors import InputError, JitterWarning, muted
 from torch_muygps.models.module_records import WAY_OUT, describe, layout, rebuild
 from torch_muygps.prediction import as_columns
 
@@ -93,22 +93,25 @@ def _try_out(model: LocalModule) -> None:
     """Use every module once, so that an attribute which the record lacks is missed now, and not later."""
     few, kept = model.snapshot(), model.training_data.rows(torch.arange(min(2, model.num_observations)))
     few.limits, few.engine, few.neighbors = None, "torch", "torch"
-    few.set_train_data(
-        kept.inputs,
-        kept.targets.T,
-        False,
-        train_Yvar=kept.noise,
-        covariates=kept.covariates,
-        groups=kept.groups,
-    )
-    process = few.process()
-    few.hyperparameters()
-    list(process.hyper.log_priors())
-    # Other failures, such as queries of the wrong width for appended features, say nothing of the record.
-    with suppress(InputError, NumericalError, NotImplementedError), muted(JitterWarning):
-        result = joint(process, None, kept.inputs, kept.covariates)
-        as_posterior(process, result, None, True, torch.float64, "torch")
-        process.data.transforms.outcomes(kept.inputs, original_outcomes(process.data)[0])
+    extras = {"train_Yvar": kept.noise, "covariates": kept.covariates, "groups": kept.groups}
+    for use in (
+        lambda: few.set_train_data(kept.inputs, kept.targets.T, strict=False, **extras),
+        few.hyperparameters,
+        lambda: list(few.hyper.log_priors()),
+        lambda: as_posterior(
+            few.process(),
+            joint(few.process(), None, kept.inputs, kept.covariates),
+            None,
+            True,
+            torch.float64,
+            "torch",
+        ),
+        lambda: few.training_data.transforms.outcomes(kept.inputs, original_outcomes(few.training_data)[0]),
+    ):
+        # Other failures, such as a value outside its prior, are the model's own and say nothing of the
+        # record.
+        with suppress(ValueError, ArithmeticError, RuntimeError), muted(JitterWarning):
+            use()
 
 
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
