@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs pictures
 
 demo: .venv/.installed
 	$(BIN)/torch-muygps demo
@@ -19,6 +19,9 @@ lint: .venv/.installed-dev
 
 docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict
+
+pictures: .venv/.installed-dev
+	$(BIN)/python -m tests.manual
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

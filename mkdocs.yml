@@ -1,6 +1,24 @@
 site_name: torch_muygps
+site_description: Gaussian processes for millions of points, with calibrated error bars
 theme:
-  name: readthedocs
+  name: material
+  font: false
+  palette:
+    primary: blue grey
+    accent: indigo
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.indexes
+    - navigation.tabs
+    - search.highlight
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
+  - toc:
+      permalink: true
 plugins:
   - search
   - mkdocstrings:
@@ -16,33 +34,51 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - index.md
-  - Models:
+  - Start:
+      - Overview: index.md
+      - tutorial.md
+      - From PyKrige, gstat or GSTools: kriging.md
+      - From MuyGPyS: muygpys.md
+      - upgrading.md
+  - Gallery:
+      - gallery/index.md
+      - gallery/clouds.md
+      - gallery/stations.md
+      - gallery/lines.md
+      - gallery/rain.md
+      - gallery/flood.md
+      - gallery/optimisation.md
+      - gallery/deep_kernel.md
+      - gallery/gradients.md
+  - Maps and surveys:
       - local.md
       - training.md
-      - surveys.md
+      - Surveys: surveys.md
       - validation.md
+      - simulation.md
+      - rasters.md
+      - command-line.md
+      - distributed.md
+  - Other models:
       - exact.md
       - derivatives.md
       - classification.md
       - identifiability.md
-  - Using it from:
-      - command-line.md
-      - rasters.md
+  - Other libraries:
       - gpytorch.md
       - botorch.md
       - lightning.md
       - scikit-learn.md
-      - distributed.md
   - Results:
       - calibration-results.md
       - performance.md
       - likelihood-results.md
       - derivative-results.md
+      - development-data.md
       - experiments.md
   - Reference:
       - api.md
       - saving.md
+      - environments.md
       - troubleshooting.md
-      - muygpys.md
       - architecture.md

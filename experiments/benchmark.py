@@ -104,6 +104,15 @@ def score_rows(data: SimpleNamespace, contenders: dict[str, list[Result]]) -> li
     ]
 
 
+def relative(rows: list[Result]) -> list[Result]:
+    """The same with each score as a ratio to our default fit's."""
+    (ours,) = (row for row in rows if row["model"] == "ours, default fit")
+    return [
+        row | {key: round(row[key] / ours[key], 3) for key in ("mae", "rmse", "crps", "interval")}
+        for row in rows
+    ]
+
+
 def plot(rows: list[Result]) -> Figure:
     """Score against time. A line joins the stages of one training run."""
     figure = Figure(figsize=(11, 4.2), layout="constrained")
@@ -186,7 +195,7 @@ def compare(args: argparse.Namespace) -> None:
         write_table(args, "benchmark_agreement", agreement_rows(muygpys, given, engines))
     ours = {"ours, plain fit": [plain], "ours, default fit": [default], "ours, default fit, k = 200": [wide]}
     scored = score_rows(data, ours | peers)
-    write_table(args, "benchmark_scores", scored)
+    write_table(args, "benchmark_scores", relative(scored))
     write_picture(args, "benchmark", plot(scored))
     write_table(
         args, "benchmark_rate", run("ours.engine_rates", data, fitted, several, 200 if args.quick else 2000)

@@ -1,14 +1,14 @@
-"""`torch-muygps fill` on the satellite table: its scores, and its cost at ten times the length."""
+"""`torch-muygps fill` on the satellite table: its cost, and that at ten times the length."""
 
 import tempfile
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandas as pd
 from common import data_file, parser, write_table
 from support.measure import run_command
 
-from torch_muygps import LocalMuyGP, fit, scores
+from torch_muygps import LocalMuyGP, fit
 
 INPUTS, TARGET, TRUTH = ["Lon", "Lat"], "MaskTemp", "TrueTemp"
 
@@ -27,12 +27,6 @@ def library_fill(table: pd.DataFrame) -> pd.DataFrame:
     return gaps.assign(
         **{f"{TARGET}_mean": prediction.mean.numpy(), f"{TARGET}_sd": prediction.stddev.numpy()}
     )
-
-
-def scored(route: str, filled: pd.DataFrame) -> dict[str, Any]:
-    """One row of scores, over the gaps whose truth is known."""
-    test = filled[filled[TARGET].isna() & filled[TRUTH].notna()]
-    return {"route": route, **scores(test[TRUTH], test[f"{TARGET}_mean"], test[f"{TARGET}_sd"] ** 2)}
 
 
 def mirrored(table: pd.DataFrame, copies: int) -> pd.DataFrame:
@@ -54,9 +48,12 @@ def main() -> None:
         if args.quick:
             path, table = short, table[75_000:75_040].assign(**{TARGET: lambda rows: rows[TRUTH].iloc[5:]})
             table.to_csv(path, index=False)
-        library = scored("library", library_fill(table))  # First, so that the engine is compiled and cached.
+        library = library_fill(table)  # First, so that the engine is compiled and cached.
         costs = [{"rows": f"{len(table):,}", **fill(path, out)}]
-        write_table(args, "command_line_scores", [scored("`fill`", pd.read_csv(out)), library])
+        added = [f"{TARGET}_mean", f"{TARGET}_sd"]
+        np.testing.assert_allclose(
+            pd.read_csv(out).loc[library.index - table.index[0], added], library[added], rtol=1e-4
+        )
         if not args.quick:
             mirrored(table, 10).to_csv(long, index=False)
             costs.append({"rows": f"{10 * len(table):,}", **fill(long, out)})

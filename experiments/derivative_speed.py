@@ -62,12 +62,36 @@ def run_ours(X: Tensor, Y: Tensor, dY: Tensor, queries: Tensor, steps: int) -> t
     return fitted, prediction.mean, prediction.variance
 
 
+def compare_solvers(count: int) -> list[dict]:
+    """The time of a first prediction and of a later one, in eight dimensions."""
+    generator = torch.Generator().manual_seed(0)
+    X, queries = torch.rand(count * 13 // 10, 8, generator=generator, dtype=torch.float64).split(count)
+    Y, dY = (3 * X).sin().sum(1) + X[:, 0] * X[:, 1], 3 * (3 * X).cos()
+    dY[:, :2] += X[:, :2].flip(1)
+    Y, dY = (exact + NOISE * torch.randn(exact.shape, generator=generator) for exact in (Y, dY))
+    fitted, rows = derivatives.DerivativeGP(X, Y, dY), []
+    fit(fitted, seed=0)
+    for name, options in (("the default choice", {}), ("conjugate gradients", {"dense_limit": count})):
+        model = derivatives.DerivativeGP(X, Y, dY, **options)
+        model.set_hyperparameters(**fitted.hyperparameters())
+        rows.append({"Solver": name})
+        for call in ("First call (s)", "Later call (s)"):
+            start = time.process_time()
+            model.predict(queries)
+            rows[-1][call] = time.process_time() - start
+    return rows
+
+
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--steps", type=int, default=2, help="GPyTorch's Adam steps")
     options.add_argument("--keep-baseline", action="store_true", help="reuse GPyTorch's last run in --out")
+    options.add_argument("--solvers-only", action="store_true", help="skip the comparison with GPyTorch")
     args = options.parse_args()
     torch.set_num_threads(1)
+    write_table(args, "derivative_solver", compare_solvers(10 if args.quick else 1000))
+    if args.solvers_only:
+        return
     torch.manual_seed(0)
     count, steps = (60, 2) if args.quick else (3000, args.steps)
     X, Y, dY = FUNCTIONS["Franke"].sample(count, seed=0)

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from common import ROOT, parser, write_table
+from common import ROOT, parser, write_picture, write_table
+from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 from support.fields import Split
 from support.surveys import SURVEYS, load
@@ -76,6 +77,21 @@ def summary(name: str, rows: list[dict[str, Any]], peer: dict[str, Any]) -> dict
     return {"model": name} | {key: f"{value:.3f}" for key, value in figures.items()}
 
 
+def draw(rows: list[dict[str, Any]], peer: dict[str, Any]) -> Figure:
+    """Each task's coverage in its calmest and its roughest fifth."""
+    figure, names = Figure(figsize=(9, 3.8), layout="constrained"), [row["task"] for row in rows]
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    for axes, key, title in zip(panels, ("calm", "rough"), ("Calmest", "Roughest"), strict=True):
+        axes.axvline(LEVELS[key], color="black", linewidth=1)
+        axes.plot([peer[name][key] for name in names], names, "s", color="darkorange", label="GPBoost")
+        axes.plot([row[key] for row in rows], names, "o", label="torch_muygps")
+        axes.set(title=f"{title} fifth of each map", xlabel="share of values inside the 95% interval")
+        axes.grid(axis="y", alpha=0.3)
+    panels[0].invert_yaxis()
+    panels[0].legend(loc="upper left")
+    return figure
+
+
 def main() -> None:
     options = parser(__doc__)
     options.add_argument(
@@ -98,6 +114,7 @@ def main() -> None:
         for row in rows
     ]
     write_table(args, "real_tasks", relative)
+    write_picture(args, "real_tasks", draw(rows, peer))
     write_table(
         args, "real_tasks_summary", [summary("torch_muygps", rows, peer), summary("GPBoost", theirs, peer)]
     )

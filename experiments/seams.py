@@ -23,7 +23,7 @@ def main() -> None:
     panels, side = figure.subplots(2, 2, height_ratios=(2, 3)), 20 if args.quick else 400
     sets = {"satellite": satellite(args), "ships": load(args, "ships")}
     for (name, data), pair in zip(sets.items(), panels, strict=True):
-        west, east, south, north = WINDOWS[name]
+        (west, east, south, north), errors = WINDOWS[name], []
         grid = np.stack(np.meshgrid(np.linspace(west, east, side), np.linspace(south, north, side)), -1)
         for (label, options), axes in zip(FITS.items(), pair, strict=True):
             model = LocalMuyGP(data.train_x, data.train_y)
@@ -35,7 +35,10 @@ def main() -> None:
             axes.imshow(relief, cmap="gray", extent=WINDOWS[name], aspect="auto")
             axes.set_title(f"{name}: {label}")
             neighbours = f"{report.neighborhood} {report.nn_count}"
-            rows.append({"data": name, "fit": label, "neighbours": neighbours, "RMSE": error})
+            errors.append(error)
+            rows.append(
+                {"data": name, "fit": label, "neighbours": neighbours, "RMSE, relative": error / errors[0]}
+            )
     write_table(args, "seams", rows)
     write_picture(args, "seams", figure)
 

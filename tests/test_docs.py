@@ -6,18 +6,13 @@ Its tables must be the experiments' published results.
 import json
 import math
 import re
-import sys
-from pathlib import Path
-from types import ModuleType
 
 import pytest
-import torch
 
 from experiments.common import as_markdown
+from tests.manual import BLOCK, ROOT, run
 from tests.tables import NOT_FINITE, check_table
 
-ROOT = Path(__file__).resolve().parent.parent
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 TABLE = re.compile(r"<!-- table: (\S+) -->(.*?)<!-- end -->", re.DOTALL)
 RESULTS = ROOT / "experiments" / "results"
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,13 +24,7 @@ TABLES = [table for page in MANUAL for table in TABLE.findall(page.read_text())]
 @pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
 def test_examples_run_without_our_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    module, text = ModuleType("example"), page.read_text()
-    monkeypatch.setitem(sys.modules, "example", module)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        for block in BLOCK.finditer(text):
-            lines_above = "\n" * text.count("\n", 0, block.start(1))
-            exec(compile(lines_above + block[1], str(page), "exec"), vars(module))
+    run(page)
 
 
 def test_every_published_table_is_in_the_manual_and_no_other():

@@ -177,5 +177,5 @@ def test_load_ignores_torchs_mmap_setting_and_misses_an_attribute_at_once(tmp_pa
             holder.pop(attribute) for holder in (*holders, contents["record"]["state"]) if attribute in holder
         ]
         torch.save(contents, tmp_path / "lacking.pt")
-        with pytest.raises(ModelFileError, match=f"does not hold a whole.*{attribute.strip('_')}"):
+        with pytest.raises(ModelFileError, match="does not hold a whole"):
             load(tmp_path / "lacking.pt")

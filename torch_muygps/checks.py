@@ -80,10 +80,9 @@ def as_points(value: Any, name: str, *, dim: int | None = None, allow_empty: boo
         points = points.reshape(len(points), 1 if len(points) or dim is None else dim)
     if points.ndim > 2 and name == "train_X":
         raise InputError(
-            f"train_X must have shape (n, d) or (n,), but its shape is {tuple(points.shape)}: a model "
-            "holds one "
-            "training set. In place of batch_cross_validation, use torch_muygps.cross_validate(model) or "
-            "model.leave_one_out()."
+            f"train_X must have shape (n, d) or (n,), but its shape is {tuple(points.shape)}: a model holds "
+            "one training set. In place of batch_cross_validation, use torch_muygps.cross_validate(model) "
+            "or model.leave_one_out()."
         )
     if points.ndim != 2 or points.shape[1] == 0:
         raise InputError(f"{name} must have shape (n, d) or (n,), but its shape is {tuple(points.shape)}.")
@@ -159,6 +158,6 @@ def require_memory(size: float, request: str, advice: str) -> None:
     available = available_memory()
     if size > available:
         raise MemoryLimitError(
-            f"{request} needs about {size / 2**30:,.1f} GB of memory, "
-            f"but only {available / 2**30:,.1f} GB is available. {advice}"
+            f"{request} needs about {size / 2**30:,.1f} GB of memory, but only {available / 2**30:,.1f} GB "
+            f"is available. {advice}"
         )

@@ -83,6 +83,5 @@ def check_conversion(convert: Callable[[Tensor], Tensor], like: Tensor) -> None:
     if result.dtype.itemsize < torch.float32.itemsize:
         raise InputError(
             f"The model holds its training data, which {result.dtype} would round for good. Keep it in "
-            "float32 "
-            "or float64. In Lightning, use a mixed precision such as 'bf16-mixed'."
+            "float32 or float64. In Lightning, use a mixed precision such as 'bf16-mixed'."
         )

@@ -286,3 +286,12 @@ class TestWithAModelFromPython:
         assert (tmp_path / "out.csv").read_text() == "earlier"
         assert sorted(os.listdir()) == ["m.pt", "out.csv", "survey.csv"]
         assert signal.getsignal(signal.SIGTERM) == usual
+
+
+def test_stationary_gives_the_librarys_stationary_fit(run, survey):
+    filled = parsed(run(f"fill survey.csv {COLUMNS} --stationary").out)[survey.t.isna()]
+    model = LocalMuyGP(survey.dropna()[["x", "y"]], survey.t.dropna(), nn_count=12)
+    fit(model, predict_at=filled[["x", "y"]], stationary=True, seed=0)
+    np.testing.assert_allclose(filled.t_upper, model.predict(filled[["x", "y"]]).interval(0.95)[1], rtol=1e-4)
+    save(model, "model.pt")
+    assert "--stationary" in run("predict model.pt survey.csv --stationary", status=2).err

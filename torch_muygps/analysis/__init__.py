@@ -1,4 +1,4 @@
-"""Scores, calibration, cross-validation, identifiability and sensitivity.
+"""Scores, calibration, cross-validation, the variogram, identifiability and sensitivity.
 
 Names load on first use, so that ``scores`` needs neither the models nor matplotlib.
 """
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from torch_muygps.analysis.reliability import Calibration as Calibration
     from torch_muygps.analysis.reliability import calibration as calibration
     from torch_muygps.analysis.scoring import scores as scores
+    from torch_muygps.analysis.semivariance import Variogram as Variogram
+    from torch_muygps.analysis.semivariance import variogram as variogram
     from torch_muygps.analysis.sensitivities import sensitivity as sensitivity
     from torch_muygps.analysis.sobol import SobolIndices as SobolIndices
     from torch_muygps.analysis.sobol import sobol_indices as sobol_indices
@@ -32,6 +34,7 @@ else:
         "collinear": ["CollinearityMap", "collinearity", "collinearity_map"],
         "reliability": ["Calibration", "calibration"],
         "scoring": ["scores"],
+        "semivariance": ["Variogram", "variogram"],
         "sensitivities": ["sensitivity"],
         "sobol": ["SobolIndices", "sobol_indices"],
         "validation": ["CrossValidation", "cross_validate"],

@@ -44,6 +44,7 @@ def assess_by_hiding(data: Sample, gaps: Sample, roles: Roles, options: Namespac
             share=options.holdout,
             nn_count=options.neighbors,
             level=options.level,
+            fit_options={"stationary": options.stationary},
             seed=options.seed,
             progress=options.progress,
         )

@@ -154,8 +154,7 @@ def _saved_model_and_test_rows(options: Namespace) -> tuple[Fitted, Sample, str]
     if not (scored & ~seen).any():
         raise InputError(
             f"{options.model} was fitted on every row of {places.source}, so scores there would mean "
-            "nothing. "
-            "Give another table, or leave out --model and name --target and --inputs."
+            "nothing. Give another table, or leave out --model and name --target and --inputs."
         )
     if seen.any():
         warn(f"{places.source}: the model was fitted on {places.describe(seen)}. Such a row is not scored.")

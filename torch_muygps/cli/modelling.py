@@ -121,7 +121,9 @@ def fit_model(data: Sample, gaps: Sample, roles: Roles, options: Namespace) -> F
     report_progress(options, f"Fitting {counted(len(data), 'row')}{purpose}")
     queries = {"predict_at": gaps.sites, "predict_groups": gaps.groups} if len(gaps) else {}
     with warnings.catch_warnings(action="ignore", category=OutlierWarning):
-        report = fit(model, **queries, seed=options.seed, progress=options.progress)
+        report = fit(
+            model, **queries, stationary=options.stationary, seed=options.seed, progress=options.progress
+        )
     report_fits([report], data, roles, options)
     return Fitted(model, data, roles, options.neighbors)
 
@@ -138,9 +140,8 @@ def report_fits(reports: Sequence[FitReport], data: Sample, roles: Roles, option
     if outliers := sorted({row for report in reports for row in report.outliers}):
         warn(
             f"Column {quoted(roles.target)} is grossly far from its neighbours "
-            f"{_where(data[np.array(outliers)], roles)}. "
-            "The fit left such rows out, and predictions follow them only as far as the nearest other row. "
-            "Remove any that are wrong."
+            f"{_where(data[np.array(outliers)], roles)}. The fit left such rows out, and predictions follow "
+            "them only as far as the nearest other row. Remove any that are wrong."
         )
 
 

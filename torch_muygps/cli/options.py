@@ -233,6 +233,7 @@ def _add_settings(parser: argparse.ArgumentParser, *, has_intervals: bool = True
         type=_whole(1, limits.MAX_NEIGHBORS),
         help="rows behind each prediction; fewer is faster (default: the fit chooses)",
     )
+    add("--stationary", action="store_true", help="fit the plain stationary GP, with normal errors")
     add("--seed", type=_whole(0, 2**32 - 1), default=0, help="the same seed repeats a run (default: 0)")
     add("--quiet", action="store_true", help="no progress: only warnings and errors")
 
@@ -397,6 +398,8 @@ def _conflict(options: argparse.Namespace) -> str | None:
             return "--folds cannot go with --holdout, --truth or --model"
         if options.design == "groups" and not options.groups:
             return "--design groups needs --groups"
+    if options.stationary and options.model:
+        return "--stationary says how to fit, and cannot go with a saved model"
     if options.groups and options.grid and options.model:
         return "--groups names a column of TABLE, and cannot go with --grid"
     for name in ("bounds", "crs"):

@@ -25,8 +25,7 @@ def _refuse_tracing() -> None:
     if torch.jit.is_tracing():
         raise InputError(
             "This model cannot run under torch.jit.trace, which would fix the example's neighbours and "
-            "steps for "
-            "every input. Call model.predict or model.posterior directly, and store it with "
+            "steps for every input. Call model.predict or model.posterior directly, and store it with "
             "torch_muygps.save."
         )
 

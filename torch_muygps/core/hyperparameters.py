@@ -221,9 +221,8 @@ class Hyperparameters:
             )
         with restored_on_error(self.owner):
             own = self._in_force()
-            for name in sorted(
-                values.keys() & found.keys(), key=list(found).index
-            ):  # An absolute noise needs the new scale.
+            # In the model's order, because an absolute noise needs the new scale.
+            for name in filter(values.__contains__, found):
                 parameter = found[name]
                 value = as_tensor(values[name], name).detach().to(parameter.raw.device, torch.float64)
                 if (

@@ -1,4 +1,4 @@
-"""The Matern correlation of a squared distance, with autograd, on any device."""
+"""The Matern correlation of a squared distance, with autograd, in plain torch."""
 
 import math
 from typing import Any

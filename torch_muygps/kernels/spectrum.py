@@ -100,9 +100,8 @@ def _waves_on_own_axes(kernel: Kernel, dim: int, count: int, rng: np.random.Gene
         return Waves(2 * math.pi * (one - other) / _plain(kernel.period_length), np.full(count, 1 / count))
     raise InputError(
         f"covar_module holds a {kind.__name__}, whose spectrum is not known. Draws need Matern, RBF, "
-        "rational "
-        "quadratic or periodic kernels, or their sums and products. For a few thousand points, use "
-        "model.posterior(X).rsample()."
+        "rational quadratic or periodic kernels, or their sums and products. For a few thousand points, "
+        "use model.posterior(X).rsample()."
     )
 
 

@@ -1,4 +1,4 @@
-"""The torch engine: one batched Cholesky factorisation, differentiable, on any device.
+"""The torch engine: one batched Cholesky factorisation, differentiable, on a CPU or CUDA.
 
 With ``L L' = K(N, N) + noise`` and ``v = inv(L) K(N, z)``, the local mean is ``v' inv(L) y`` and the local
 variance is ``K(z, z) - v'v``.

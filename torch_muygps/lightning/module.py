@@ -101,9 +101,8 @@ class MuyGPModule(LightningModule):
         check_device(self.trainer.strategy.root_device, "This Trainer")
         if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
             raise InputError(
-                f"precision={precision!r} would round the model's training data for good. Use the "
-                "default, or "
-                f"{precision.replace('true', 'mixed')!r} for a feature network."
+                f"precision={precision!r} would round the model's training data for good. Use the default, "
+                f"or {precision.replace('true', 'mixed')!r} for a feature network."
             )
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

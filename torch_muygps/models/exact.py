@@ -27,11 +27,8 @@ from torch_muygps.progress import progress_bar
 from torch_muygps.training.dispatch import fit
 
 _ENTRIES_PER_CHUNK = 2**18
-_RANGES = {
-    "lengthscale": (1e-3, 1e2),
-    "scale": (1e-6, 1e6),
-    "nugget": (1e-9, 1e3),
-}  # Factors on typical values.
+# Factors on typical values.
+_RANGES = {"lengthscale": (1e-3, 1e2), "scale": (1e-6, 1e6), "nugget": (1e-9, 1e3)}
 
 
 class ExactMaternGP(ExactModule, FantasizeMixin):  # type: ignore[misc]

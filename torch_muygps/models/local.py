@@ -244,8 +244,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         if is_asked_by("botorch.cross_validation") and not process.is_plain_dense_gp():
             raise InputError(
                 "loo_cv would score a dense stationary GP, which this model is not. Use "
-                "model.leave_one_out(), or "
-                "torch_muygps.cross_validate(model)."
+                "model.leave_one_out(), or torch_muygps.cross_validate(model)."
             )
         return prior(process, X, process.data.covariates_at(covariates, X))
 
@@ -349,9 +348,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             )
             return child
 
-        if (
-            noise is not None and held.noise is None
-        ):  # As in GPyTorch, it takes the place of the learned noise.
+        # As in GPyTorch, it takes the place of the learned noise.
+        if noise is not None and held.noise is None:
             noise = noise - process.hyper.predictive_variance().detach()
         added = Fantasies(X if covariates is None else torch.cat([X, covariates], dim=-1), Y, noise)
         process.index()  # Built once here, and not once for each child.
@@ -396,10 +394,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             if not request.options and not request.is_for_botorch:
                 fit_surrogate(self)
             elif not request.is_for_botorch:
-                descends = request.options.get("method", "lbfgs") in (
-                    "coverage",
-                    "lbfgs",
-                ) and not request.options.get("preset")
+                method, preset = request.options.get("method", "lbfgs"), request.options.get("preset")
+                descends = method in ("coverage", "lbfgs") and not preset
                 fit(self, **{"seed": 0, "progress": False, "separate_outputs": descends} | request.options)
             if request.is_for_botorch or learns_features:
                 self.local_scale.zero_()  # It belongs to the kernel and the features as they were.

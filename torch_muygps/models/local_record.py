@@ -108,8 +108,7 @@ def _try_out(model: LocalModule) -> None:
         ),
         lambda: few.training_data.transforms.outcomes(kept.inputs, original_outcomes(few.training_data)[0]),
     ):
-        # Other failures, such as a value outside its prior, are the model's own and say nothing of the
-        # record.
+        # Other failures, such as a value outside its prior, say nothing of the record.
         with suppress(ValueError, ArithmeticError, RuntimeError), muted(JitterWarning):
             use()
 

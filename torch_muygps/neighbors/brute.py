@@ -1,4 +1,4 @@
-"""Neighbour search by matrix products, in plain torch on any device."""
+"""Neighbour search by matrix products, in plain torch."""
 
 import math
 

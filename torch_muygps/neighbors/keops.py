@@ -25,9 +25,8 @@ class KeOpsIndex(TorchIndex):
         super().__init__(points)
 
     def _propose(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        if count > _COUNTS[-1] or keops_unavailable(
-            queries.device.type
-        ):  # An index may be unpickled on another machine.
+        # An index may be unpickled on another machine.
+        if count > _COUNTS[-1] or keops_unavailable(queries.device.type):
             return super()._propose(queries, count)
         from pykeops.torch import LazyTensor
 

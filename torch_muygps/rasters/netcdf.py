@@ -79,9 +79,8 @@ def _fields(group: netCDF4.Dataset, path: str = "") -> Iterator[tuple[str, tuple
 def _with_dates(coordinate: xr.Variable) -> xr.Variable:
     """One that counts months or years since a date has no exact dates, and stays in its own numbers."""
     try:
-        return xr.decode_cf(xr.Dataset({"own": coordinate.to_base_variable()}), decode_timedelta=False)[
-            "own"
-        ].variable.load()
+        own = xr.Dataset({"own": coordinate.to_base_variable()})
+        return xr.decode_cf(own, decode_timedelta=False)["own"].variable.load()
     except (ValueError, OverflowError):
         return coordinate
 
@@ -110,10 +109,8 @@ def _append(file: netCDF4.Dataset, origin: str, variables: Mapping[str, xr.DataA
             file.createDimension(dim, array.sizes[dim])
         dims, values = list(map(str, array.dims)), array.values
         if file.data_model != "NETCDF4" and dims[0] == "draw" and file.dimensions[dims[1]].isunlimited():
-            dims[:2], values = (
-                dims[1::-1],
-                values.swapaxes(0, 1),
-            )  # In the classic model that one comes first.
+            # In the classic model the unlimited dimension comes first.
+            dims[:2], values = dims[1::-1], values.swapaxes(0, 1)
         variable = file.createVariable(name, array.dtype, dims, zlib=True, complevel=1, fill_value=np.nan)
         variable.setncatts(array.attrs | placing)
         variable[:] = values

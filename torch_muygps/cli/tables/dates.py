@@ -17,20 +17,10 @@ from torch_muygps.errors import InputError
 
 ORDERS = ("ymd", "dmy", "mdy")
 
-_MONTHS = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-]
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
 _CLOCK = (
     r"(?:(?:t|,? +|_)(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)? *"
@@ -154,9 +144,8 @@ def read_dates(
         ):
             warn(
                 f"{table.source}: column {quoted(table.names[index].strip())} looks like dates "
-                f"({sampled[0]}), "
-                "but is used as plain numbers, which jump at each month's end. For dates, add "
-                "--date-order ymd."
+                f"({sampled[0]}), but is used as plain numbers, which jump at each month's end. For dates, "
+                "add --date-order ymd."
             )
         return None
     text = _tidy(column)

@@ -31,8 +31,7 @@ _LARGEST_DENSE_STACK = 1024
 class Joint(NamedTuple):
     """The ``mean`` (``... x m x q``) at transformed inputs, any local scale in that shape, and what
     the stationary covariance is made of. ``rows`` has the training row of each site in the field, and
-    ``own_fields`` has
-    each output's, if their kernels differ."""
+    ``own_fields`` has each output's, if their kernels differ."""
 
     mean: Tensor
     factor: Tensor | None

@@ -15,9 +15,9 @@ from gpytorch.means import Mean
 from gpytorch.models import GP
 from torch import Tensor
 
-from torch_muygps.checks import as_points, as_targets, as_tensor, check_choice, check_count
-from torch_muygps.columns import Columns, read_columns
-from torch_muygps.core.common import as_batched_queries, as_noise, refuse_on_fantasy, unwrapped
+from torch_muygps.checks import as_points, as_targets, check_choice, check_count
+from torch_muygps.columns import Columns
+from torch_muygps.core.common import as_batched_queries, as_noise, refuse_on_fantasy
 from torch_muygps.core.geometry import COORDINATES
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local import defaults
@@ -29,6 +29,7 @@ from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoice, UnsetCount
 from torch_muygps.core.local.pool import RowPool
 from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.local.replacement import checked_replacement
 from torch_muygps.core.local.spikes import Spikes
 from torch_muygps.core.local.state import match_anisotropy, outcomes_under, relearn_transforms, set_anisotropy
 from torch_muygps.core.local.transforms import Transforms, check_transforms
@@ -362,50 +363,19 @@ class LocalModule(GP):
             groups: ``n`` labels, if the model has them.
         """
         data = self.process("set_train_data", pooled=False).data
-        old = data.held
-        X = old.inputs
-        if inputs is not None:
-            X = as_points(read_columns(self.columns, unwrapped(inputs), "inputs"), "inputs", dim=X.shape[1])
-        if strict and len(X) != data.count:
-            raise InputError(f"inputs has {len(X)} rows, not {data.count}. Pass strict=False to change that.")
-        for name, given, kept in zip(
-            ("targets", "covariates", "train_Yvar", "groups"),
-            (targets, covariates, train_Yvar, groups),
-            old[1:5],
-            strict=True,
-        ):
-            if given is not None and kept is None:
-                raise InputError(f"{name} was given, but this model was built without any.")
-            if given is None and kept is not None and len(kept) != len(X):
-                raise InputError(f"{name} is needed too, because the number of rows changes.")
-        Y = old.targets if targets is None else _as_target_columns(targets, len(X), data.outputs)
-        noise = (
-            None
-            if train_Yvar is None
-            else as_noise(train_Yvar, "train_Yvar", len(X), data.outputs, data.device)
-        )
-        if covariates is not None:
-            covariates = data.covariates_at(covariates, X.to(data.device))
-        encoded = None if groups is None else encode_groups(groups, len(X))
-        with torch.no_grad():
-            data.embed(X.to(data.device), "inputs", observed=True)
-            if data.limits is not None and targets is not None:
-                features = data.transforms.features(X.to(data.device), observed=True)
-                data.limits.in_target_units(data.transforms, features, Y.to(data.device)).check(
-                    Y.to(data.device), "targets"
-                )
-
-        self.to(
-            torch.promote_types(old.inputs.dtype, torch.promote_types(X.dtype, Y.dtype))
-        )  # No digit is cut.
+        new, labels = checked_replacement(data, inputs, targets, strict, train_Yvar, covariates, groups)
+        dtype = torch.promote_types(new.inputs.dtype, new.targets.dtype)
+        self.to(torch.promote_types(data.inputs.dtype, dtype))  # No digit is cut.
         # The copies stay in autograd's graph, so a network outside the model can be trained through them.
         if inputs is not None:
-            self.train_inputs = (X.to(self.train_targets, memory_format=torch.contiguous_format, copy=True),)
-        if covariates is not None:
-            self.covariates = covariates.clone()
-        if encoded is not None:
-            self.groups, self.group_labels = encoded[0].to(data.device), encoded[1]
-        self._store_outcomes(Y, noise)
+            self.train_inputs = (
+                new.inputs.to(self.train_targets, memory_format=torch.contiguous_format, copy=True),
+            )
+        if new.covariates is not None:
+            self.covariates = new.covariates.clone()
+        if new.groups is not None:
+            self.groups, self.group_labels = new.groups.to(data.device), labels
+        self._store_outcomes(new.targets, new.noise)
         self.spikes = self._own_spikes(self.spikes)
 
     def _own_spikes(self, table: Tensor) -> Tensor:
@@ -494,13 +464,3 @@ class LocalModule(GP):
         if (name := f"{prefix}output_values") in state_dict:
             self.output_values = self.output_values.new_zeros(state_dict[name].shape)
         GP._load_from_state_dict(self, state_dict, prefix, *args)
-
-
-def _as_target_columns(value: Any, rows: int, outputs: int) -> Tensor:
-    """Targets in GPyTorch's layout or in that of ``train_Y``, as ``rows x outputs``."""
-    targets = as_tensor(value, "targets")
-    targets = as_targets(targets.T if targets.shape == (outputs, rows) else targets, "targets", rows=rows)
-    targets = targets.reshape(rows, -1)
-    if targets.shape[1] != outputs:
-        raise InputError(f"targets has {targets.shape[1]} column(s), but the model has {outputs} output(s).")
-    return targets

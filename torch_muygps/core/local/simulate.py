@@ -30,8 +30,7 @@ from torch_muygps.progress import progress_bar
 from torch_muygps.seeding import keyed_normals
 
 BLOCK = 32
-"""This many draws share their waves. Each block has new ones, so that many draws have the exact "
-"covariance."""
+"""This many draws share their waves. Each block has new ones, so that their errors average out."""
 
 _WAVES = 1024
 _ROWS_WORTH_COMPILING = 2048

@@ -53,9 +53,8 @@ class Spikes(NamedTuple):
         # One axis rules out nearly every point, at a fraction of the cost of a search.
         tops, along = (centres.detach() @ first_axis).sort().values, sites.detach() @ first_axis
         reach = self.radius.max().item() + 1e-12 * tops.abs().max().item()
-        close = (torch.searchsorted(tops, along - reach) < torch.searchsorted(tops, along + reach)).nonzero()[
-            :, 0
-        ]
+        first, last = (torch.searchsorted(tops, along + side * reach) for side in (-1, 1))
+        close = (first < last).nonzero()[:, 0]
         located = (apply_metric((part - centres[0]).detach(), metric) for part in (centres, sites[close]))
         nearest = build_index(next(located)).query(next(located), 1)[1][:, 0]
         squared = apply_metric(sites[close] - centres[nearest], metric).square().sum(1, keepdim=True)
