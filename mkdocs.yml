@@ -12,6 +12,8 @@ theme:
     - navigation.indexes
     - navigation.tabs
     - search.highlight
+extra_css:
+  - style.css
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

@@ -21,7 +21,7 @@ from torch_muygps.errors import OutlierWarning
 
 LEVEL, FEWEST_PIXELS = 0.9, 10
 OWN_SIZES = [(100_000, 500, 20), (100_000, 1000, 20), (100_000, 1000, 80)]
-SHARED_SIZE = (1000, 1000, 20)
+SHARED_SIZE = (1000, 300, 20)
 
 
 def speed(args: Namespace) -> None:

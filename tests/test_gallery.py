@@ -33,4 +33,4 @@ def test_an_example_shows_what_it_claims(script, tmp_path, monkeypatch):
     assert CLAIMS[script.stem](SimpleNamespace(**run(script)))
     assert (tmp_path / f"{script.stem}.png").exists()
     page = (ROOT / "docs/gallery" / f"{script.stem}.md").read_text()
-    assert f"examples/{script.name}" in page and f"images/{script.stem}.png" in page
+    assert f'--8<-- "examples/{script.name}"' in page and f"images/{script.stem}.png" in page

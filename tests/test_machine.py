@@ -12,13 +12,14 @@ import pytest
 import torch
 from botorch.models.transforms import Standardize
 from gpytorch.kernels import RBFKernel
+from lightning.pytorch import Trainer
 from torch.utils.serialization import config
 
 from tests.models.local_helpers import data, points
 from torch_muygps import DerivativeGP, ExactMaternGP, LocalMuyGP, _quiet_keops, fit, load, machine, save
 from torch_muygps.errors import BackendUnavailableError, InputError, MemoryLimitError, ModelFileError
 from torch_muygps.kernels.lazy import keops_is_faster
-from torch_muygps.lightning import MuyGPModule
+from torch_muygps.lightning import MuyGPDataModule, MuyGPModule
 from torch_muygps.neighbors.choice import _best_backend
 
 (X, Y), Z, GB = data(60), points(50, 2), 2**30
@@ -143,6 +144,17 @@ def test_lightning_refuses_them_before_it_moves_anything(device, precision, caus
     )
     with pytest.raises((InputError, BackendUnavailableError), match=cause):
         module.setup("fit")
+
+
+def test_the_mixed_precision_that_is_advised_trains_a_network_and_keeps_the_data():
+    inputs, network = X.float(), torch.nn.Linear(2, 2)
+    before = network.weight.detach().clone()
+    model = LocalMuyGP(inputs, Y.float(), input_transform=network, nn_count=8)
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    trainer = Trainer(max_epochs=2, accelerator="cpu", precision="bf16-mixed", **quiet)
+    trainer.fit(MuyGPModule(model), MuyGPDataModule(inputs, Y.float(), batch_size=30))
+    assert torch.equal(model.train_inputs[0], inputs) and not torch.equal(network.weight, before)
+    assert model.predict(Z.float()).variance.isfinite().all()
 
 
 def test_new_tensors_follow_the_data_and_not_the_default_device():
