@@ -11,7 +11,7 @@ rng = np.random.default_rng(0)
 sites = pd.DataFrame({"lon": rng.uniform(5, 15, 30), "lat": rng.uniform(46, 53, 30)})
 sites = sites.assign(station=range(30), bias=rng.normal(0, 0.7, 30))
 table = sites.merge(pd.DataFrame({"date": pd.date_range("2024-03-01", periods=60)}), how="cross")
-day = table.date.dt.dayofyear
+day = table.date.dt.day_of_year
 weather = 4 * np.sin(day / 3 - table.lon / 4) + 2 * np.sin(day / 1.7 + table.lat / 3) + day / 8
 table["temp"] = weather + table.bias + rng.normal(0, 0.3, len(table))
 
