@@ -75,6 +75,13 @@ def _as_numpy_times(column: pd.Series) -> np.ndarray | None:
     return pd.DatetimeIndex(parsed).tz_localize(None).to_numpy()
 
 
+def as_days(dates: Any) -> np.ndarray:
+    """A vector that is known to hold dates, as days since 1970."""
+    times = as_times(dates)
+    assert times is not None
+    return times.counted()
+
+
 def from_days(days: np.ndarray) -> np.ndarray:
     """Finite days since 1970 as dates, to the second if that tells them apart."""
     whole = np.floor(days)

@@ -10,7 +10,6 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torch_muygps.checks import check_count, check_positive
-from torch_muygps.core.geometry import InOwnDtype, holds_network
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.core.local.process import LocalProcess, Observations
 from torch_muygps.errors import InputError
@@ -121,8 +120,7 @@ def _some_pairs(places: np.ndarray, generator: np.random.Generator) -> np.ndarra
 
 def _expected(process: LocalProcess, seen: Observations, rows: Tensor, output: int) -> Tensor:
     """Half the variance of the difference within each of ``2 x p`` pairs."""
-    hyper, kernel = process.hyper, process.hyper.correlation_of(output)
-    block = (InOwnDtype(kernel) if holds_network(kernel) else kernel)(seen.sites[rows.T]).to_dense()
+    hyper, block = process.hyper, process.kernel_on_sites(output)(seen.sites[rows.T]).to_dense()
     share = (block[:, 0, 0] + block[:, 1, 1]) / 2 - block[:, 0, 1] + hyper.nugget()[output]
     if seen.groups is not None and (offsets := hyper.group_nugget()) is not None:
         share = share + offsets * (seen.groups[rows[0]] != seen.groups[rows[1]])

@@ -10,7 +10,7 @@ import numpy as np
 from torch_muygps.cli import limits
 from torch_muygps.cli.sample import Roles, Sample
 from torch_muygps.cli.tables.table import check_memory
-from torch_muygps.dates import DATE, as_times, from_days
+from torch_muygps.dates import DATE, as_days, from_days
 from torch_muygps.errors import InputError
 
 _ARRAYS_PER_INPUT, _ARRAYS_PER_PREDICTION = 4, 16
@@ -58,15 +58,9 @@ def grid_axes(
         for pair, count in zip(ends, counts, strict=True)
     ]
     return [
-        _as_days(from_days(axis)) if kind == DATE else axis
+        as_days(from_days(axis)) if kind == DATE else axis
         for axis, kind in zip(axes, roles.kinds, strict=True)
     ]
-
-
-def _as_days(dates: Any) -> np.ndarray:
-    times = as_times(dates)
-    assert times is not None
-    return times.counted()
 
 
 def _as_numbers(bounds: Sequence[Any], roles: Roles) -> np.ndarray:
@@ -74,7 +68,7 @@ def _as_numbers(bounds: Sequence[Any], roles: Roles) -> np.ndarray:
         if (is_date := roles.kinds[place // 2] == DATE) != isinstance(end, datetime.datetime):
             kind = "dates, such as 2024-03-01" if is_date else "numbers"
             raise InputError(f"--bounds: the ends of {roles.inputs[place // 2]} are {kind}, not {end}.")
-    return np.reshape([end if isinstance(end, float) else _as_days([end])[0] for end in bounds], (-1, 2))
+    return np.reshape([end if isinstance(end, float) else as_days([end])[0] for end in bounds], (-1, 2))
 
 
 def grid_sample(axes: Sequence[np.ndarray]) -> Sample:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_muygps.cli.sample import Roles
-from torch_muygps.dates import DATE, as_times
+from torch_muygps.dates import DATE, as_days
 from torch_muygps.errors import InputError
 
 _USUAL_SLICES = 3
@@ -35,8 +35,7 @@ def slice_values(roles: Roles, sites: np.ndarray, given: Sequence[Any] | None) -
     """The ``given`` values, or else an early, a middle and a late one of those of ``n x d`` sites."""
     check_slices(roles, given)
     if given:
-        times = as_times(list(given))
-        return np.array(given) if times is None else times.counted()
+        return as_days(list(given)) if roles.kinds[slice_axis(roles)] == DATE else np.array(given)
     shares = (np.arange(_USUAL_SLICES) + 0.5) / _USUAL_SLICES
     return np.unique(np.quantile(sites[:, slice_axis(roles)], shares, method="nearest"))
 

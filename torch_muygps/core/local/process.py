@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torch_muygps.core.geometry import (
@@ -200,13 +201,17 @@ class LocalProcess:
         variance = self.hyper.predictive_variance(0.0, known, PIVOT_FLOOR, share=1 - site.shares[:, None])
         return own.residuals - site.residuals, variance
 
+    def kernel_on_sites(self, output: int) -> Kernel:
+        """One output's correlation, in a form that takes float64 sites."""
+        kernel = self.hyper.correlation_of(output)
+        return InOwnDtype(kernel) if holds_network(kernel) else kernel
+
     def fields(self, seen: Observations) -> list[Field]:
         """What the engines take: one field if the outputs share a factorisation, or else one for each."""
         nugget, scale, shared = self.hyper.nugget(), self.hyper.scale(), self.hyper.shares_weights
         fields: list[Field] = []
         for output in range(1 if shared else self.data.outputs):
-            kernel = self.hyper.correlation_of(output)
-            kernel = InOwnDtype(kernel) if holds_network(kernel) else kernel
+            kernel = self.kernel_on_sites(output)
             values = seen.residuals if shared else seen.residuals[:, output, None].contiguous()
             noise = (
                 (None, None)
