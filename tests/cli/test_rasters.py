@@ -204,7 +204,7 @@ def test_totals_join_what_was_measured_and_what_was_filled(run):
     )
     run(
         "fill in.nc --target sst --mask sea --out o.nc --totals t.csv --regions basin.tif --weights area "
-        "--exceed 15"
+        "--exceed 15 -100"
     )
     table, east = pd.read_csv("t.csv", index_col=0), np.broadcast_to(LON > 176, TRUTH.shape)
     area = np.broadcast_to(111.195**2 * np.cos(np.radians(LAT))[:, None], TRUTH.shape)
@@ -213,6 +213,7 @@ def test_totals_join_what_was_measured_and_what_was_filled(run):
     assert table.size_predicted[11] == pytest.approx(area[CLOUD].sum(), rel=1e-4)
     assert table.average[11] == pytest.approx(np.average(TRUTH[east], weights=area[east]), abs=1e-3)
     assert table.size_above_15[11] == pytest.approx(area[east & (TRUTH > 15)].sum(), rel=0.05)
+    np.testing.assert_allclose(table["size_above_-100"], table["size"])
     run("fill in.nc --target sst --mask sea --out o.csv")
     pd.read_csv("o.csv").query("lon > 172")[["lon", "lat", "sst"]].to_csv("rows.csv", index=False)
     run("fill rows.csv --target sst --inputs lon lat --out o.csv --totals t.csv --regions lat")

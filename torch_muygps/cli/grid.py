@@ -1,6 +1,5 @@
 """Regular grids to predict on."""
 
-import datetime
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -42,7 +41,8 @@ def grid_axes(
     if bounds and len(bounds) != 2 * dim:
         raise InputError(f"--bounds needs {2 * dim} numbers: the low and the high end of each of {inputs}.")
     (data,) = roles.unwrapped(data)
-    ends = _as_numbers(bounds, roles) if bounds else np.column_stack([data.min(0), data.max(0)])
+    given = [roles.as_number(place // 2, end, "--bounds") for place, end in enumerate(bounds or [])]
+    ends = np.reshape(given, (-1, 2)) if given else np.column_stack([data.min(0), data.max(0)])
     for axis, (low, high) in enumerate(ends):
         if low > high:
             raise InputError(
@@ -61,14 +61,6 @@ def grid_axes(
         as_days(from_days(axis)) if kind == DATE else axis
         for axis, kind in zip(axes, roles.kinds, strict=True)
     ]
-
-
-def _as_numbers(bounds: Sequence[Any], roles: Roles) -> np.ndarray:
-    for place, end in enumerate(bounds):
-        if (is_date := roles.kinds[place // 2] == DATE) != isinstance(end, datetime.datetime):
-            kind = "dates, such as 2024-03-01" if is_date else "numbers"
-            raise InputError(f"--bounds: the ends of {roles.inputs[place // 2]} are {kind}, not {end}.")
-    return np.reshape([end if isinstance(end, float) else as_days([end])[0] for end in bounds], (-1, 2))
 
 
 def grid_sample(axes: Sequence[np.ndarray]) -> Sample:

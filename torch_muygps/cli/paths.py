@@ -6,11 +6,12 @@ from argparse import Namespace
 from pathlib import Path
 
 from torch_muygps.cli.options import PROGRAM, UsageError
+from torch_muygps.cli.tables.signatures import HDF5, NETCDF, TIFF
 from torch_muygps.errors import InputError
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".txt")
 RASTER_SUFFIXES = (".nc", ".tif", ".tiff")
-_RASTER_STARTS = {"GeoTIFF": rb"II[*+]\x00|MM\x00[*+]", "NetCDF": rb"CDF[\x01\x02\x05]|\x89HDF"}
+_RASTER_STARTS = {TIFF: "GeoTIFF", NETCDF: "NetCDF", HDF5: "NetCDF"}
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
 
@@ -20,7 +21,7 @@ def raster_format(path: Path | None) -> str | None:
         return None
     with path.open("rb") as file:
         start = file.read(4)
-    return next((name for name, pattern in _RASTER_STARTS.items() if re.match(pattern, start)), None)
+    return next((name for pattern, name in _RASTER_STARTS.items() if re.match(pattern, start)), None)
 
 
 def is_raster_name(path: Path | None) -> bool:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import datetime
 from argparse import Namespace
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from torch_muygps.dates import DATE, NUMBER, from_days
+from torch_muygps.dates import DATE, NUMBER, as_days, from_days
+from torch_muygps.errors import InputError
 
 ZONED = "UTC"
 KM_PER_DEGREE = 111.195
@@ -74,6 +76,13 @@ class Roles:
         if self.kinds[axis] == DATE:
             return str(np.datetime_as_string(from_days(np.array([value]))[0], "auto"))
         return f"{value:.7g}"
+
+    def as_number(self, axis: int, value: float | datetime.datetime, option: str) -> float:
+        """A value that ``option`` gives for an input, checked to be of its kind. A date counts in days."""
+        if (is_date := self.kinds[axis] == DATE) != isinstance(value, datetime.datetime):
+            kind = "dates, such as 2024-03-01" if is_date else "numbers"
+            raise InputError(f"{option}: the values of {self.inputs[axis]} are {kind}, not {value}.")
+        return float(as_days([value])[0]) if isinstance(value, datetime.datetime) else value
 
     def unwrapped(self, *site_sets: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return ``n x d`` sites with longitudes from 0 to 360, if the date line would cut them in two."""

@@ -1,13 +1,12 @@
 """Which slices of three or more inputs a picture shows."""
 
-import datetime
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from torch_muygps.cli.sample import Roles
-from torch_muygps.dates import DATE, as_days
+from torch_muygps.dates import DATE
 from torch_muygps.errors import InputError
 
 _USUAL_SLICES = 3
@@ -20,22 +19,17 @@ def slice_axis(roles: Roles) -> int:
     return roles.kinds.index(DATE) if DATE in roles.kinds else 2
 
 
-def check_slices(roles: Roles, given: Sequence[Any] | None) -> None:
-    """Refuse ``--slices`` that do not suit the inputs."""
+def check_slices(roles: Roles, given: Sequence[Any] | None) -> list[float]:
+    """Return ``--slices`` as numbers, or refuse those that do not suit the inputs."""
     if given and len(roles.inputs) < 3:
         raise InputError(f"--slices needs three or more inputs, not {len(roles.inputs)}.")
-    for value in given or []:
-        axis = slice_axis(roles)
-        if (is_date := roles.kinds[axis] == DATE) != isinstance(value, datetime.datetime):
-            kind = "dates, such as 2024-03-01" if is_date else "numbers"
-            raise InputError(f"--slices: the values of {roles.inputs[axis]} are {kind}, not {value}.")
+    return [roles.as_number(slice_axis(roles), value, "--slices") for value in given or []]
 
 
 def slice_values(roles: Roles, sites: np.ndarray, given: Sequence[Any] | None) -> np.ndarray:
     """The ``given`` values, or else an early, a middle and a late one of those of ``n x d`` sites."""
-    check_slices(roles, given)
     if given:
-        return as_days(list(given)) if roles.kinds[slice_axis(roles)] == DATE else np.array(given)
+        return np.array(check_slices(roles, given))
     shares = (np.arange(_USUAL_SLICES) + 0.5) / _USUAL_SLICES
     return np.unique(np.quantile(sites[:, slice_axis(roles)], shares, method="nearest"))
 

@@ -1,7 +1,9 @@
 """Totals and averages over regions: what was measured there, plus draws of what was not."""
 
+import operator
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,8 @@ from torch_muygps.cli.modelling import Fitted
 from torch_muygps.cli.places import Places
 from torch_muygps.cli.tables.formats import write_table
 from torch_muygps.cli.tables.table import Table
-from torch_muygps.core.local.regions import Estimate
+from torch_muygps.core.local.regions import Estimate, regional_totals
+from torch_muygps.core.local.simulate import Simulation
 from torch_muygps.errors import InputError
 
 _DRAWS = 512
@@ -73,25 +76,20 @@ def write_totals(
     points, size = places.sample(drawn), regions.add_up(known | wanted)
     report_progress(options, f"Adding up {counted(len(size), 'region')}")
 
-    def total(of: Callable[[Any], Any] | None) -> torch.Tensor:
-        measured = regions.add_up(known, places.values if of is None else of(places.values))
-        draws = torch.from_numpy(measured).repeat(_DRAWS, 1)
-        if len(points):
-            found = fitted.for_draws().totals(
-                points.sites,
-                regions.codes[drawn],
-                weights=regions.weights[drawn],
-                of=of,
-                count=_DRAWS,
-                **fitted.draw_options(points, options),
-            )
-            draws[:, found.labels] += found.total.draws
-        return draws
-
-    sums = total(None)
-    quantities = {"total": sums, "average": sums / torch.from_numpy(size)}
-    for limit in options.exceed or []:
-        quantities[f"size_above_{limit:.12g}"] = total(lambda values, at=limit: values > at)  # type: ignore[misc]
+    above = {f"size_above_{limit:.12g}": partial(operator.lt, limit) for limit in options.exceed or []}
+    functions: dict[str, Callable[[Any], Any]] = {"total": lambda values: values, **above}
+    sums = {
+        name: torch.from_numpy(regions.add_up(known, of(places.values))).repeat(_DRAWS, 1)
+        for name, of in functions.items()
+    }
+    if len(points):
+        drawing = fitted.draw_options(points, options)
+        simulation = Simulation(fitted.for_draws().process(), _DRAWS // 2, drawing.pop("seed"))
+        where = points.sites, regions.codes[drawn], regions.weights[drawn]
+        found = regional_totals(simulation, *where, list(functions.values()), **drawing)
+        for draws, own in zip(sums.values(), found, strict=True):
+            draws[:, own.labels] += own.total.draws
+    quantities = {"total": sums["total"], "average": sums["total"] / torch.from_numpy(size)} | sums
     labels = [pa.chunked_array([pa.array(names, pa.large_string())]) for names in regions.names.values()]
     table = Table("The totals", list(regions.names), list(labels), np.arange(1, len(size) + 1))
     table.append("size", size)

@@ -147,8 +147,12 @@ class ExactMaternGP(ExactModule, FantasizeMixin):  # type: ignore[misc]
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """Let BoTorch's ``fit_gpytorch_mll`` run ``fit``, or its own optimiser if it has options for that."""
-        own = [options.get(name) for name in ("optimizer", "closure", "closure_kwargs")]
-        request = FitRequest(own[0], own[1], own[2], options.get("optimizer_kwargs") or {})
+        request = FitRequest(
+            options.get("optimizer"),
+            options.get("closure"),
+            options.get("closure_kwargs"),
+            options.get("optimizer_kwargs") or {},
+        )
         if request.is_for_botorch:
             with restored_on_error(self):
                 request.run_botorch(mll, self._factorisable_bounds(mll))

@@ -178,8 +178,16 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         pairs = (check_count(count, "count", minimum=4) + 1) // 2
         simulation = Simulation(self.process("totals"), pairs, resolve_seed(seed))
         return regional_totals(
-            simulation, X, regions, weights, of, covariates, groups, observation_noise, None, progress
-        )
+            simulation,
+            X,
+            regions,
+            weights,
+            [of],
+            covariates=covariates,
+            groups=groups,
+            observation_noise=observation_noise,
+            progress=progress,
+        )[0]
 
     def sample_paths(self, count: int = 1, *, seed: int | None = None) -> LocalPaths:
         """Return the noise-free draws of ``simulate`` as a function, differentiable in its points."""

@@ -10,10 +10,11 @@ _OWN_FILE = "Unpack it, and give it by its name"
 _PACKED = "Unpack it first"
 _SPREADSHEET = "Save it as plain .xlsx or as .csv"
 
+TIFF, NETCDF, HDF5 = rb"II[*+]\x00|MM\x00[*+]", rb"CDF[\x01\x02\x05]", rb"\x89HDF"
 _NEVER_A_TABLE = {
-    rb"II[*+]\x00|MM\x00[*+]": ("a TIFF or GeoTIFF raster", _OWN_FILE),
-    rb"CDF[\x01\x02\x05]": ("a NetCDF file", _OWN_FILE),
-    rb"\x89HDF": ("a NetCDF-4 or HDF5 file", _OWN_FILE),
+    TIFF: ("a TIFF or GeoTIFF raster", _OWN_FILE),
+    NETCDF: ("a NetCDF file", _OWN_FILE),
+    HDF5: ("a NetCDF-4 or HDF5 file", _OWN_FILE),
     rb"\x0e\x03\x13\x01": ("an HDF4 file", _RASTER),
     rb"GRIB...[\x01\x02]": ("a GRIB file", _RASTER),
     rb"(?i:ncols +\d+\s+nrows +\d+\s)": ("an Esri ASCII grid", _RASTER),

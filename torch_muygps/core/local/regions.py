@@ -1,6 +1,6 @@
 """Totals and averages over regions. Errors within a region go together, so their variances do not add."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -91,10 +91,14 @@ def regional_totals(
     X: Any,
     regions: Any,
     weights: Any,
-    of: Callable[[Tensor], Tensor] | None,
-    *options: Any,
-) -> RegionalTotals:
-    """Add up each draw, and its mirror image about the mean. See ``LocalMuyGP.totals``."""
+    quantities: Sequence[Callable[[Tensor], Tensor] | None],
+    *,
+    covariates: Any,
+    groups: Any,
+    observation_noise: Any,
+    progress: bool | None,
+) -> list[RegionalTotals]:
+    """Add up each of ``quantities`` over each draw, and over its mirror image. See ``LocalMuyGP.totals``."""
     data = simulation.process.data
     points = data.queries(X)
     found, labels = (
@@ -118,18 +122,23 @@ def regional_totals(
     if (size == 0).any():
         raise InputError(f"The region {labels[int(size.argmin())]!r} has no weight, and so no average.")
     require_memory(
-        48 * simulation.count * (len(labels) + 1) * data.outputs,
+        48 * len(quantities) * simulation.count * (len(labels) + 1) * data.outputs,
         f"Keeping {2 * simulation.count:,} totals for each of {len(labels):,} regions",
         "Lower count, or take fewer regions at a time.",
     )
-    sums = each.new_zeros(simulation.count, 2, len(labels) + 1, data.outputs)
-    for rows, given, block in simulation.in_chunks(points, *options):
+    sums = each.new_zeros(len(quantities), simulation.count, 2, len(labels) + 1, data.outputs)
+    chunks = simulation.in_chunks(points, covariates, groups, observation_noise, None, progress)
+    for rows, given, block in chunks:
         errors = simulation.errors(given, block)
         for side, sign in enumerate((1, -1)):
-            values = _quantity(of, simulation.values(given, sign * errors), data.flat_targets)
-            sums[block.start : block.stop, side].index_add_(1, places[rows], values * each[rows, None])
-    draws = sums.flatten(0, 1)[:, :-1]
-    return RegionalTotals(labels, size, Estimate(draws[..., 0] if data.flat_targets else draws))
+            values = simulation.values(given, sign * errors)
+            for of, own in zip(quantities, sums, strict=True):
+                terms = _quantity(of, values, data.flat_targets) * each[rows, None]
+                own[block.start : block.stop, side].index_add_(1, places[rows], terms)
+    draws = sums.flatten(1, 2)[:, :, :-1]
+    return [
+        RegionalTotals(labels, size, Estimate(own[..., 0] if data.flat_targets else own)) for own in draws
+    ]
 
 
 def _quantity(of: Callable[[Tensor], Tensor] | None, values: Tensor, is_flat: bool) -> Tensor:
