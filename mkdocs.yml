@@ -32,6 +32,7 @@ plugins:
             show_source: false
             show_bases: false
             heading_level: 3
+            filters: ["!^_", "!^(axis_lengthscale|distribution|of|run_fit)$"]
 validation:
   omitted_files: warn
   anchors: warn

@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from botorch.sampling.pathwise import SamplePath
 from lightning.pytorch import Trainer
 
 from tests.release.interface import run_command
 from torch_muygps import DerivativeGP, FastMean, FitReport, LocalMuyGPClassifier, Prediction
+from torch_muygps.analysis import CrossValidation, Variogram
 from torch_muygps.sklearn import MuyGPClassifier, MuyGPRegressor
 
 SAVED = Path(__file__).resolve().parents[1] / "models" / "saved"
@@ -35,8 +37,14 @@ def plain(value):
 @torch.no_grad()
 def answers(thing, name=""):
     """What a user would read from ``thing``. The file's ``name`` says how a model must be asked."""
-    if isinstance(thing, FitReport):
+    if isinstance(thing, FitReport | Variogram):
         return plain(asdict(thing))
+    if isinstance(thing, CrossValidation):
+        return plain({"scores": thing.scores, "rows": thing.rows, "levels": thing.calibration.by_level})
+    if isinstance(thing, SamplePath):
+        return plain({"draws": thing(Z)})
+    if name == "totals":
+        return plain(thing.to_frame().to_dict("list"))
     if isinstance(thing, Prediction):
         found = {key: getattr(thing, key) for key in ("mean", "variance", "latent_variance", "stddev")}
         return plain(found | {"interval": thing.interval(0.9), "gradient": getattr(thing, "gradient", None)})

@@ -12,10 +12,14 @@ from functools import cached_property
 from pathlib import Path
 from unittest import mock
 
+VERSIONS = ["0.1.0", "0.2.0"]  # The releases that have been recorded.
 REFERENCE = Path(__file__).resolve().parents[2] / "docs" / "api.md"
-PACKAGES = ["", ".analysis", ".derivatives", ".distributed", ".lightning", ".sklearn"]
+PACKAGES = ["", ".analysis", ".derivatives", ".distributed", ".lightning", ".sklearn", ".xarray"]
 # The reference lists some of LocalMuyGP's members, and the manual or BoTorch uses these too.
 ALSO_PUBLIC = ["__call__", "batch_shape", "custom_fit", "load_state_dict", "num_outputs", "train"]
+# For the package's own use, and not in the reference: mkdocs.yml hides the first line's.
+INTERNAL = {"axis_lengthscale", "distribution", "of", "run_fit"}
+INTERNAL |= {"correlation", "hyper", "require_own_data", "train_data", "train_noise"}
 POSITIONAL = ("positional_only", "positional_or_keyword")
 
 
@@ -112,6 +116,7 @@ def documented_members(kind):
             for base in filter(is_ours, kind.__mro__)
             for name, member in vars(base).items()
             if (name == "__call__" or not name.startswith("_"))
+            and name not in INTERNAL
             and (inspect.isroutine(member) or isinstance(member, property))
             and is_written_here(member)
             and (member.__doc__ or any(hasattr(other, name) for other in foreign))
@@ -129,7 +134,7 @@ def record():
     listed = {}
     for path, options in re.findall(r"^::: (\S+)\n((?: .*\n)*)", REFERENCE.read_text(), re.MULTILINE):
         if inspect.ismodule(module := pkgutil.resolve_name(path)):
-            listed |= {f"{path}.{name}": None for name in vars(module) if not name.startswith("_")}
+            listed |= {f"{path}.{name}": None for name in vars(module) if name.endswith(("Error", "Warning"))}
         else:
             only = re.search(r" members: \[(.*)\]", options)
             listed[path] = only and sorted(only[1].split(", ") + ALSO_PUBLIC)

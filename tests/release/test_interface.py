@@ -7,29 +7,44 @@ from pathlib import Path
 
 import pytest
 
-from tests.release.interface import breaks, command_breaks, describe, describe_command, find, program_parser
+from tests.release.interface import (
+    VERSIONS,
+    breaks,
+    command_breaks,
+    describe,
+    describe_command,
+    find,
+    program_parser,
+)
 
-RELEASED = json.loads((Path(__file__).parent / "interface_0.1.0.json").read_text())
+RELEASES = {
+    version: json.loads((Path(__file__).parent / f"interface_{version}.json").read_text())
+    for version in VERSIONS
+}
 
 
-@pytest.mark.parametrize("path", RELEASED["names"])
-def test_a_released_name_still_serves(path):
-    old = RELEASED["names"][path]
+@pytest.mark.parametrize(
+    ("version", "path"), [(version, path) for version, record in RELEASES.items() for path in record["names"]]
+)
+def test_a_released_name_still_serves(version, path):
+    old = RELEASES[version]["names"][path]
     if isinstance(old, str):
         assert find(path) is find(old)
     else:
         assert list(breaks(old, describe(find(path), old.get("members", ())))) == []
 
 
-def test_released_names_are_still_exported():
-    for path, old in RELEASED["names"].items():
+@pytest.mark.parametrize("version", RELEASES)
+def test_released_names_are_still_exported(version):
+    for path, old in RELEASES[version]["names"].items():
         package, name = path.rsplit(".", 1)
-        if isinstance(old, str) or package == "torch_muygps.sklearn":
+        if isinstance(old, str) or package in ("torch_muygps.sklearn", "torch_muygps.xarray"):
             assert name in find(f"{package}.__all__"), path
 
 
-def test_the_released_commands_still_serve():
-    assert list(command_breaks(RELEASED["command line"], describe_command(program_parser()))) == []
+@pytest.mark.parametrize("version", RELEASES)
+def test_the_released_commands_still_serve(version):
+    assert list(command_breaks(RELEASES[version]["command line"], describe_command(program_parser()))) == []
 
 
 @pytest.mark.parametrize(

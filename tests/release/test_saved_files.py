@@ -10,12 +10,19 @@ import pytest
 import torch
 
 from tests.release.answers import SAVED, X, Y, Z, answers, command_line_answers, trainer
+from tests.release.interface import VERSIONS
+from tests.release.surveys import SURVEYS, predict_on_the_command_line, survey_answers
 from torch_muygps import LocalMuyGP, fit, load, save
 from torch_muygps.lightning import MuyGPDataModule, MuyGPModule
 
-VERSION = "0.1.0"
-RECORDED = json.loads((SAVED / f"answers_{VERSION}.json").read_text())
-PICKLES = [name for name in RECORDED if not name.startswith(("state_dict", "lightning", "command_line"))]
+RECORDED = {version: json.loads((SAVED / f"answers_{version}.json").read_text()) for version in VERSIONS}
+PICKLES = [
+    (version, name)
+    for version in VERSIONS
+    for name in RECORDED[version]
+    if not name.startswith(("state_dict", "lightning", "command_line", "surveys"))
+]
+WITH_SURVEYS = [version for version in VERSIONS if "surveys" in RECORDED[version]]
 IN_A_FRESH_PROCESS = """
 import json, pickle, sys
 with open(sys.argv[1], "rb") as file:
@@ -24,8 +31,8 @@ print(json.dumps({"mean": prediction.mean.tolist(), "variance": prediction.varia
 """
 
 
-def unpickled(name):
-    return pickle.loads((SAVED / f"{name}_{VERSION}.pkl").read_bytes())
+def unpickled(name, version):
+    return pickle.loads((SAVED / f"{name}_{version}.pkl").read_bytes())
 
 
 def assert_same(found, expected, where="answers"):
@@ -43,35 +50,38 @@ def assert_same(found, expected, where="answers"):
         assert found == expected, where
 
 
-@pytest.mark.parametrize("name", PICKLES)
-def test_a_pickle_answers_as_it_did(name):
-    thing = unpickled(name)
-    assert_same(answers(thing, name), RECORDED[name])
-    assert_same(answers(pickle.loads(pickle.dumps(thing)), name), RECORDED[name])
+@pytest.mark.parametrize(("version", "name"), PICKLES)
+def test_a_pickle_answers_as_it_did(version, name):
+    thing = unpickled(name, version)
+    assert_same(answers(thing, name), RECORDED[version][name])
+    assert_same(answers(pickle.loads(pickle.dumps(thing)), name), RECORDED[version][name])
 
 
 def test_a_slight_change_is_noticed():
-    model = unpickled("local_fitted")
+    model = unpickled("local_fitted", "0.1.0")
     model.set_hyperparameters(scale=1.0001 * model.hyperparameters()["scale"])
     with pytest.raises(AssertionError, match="variance"):
-        assert_same(answers(model.predict(Z)), RECORDED["local_fitted"]["predict"])
+        assert_same(answers(model.predict(Z)), RECORDED["0.1.0"]["local_fitted"]["predict"])
 
 
-def test_a_pickle_opens_with_nothing_imported():
-    file = SAVED / f"local_normalize_log_{VERSION}.pkl"
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_pickle_opens_with_nothing_imported(version):
+    file = SAVED / f"local_normalize_log_{version}.pkl"
     command = [sys.executable, "-c", IN_A_FRESH_PROCESS, file, json.dumps(Z.tolist())]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    expected = RECORDED["local_normalize_log"]["predict"]
+    expected = RECORDED[version]["local_normalize_log"]["predict"]
     assert_same(json.loads(run.stdout.splitlines()[-1]), {key: expected[key] for key in ("mean", "variance")})
 
 
 @pytest.mark.filterwarnings("ignore::torch_muygps.errors.MuyGPWarning")
-@pytest.mark.parametrize("name", [name for name in PICKLES if re.match("local_(?!fantasy)", name)])
-def test_an_unpickled_model_can_be_saved_and_fitted_again(name, tmp_path):
-    model, path = unpickled(name), tmp_path / "model.pt"
+@pytest.mark.parametrize(
+    ("version", "name"), [pair for pair in PICKLES if re.match("local_(?!fantasy)", pair[1])]
+)
+def test_an_unpickled_model_can_be_saved_and_fitted_again(version, name, tmp_path):
+    model, path = unpickled(name, version), tmp_path / "model.pt"
     save(model, path)
-    assert_same(answers(load(path), name), RECORDED[name])
+    assert_same(answers(load(path), name), RECORDED[version][name])
 
     def error():
         return (model.leave_one_out().mean - Y).square().mean()
@@ -84,22 +94,59 @@ def test_an_unpickled_model_can_be_saved_and_fitted_again(name, tmp_path):
     assert_same(answers(load(path), name), answers(model, name))
 
 
-def test_a_state_dict_loads():
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_state_dict_loads(version):
     model = LocalMuyGP(X, Y, nn_count=8)
-    model.load_state_dict(torch.load(SAVED / f"state_dict_{VERSION}.pt", weights_only=True))
-    assert_same(answers(model), RECORDED["state_dict"])
+    model.load_state_dict(torch.load(SAVED / f"state_dict_{version}.pt", weights_only=True))
+    assert_same(answers(model), RECORDED[version]["state_dict"])
 
 
 @pytest.mark.filterwarnings("ignore:::lightning")
-def test_a_checkpoint_predicts_and_resumes_as_it_did():
-    path = SAVED / f"lightning_{VERSION}.ckpt"
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_checkpoint_predicts_and_resumes_as_it_did(version):
+    path = SAVED / f"lightning_{version}.ckpt"
     module = MuyGPModule.load_from_checkpoint(path)
-    assert_same(answers(module.model), RECORDED["lightning"])
+    assert_same(answers(module.model), RECORDED[version]["lightning"])
     (resumed := trainer(3)).fit(module, MuyGPDataModule(X, Y, batch_size=30), ckpt_path=path)
     assert resumed.global_step == 3
-    assert_same(answers(module.model), RECORDED["lightning_resumed"])
+    assert_same(answers(module.model), RECORDED[version]["lightning_resumed"])
 
 
-def test_the_command_line_predicts_from_its_model_as_it_did(tmp_path):
-    found = command_line_answers(SAVED / f"command_line_{VERSION}.pt", tmp_path)
-    assert_same(found, RECORDED["command_line"])
+@pytest.mark.parametrize("version", VERSIONS)
+def test_the_command_line_predicts_from_its_model_as_it_did(version, tmp_path):
+    found = command_line_answers(SAVED / f"command_line_{version}.pt", tmp_path)
+    assert_same(found, RECORDED[version]["command_line"])
+
+
+def from_state_dict(path, name):
+    (model := SURVEYS[name][0]()).load_state_dict(torch.load(path, weights_only=True))
+    return model
+
+
+OPENERS = {
+    "muygp": lambda path, name: load(path),
+    "pkl": lambda path, name: pickle.loads(path.read_bytes()),
+    "pt": from_state_dict,
+    "ckpt": lambda path, name: MuyGPModule.load_from_checkpoint(path).model,
+}
+
+
+@pytest.mark.parametrize("version", WITH_SURVEYS)
+@pytest.mark.parametrize("name", SURVEYS)
+@pytest.mark.parametrize("suffix", OPENERS)
+def test_a_survey_model_answers_as_it_did(suffix, name, version):
+    model = OPENERS[suffix](SAVED / f"{name}_{version}.{suffix}", name)
+    assert_same(survey_answers(model, name), RECORDED[version]["surveys"][name])
+
+
+@pytest.mark.parametrize("version", WITH_SURVEYS)
+def test_the_survey_models_hold_what_they_stand_for(version):
+    gauges, report = unpickled("gauges", version), unpickled("report_gauges", version)
+    assert gauges.local_scale.any() and report.outliers == (100,) and report.check is not None
+    assert "output_nugget" in unpickled("two_outputs", version).hyperparameters()
+
+
+@pytest.mark.parametrize("version", WITH_SURVEYS)
+def test_the_command_line_predicts_from_its_survey_model_as_it_did(version, tmp_path):
+    found = predict_on_the_command_line(SAVED / f"command_line_gauges_{version}.pt", tmp_path)
+    assert_same(found, RECORDED[version]["surveys"]["command_line"])

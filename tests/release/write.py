@@ -1,7 +1,8 @@
 """Records a release: its interface, the files that its users may have saved, and what those predict.
 
-Run it once, on a released commit: ``python -m tests.release.write``. The files are named after the version.
-Never write them again from later code, or the tests would compare that code with itself.
+Run it once, on a released commit: ``python -m tests.release.write``. The files are named after the version,
+which then goes into ``VERSIONS``. Never write them again from later code, or the tests would compare that
+code with itself.
 """
 
 import json
@@ -12,13 +13,23 @@ from pathlib import Path
 
 import pandas as pd
 import torch
+from botorch.fit import fit_gpytorch_mll
 from botorch.models.transforms import Log, Normalize
 from gpytorch.kernels import RBFKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import LogNormalPrior
 
 import torch_muygps as gp
 from tests.release.answers import COVARIATES, SAVED, X, Y, Z, answers, command_line_answers, trainer
 from tests.release.interface import record, run_command
+from tests.release.surveys import (
+    SURVEYS,
+    fit_on_the_command_line,
+    predict_on_the_command_line,
+    survey_answers,
+    survey_prediction,
+)
+from torch_muygps.analysis import variogram
 from torch_muygps.lightning import MuyGPDataModule, MuyGPModule
 from torch_muygps.sklearn import MuyGPClassifier, MuyGPRegressor
 
@@ -39,6 +50,8 @@ def things_to_pickle(folder):
     gp.save(with_prior, folder / "prior.pt")
     new_X, new_Y = torch.stack([Z[:2], Z[2:]]) + 0.02, Y[:4].reshape(2, 2, 1)
     slopes = torch.stack([5 * (5 * X[:, 0]).cos() + 1, torch.ones(30)], dim=1)
+    surrogate = gp.LocalMuyGP(X, Y)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(surrogate.likelihood, surrogate))
     labels = ["high" if y > 4 else "low" for y in Y]
     return {
         "local_default": gp.LocalMuyGP(X, Y),
@@ -47,6 +60,7 @@ def things_to_pickle(folder):
         "local_normalize_log": logged,
         "local_prior": with_prior,
         "local_loaded_prior": gp.load(folder / "prior.pt"),
+        "local_surrogate": surrogate,
         "local_fantasy": model.condition_on_observations(new_X, new_Y),
         "exact": exact,
         "exact_rq": fitted(gp.ExactMaternGP(X, Y, kernel="rq", train_Yvar=0.01)),
@@ -59,7 +73,28 @@ def things_to_pickle(folder):
         "prediction_log": logged.predict(Z),
         "report_local": report,
         "report_exact": exact_report,
+        "classifier": fitted(gp.LocalMuyGPClassifier(X, labels, nn_count=8)),
+        "paths": model.sample_paths(2, seed=0),
+        "totals": model.totals(Z, ["a", "b", "a", "b"], count=8, seed=0),
+        "variogram": variogram(model),
+        "validation": gp.cross_validate(model, folds=2, refit=False, seed=0),
     }
+
+
+def write_surveys(folder, version):
+    """Save each survey's model in every way, and return its answers and the results to pickle."""
+    found, results = {}, {}
+    for name, (build, options) in SURVEYS.items():
+        results[f"report_{name}"] = gp.fit(model := build(), seed=0, **options)
+        results[f"prediction_{name}"] = survey_prediction(model, name)
+        found[name], stem = survey_answers(model, name), SAVED / f"{name}_{version}"
+        gp.save(model, f"{stem}.muygp")
+        Path(f"{stem}.pkl").write_bytes(pickle.dumps(model))
+        torch.save(model.state_dict(), f"{stem}.pt")
+        (holder := trainer(0)).strategy.connect(MuyGPModule(model))
+        holder.save_checkpoint(f"{stem}.ckpt")
+    fit_on_the_command_line(out := SAVED / f"command_line_gauges_{version}.pt", folder)
+    return found | {"command_line": predict_on_the_command_line(out, folder)}, results
 
 
 def write_json(path, value):
@@ -75,8 +110,9 @@ def write(folder, version):
     if interface.exists():
         raise SystemExit(f"Version {version} has been recorded already.")
     torch.manual_seed(0)
-    found = {}
-    for name, thing in things_to_pickle(folder).items():
+    surveys, results = write_surveys(folder, version)
+    found = {"surveys": surveys}
+    for name, thing in (things_to_pickle(folder) | results).items():
         found[name] = answers(thing, name)
         (SAVED / f"{name}_{version}.pkl").write_bytes(pickle.dumps(thing))
 
