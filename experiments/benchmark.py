@@ -47,7 +47,7 @@ def reference_loss(data: SimpleNamespace, rows: np.ndarray, fitted: dict[str, fl
 
 
 def loss_rows(data: SimpleNamespace, batch: np.ndarray, fits: dict[str, Result]) -> list[Result]:
-    """Score each plain fit on the batch that both trained on, and on twice as many other points."""
+    """Score each two-parameter fit on the batch that both trained on, and on twice as many other points."""
     rest = np.setdiff1d(np.arange(len(data.train_y)), batch)
     others = np.random.default_rng(1).permutation(rest)[: 2 * len(batch)]
     return [
@@ -84,7 +84,10 @@ def speed_rows(work: list[tuple[str, str, Result]], peers: dict[str, list[Result
     rivals = {name: peers[name][0] for name in ("MuyGPyS", "GPBoost") if name in peers}
     rows = [
         {"work": name, "seconds": result[step], "peak (GB)": result["peak"]}
-        | {f"x {rival}": round(theirs[step] / result[step], 1) for rival, theirs in rivals.items()}
+        | {
+            f"times faster than {rival}": round(theirs[step] / result[step], 1)
+            for rival, theirs in rivals.items()
+        }
         for name, step, result in work
     ]
     return rows + [
@@ -182,7 +185,7 @@ def compare(args: argparse.Namespace) -> None:
     work = [
         ("predict, fused engine", "predict", engines["fused"]),
         ("predict, torch engine", "predict", engines["torch"]),
-        ("plain fit", "fit", plain),
+        ("two-parameter fit", "fit", plain),
         ("default fit", "fit", default),
         ("predict after the default fit", "predict", default),
         ("the same from the nearest 50", "predict", default["nearest"]),
@@ -193,7 +196,11 @@ def compare(args: argparse.Namespace) -> None:
     if muygpys:
         given = run("ours.on_given_neighbors", data, fitted, muygpys["neighbors"])
         write_table(args, "benchmark_agreement", agreement_rows(muygpys, given, engines))
-    ours = {"ours, plain fit": [plain], "ours, default fit": [default], "ours, default fit, k = 200": [wide]}
+    ours = {
+        "ours, two-parameter fit": [plain],
+        "ours, default fit": [default],
+        "ours, default fit, k = 200": [wide],
+    }
     scored = score_rows(data, ours | peers)
     write_table(args, "benchmark_scores", relative(scored))
     write_picture(args, "benchmark", plot(scored))

@@ -10,7 +10,7 @@ from common import ROOT, parser, write_picture, write_table
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 from support.fields import Split
-from support.surveys import SURVEYS, load
+from support.surveys import QUANTITIES, SURVEYS, load
 
 from torch_muygps import LocalMuyGP, Prediction, fit, scores
 
@@ -69,6 +69,17 @@ def score(args: argparse.Namespace, name: str, method: Callable[[Split, bool], P
     )
 
 
+def describe(args: argparse.Namespace, name: str) -> dict[str, Any]:
+    data, survey = load(args, name), SURVEYS[name]
+    return {
+        "task": name,
+        "quantity": QUANTITIES[name],
+        "inputs": ", ".join(survey.inputs).lower() + (", on the sphere" if survey.lonlat else ""),
+        "training rows": f"{len(data.train_y):,}",
+        "test rows": survey.held_out,
+    }
+
+
 def summary(name: str, rows: list[dict[str, Any]], peer: dict[str, Any]) -> dict[str, Any]:
     ratios = {key: np.array([row[key] / peer[row["task"]][key] for row in rows]) for key in RATIOS}
     figures = {key: np.exp(np.log(values).mean()) for key, values in ratios.items()}
@@ -107,12 +118,8 @@ def main() -> None:
     if args.only == "gpboost":
         return
     peer, rows = {row["task"]: row for row in theirs}, [score(args, name, ours) for name in names]
-    relative = [
-        {"task": row["task"], "held out": SURVEYS[row["task"]].held_out}
-        | row
-        | {key: round(row[key] / peer[row["task"]][key], 3) for key in RATIOS}
-        for row in rows
-    ]
+    relative = [row | {key: round(row[key] / peer[row["task"]][key], 3) for key in RATIOS} for row in rows]
+    write_table(args, "real_tasks_data", [describe(args, name) for name in names])
     write_table(args, "real_tasks", relative)
     write_picture(args, "real_tasks", draw(rows, peer))
     write_table(

@@ -89,11 +89,11 @@ def study_satellite(args: argparse.Namespace, seeds: range) -> None:
 
     for seed in seeds:
         model = default_fit(data, seed, knows_queries=True)
-        prediction = record("default, predict_at", model)
+        prediction = record("default, with predict_at", model)
         if seed == 0:
             write_picture(args, "satellite", draw_fill(data, prediction, model.distance_to_data(data.test_x)))
-        record("default, predict_at", model, 200)
-        record("default", default_fit(data, seed, knows_queries=False))
+        record("default, with predict_at", model, 200)
+        record("default, without", default_fit(data, seed, knows_queries=False))
         record("paper preset, MM", paper_fit(data, seed, "coverage"), 50)
         record("paper preset, LOOL", paper_fit(data, seed, "bayes"), 50)
     published = [
@@ -119,10 +119,10 @@ def study_other_fields(args: argparse.Namespace) -> None:
     }
     for name, load in fields.items():
         data = load(args)
-        for label, knows_queries in (("predict_at", True), ("plain", False)):
+        for label, knows_queries in (("with", True), ("without", False)):
             reached = score(data, default_fit(data, 0, knows_queries).predict(data.test_x))
             rows.append(
-                {"field": name, "default fit": label} | {COLUMNS[key]: reached[key] for key in COLUMNS}
+                {"field": name, "`predict_at`": label} | {COLUMNS[key]: reached[key] for key in COLUMNS}
             )
     write_table(args, "other_fields", rows)
 

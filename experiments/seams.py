@@ -14,7 +14,7 @@ from torch_muygps.errors import MuyGPWarning
 
 WINDOWS = {"satellite": (-94.6, -91.4, 36.3, 37.05), "ships": (246.0, 249.5, 20.5, 23.5)}
 """West, east, south and north."""
-FITS = {"stationary fit, nearest 50": {"stationary": True}, "default fit": {}}
+RULES = {"nearest 50": {"nn_count": 50, "neighborhood": "nearest"}, "the fit's choice": {}}
 
 
 def main() -> None:
@@ -25,10 +25,10 @@ def main() -> None:
     for (name, data), pair in zip(sets.items(), panels, strict=True):
         (west, east, south, north), errors = WINDOWS[name], []
         grid = np.stack(np.meshgrid(np.linspace(west, east, side), np.linspace(south, north, side)), -1)
-        for (label, options), axes in zip(FITS.items(), pair, strict=True):
-            model = LocalMuyGP(data.train_x, data.train_y)
+        for (label, options), axes in zip(RULES.items(), pair, strict=True):
+            model = LocalMuyGP(data.train_x, data.train_y, **options)
             with warnings.catch_warnings(action="ignore", category=MuyGPWarning):
-                report = fit(model, predict_at=data.test_x, seed=0, **options)
+                report = fit(model, predict_at=data.test_x, seed=0)
                 mean = model.predict(grid.reshape(-1, 2)).mean.numpy().reshape(side, side)
                 error = scores(data.test_y, model.predict(data.test_x))["rmse"]
             relief = LightSource().hillshade(mean[::-1], vert_exag=0.05 * side / data.train_y.std())
@@ -37,7 +37,12 @@ def main() -> None:
             neighbours = f"{report.neighborhood} {report.nn_count}"
             errors.append(error)
             rows.append(
-                {"data": name, "fit": label, "neighbours": neighbours, "RMSE, relative": error / errors[0]}
+                {
+                    "data": name,
+                    "asked for": label,
+                    "neighbours": neighbours,
+                    "RMSE, relative": error / errors[0],
+                }
             )
     write_table(args, "seams", rows)
     write_picture(args, "seams", figure)

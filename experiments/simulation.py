@@ -138,7 +138,7 @@ def totals(args: Namespace) -> None:
             ("300 or more", gaps[gaps["size"] >= 300]),
         ):
             if len(part):
-                held = {"totals": part.ours.mean(), "independent variances": part.plain.mean()}
+                held = {"coverage of `totals`": part.ours.mean(), "of summed variances": part.plain.mean()}
                 rows.append(
                     {
                         "data": name,

@@ -5,6 +5,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from common import data_file
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
@@ -23,11 +24,7 @@ class Split(NamedTuple):
     test_y: np.ndarray
 
 
-def _heaton(args: argparse.Namespace, name: str) -> Split:
-    import rdata
-
-    with warnings.catch_warnings(action="ignore"):
-        (table,) = rdata.read_rda(data_file(args, f"heaton/{name}.RData")).values()
+def _heaton(args: argparse.Namespace, table: pd.DataFrame) -> Split:
     x = table[["Lon", "Lat"]].to_numpy(float)
     seen, truth = (table[column].to_numpy(float, na_value=np.nan) for column in ("MaskTemp", "TrueTemp"))
     used = np.isfinite(truth)
@@ -39,12 +36,16 @@ def _heaton(args: argparse.Namespace, name: str) -> Split:
 
 def satellite(args: argparse.Namespace) -> Split:
     """MODIS land surface temperature (Heaton et al., 2019), in degrees. One corner of it with ``--quick``."""
-    return _heaton(args, "AllSatelliteTemps")
+    return _heaton(args, pd.read_csv(data_file(args, "heaton/satellite.csv")))
 
 
 def simulated_temperatures(args: argparse.Namespace) -> Split:
     """The same study's simulated exponential field."""
-    return _heaton(args, "AllSimulatedTemps")
+    import rdata
+
+    with warnings.catch_warnings(action="ignore"):
+        (table,) = rdata.read_rda(data_file(args, "heaton/AllSimulatedTemps.RData")).values()
+    return _heaton(args, table)
 
 
 def matern_lines(nu: float, rho: float, count: int, trials: int, seed: int) -> list[Split]:

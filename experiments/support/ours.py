@@ -173,9 +173,9 @@ def fast_mean(data: SimpleNamespace, repeats: int, batch_size: int | None) -> li
         fast, preparing = timed(lambda model=model: FastMean(model, progress=False))
         rough, seconds = timed(lambda fast=fast, z=queries: fast(z).numpy(), repeats)
         full, full_seconds = timed(lambda model=model, z=queries: model.predict(z).mean.numpy(), repeats)
-        errors = {"RMSE": rough - split.test_y, "RMSE of predict": full - split.test_y}
-        errors["RMS difference"] = rough - full
+        errors = {"RMSE / predict's": rough - split.test_y, "RMS difference / predict's RMSE": rough - full}
         rows.append({"queries": name, "count": len(queries), "preparation (s)": preparing})
         rows[-1] |= {"FastMean (s)": seconds, "predict (s)": full_seconds}
-        rows[-1] |= {key: float(np.sqrt(np.mean(error**2))) for key, error in errors.items()}
+        unit = np.linalg.norm(full - split.test_y)
+        rows[-1] |= {key: float(np.linalg.norm(error) / unit) for key, error in errors.items()}
     return rows

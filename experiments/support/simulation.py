@@ -15,7 +15,7 @@ def _problem(count: int, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _row(name: str, count: int, side: int, draws: int, seconds: float) -> dict[str, Any]:
-    sizes = {"data": f"{count:,}", "nodes": f"{side**2:,}", "draws": draws}
+    sizes = {"observations": f"{count:,}", "nodes": f"{side**2:,}", "draws": draws}
     return {"library": name, **sizes, "seconds": seconds, "peak GB": peak_gb()}
 
 

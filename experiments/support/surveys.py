@@ -28,9 +28,28 @@ SURVEYS = {
     "ozone": Survey("fields/ozone2", ["lon", "lat", "day"], "ozone", "20% of stations"),
     "canopy": Survey("fields/bcef", ["x", "y"], "FCH", "its own flight lines"),
     "houses": Survey("fields/lucas_house", ["x", "y"], "price", "20% at random"),
-    "ships": Survey("fields/baja_bathymetry", ["longitude", "latitude"], "bathymetry_m", "20% of legs", True),
+    "ships": Survey(
+        "fields/baja_bathymetry",
+        ["longitude", "latitude"],
+        "bathymetry_m",
+        "20% of runs of 400 soundings",
+        True,
+    ),
     "ore": Survey("fields/walker_sample", ["x", "y"], "V", "10,000 other sites"),
     "Swiss rain": Survey("fields/sic97", ["x", "y"], "rainfall", "its own 367 stations"),
+}
+QUANTITIES = {
+    "satellite": "land surface temperature, °C",
+    "ocean": "temperature at 100 dbar, °C",
+    "ocean in time": "the same",
+    "wind": "wind speed along satellite tracks, m/s",
+    "rain": "a month's rain in the USA, mm",
+    "ozone": "daily ozone at stations, ppb",
+    "canopy": "forest height, m",
+    "houses": "sale price, dollars",
+    "ships": "depth along ships' tracks, m",
+    "ore": "the Walker Lake grade, ppm",
+    "Swiss rain": "a day's rain, 0.1 mm",
 }
 _SOUNDINGS_PER_LEG = 400
 _QUICK_ROWS = 600
