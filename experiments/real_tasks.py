@@ -10,7 +10,7 @@ from common import ROOT, parser, write_picture, write_table
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 from support.fields import Split
-from support.surveys import QUANTITIES, SURVEYS, load
+from support.surveys import SURVEYS, load
 
 from torch_muygps import LocalMuyGP, Prediction, fit, scores
 
@@ -73,7 +73,7 @@ def describe(args: argparse.Namespace, name: str) -> dict[str, Any]:
     data, survey = load(args, name), SURVEYS[name]
     return {
         "task": name,
-        "quantity": QUANTITIES[name],
+        "quantity": survey.quantity,
         "inputs": ", ".join(survey.inputs).lower() + (", on the sphere" if survey.lonlat else ""),
         "training rows": f"{len(data.train_y):,}",
         "test rows": survey.held_out,

@@ -15,41 +15,48 @@ class Survey(NamedTuple):
     file: str
     inputs: list[str]
     target: str
+    quantity: str
     held_out: str
     lonlat: bool = False
 
 
 SURVEYS = {
-    "satellite": Survey("heaton/satellite", ["Lon", "Lat"], "TrueTemp", "the cloud mask"),
-    "ocean": Survey("fields/argo2016", ["lon", "lat"], "temp100", "20% at random", True),
-    "ocean in time": Survey("fields/argo2016", ["lon", "lat", "day"], "temp100", "20% at random"),
-    "wind": Survey("fields/jason3", ["lon", "lat", "time"], "windspeed", "20% of five-minute legs"),
-    "rain": Survey("fields/usprecip", ["lon", "lat"], "raw", "25% at random", True),
-    "ozone": Survey("fields/ozone2", ["lon", "lat", "day"], "ozone", "20% of stations"),
-    "canopy": Survey("fields/bcef", ["x", "y"], "FCH", "its own flight lines"),
-    "houses": Survey("fields/lucas_house", ["x", "y"], "price", "20% at random"),
+    "satellite": Survey(
+        "heaton/satellite", ["Lon", "Lat"], "TrueTemp", "land surface temperature, °C", "the cloud mask"
+    ),
+    "ocean": Survey(
+        "fields/argo2016", ["lon", "lat"], "temp100", "temperature at 100 dbar, °C", "20% at random", True
+    ),
+    "ocean in time": Survey("fields/argo2016", ["lon", "lat", "day"], "temp100", "the same", "20% at random"),
+    "wind": Survey(
+        "fields/jason3",
+        ["lon", "lat", "time"],
+        "windspeed",
+        "wind speed along satellite tracks, m/s",
+        "20% of five-minute legs",
+    ),
+    "rain": Survey(
+        "fields/usprecip", ["lon", "lat"], "raw", "a month's rain in the USA, mm", "25% at random", True
+    ),
+    "ozone": Survey(
+        "fields/ozone2", ["lon", "lat", "day"], "ozone", "daily ozone at stations, ppb", "20% of stations"
+    ),
+    "canopy": Survey("fields/bcef", ["x", "y"], "FCH", "forest height, m", "its own flight lines"),
+    "houses": Survey("fields/lucas_house", ["x", "y"], "price", "sale price, dollars", "20% at random"),
     "ships": Survey(
         "fields/baja_bathymetry",
         ["longitude", "latitude"],
         "bathymetry_m",
+        "depth along ships' tracks, m",
         "20% of runs of 400 soundings",
         True,
     ),
-    "ore": Survey("fields/walker_sample", ["x", "y"], "V", "10,000 other sites"),
-    "Swiss rain": Survey("fields/sic97", ["x", "y"], "rainfall", "its own 367 stations"),
-}
-QUANTITIES = {
-    "satellite": "land surface temperature, °C",
-    "ocean": "temperature at 100 dbar, °C",
-    "ocean in time": "the same",
-    "wind": "wind speed along satellite tracks, m/s",
-    "rain": "a month's rain in the USA, mm",
-    "ozone": "daily ozone at stations, ppb",
-    "canopy": "forest height, m",
-    "houses": "sale price, dollars",
-    "ships": "depth along ships' tracks, m",
-    "ore": "the Walker Lake grade, ppm",
-    "Swiss rain": "a day's rain, 0.1 mm",
+    "ore": Survey(
+        "fields/walker_sample", ["x", "y"], "V", "the Walker Lake grade, ppm", "10,000 other sites"
+    ),
+    "Swiss rain": Survey(
+        "fields/sic97", ["x", "y"], "rainfall", "a day's rain, 0.1 mm", "its own 367 stations"
+    ),
 }
 _SOUNDINGS_PER_LEG = 400
 _QUICK_ROWS = 600

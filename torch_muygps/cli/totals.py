@@ -16,7 +16,7 @@ from torch_muygps.cli.modelling import Fitted
 from torch_muygps.cli.places import Places
 from torch_muygps.cli.tables.formats import write_table
 from torch_muygps.cli.tables.table import Table
-from torch_muygps.core.local.regions import Estimate, regional_totals
+from torch_muygps.core.local.regions import Estimate, as_columns, regional_totals
 from torch_muygps.core.local.simulate import Simulation
 from torch_muygps.errors import InputError
 
@@ -89,15 +89,14 @@ def write_totals(
         found = regional_totals(simulation, *where, list(functions.values()), **drawing)
         for draws, own in zip(sums.values(), found, strict=True):
             draws[:, own.labels] += own.total.draws
-    quantities = {"total": sums["total"], "average": sums["total"] / torch.from_numpy(size)} | sums
+    total = sums.pop("total")
+    quantities = {"total": total, "average": total / torch.from_numpy(size), **sums}
+    estimates = {name: Estimate(draws) for name, draws in quantities.items()}
     labels = [pa.chunked_array([pa.array(names, pa.large_string())]) for names in regions.names.values()]
     table = Table("The totals", list(regions.names), list(labels), np.arange(1, len(size) + 1))
     table.append("size", size)
     table.append("size_predicted", regions.add_up(wanted))
-    for name, draws in quantities.items():
-        estimate = Estimate(draws)
-        parts = estimate.mean, estimate.stddev, *estimate.interval(options.level)
-        for suffix, part in zip(("", "_sd", "_lower", "_upper"), parts, strict=True):
-            table.append(name + suffix, part.numpy())
+    for name, column in as_columns(estimates, options.level).items():
+        table.append(name, column)
     write_table(table, options.totals)
     report_progress(options, f"Wrote {options.totals}")

@@ -51,6 +51,16 @@ class Estimate:
         return self.quantile(0.5 - level / 2), self.quantile(0.5 + level / 2)
 
 
+def as_columns(estimates: dict[str, Estimate], level: float) -> dict[str, np.ndarray]:
+    """Each estimate's mean, standard deviation and interval at ``level``, as flat columns named after it."""
+    columns = {}
+    for name, estimate in estimates.items():
+        parts = estimate.mean, estimate.stddev, *estimate.interval(level)
+        for suffix, part in zip(("", "_sd", "_lower", "_upper"), parts, strict=True):
+            columns[name + suffix] = part.flatten().cpu().numpy()
+    return columns
+
+
 @dataclass(frozen=True)
 class RegionalTotals:
     """What ``LocalMuyGP.totals`` returns.
@@ -72,11 +82,8 @@ class RegionalTotals:
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each region, or for each region and output, with intervals at ``level``."""
-        shape, columns = self.total.mean.shape, {}
-        for name, estimate in (("total", self.total), ("average", self.average)):
-            parts = estimate.mean, estimate.stddev, *estimate.interval(level)
-            for suffix, part in zip(("", "_sd", "_lower", "_upper"), parts, strict=True):
-                columns[name + suffix] = part.flatten().cpu().numpy()
+        shape = self.total.mean.shape
+        columns = as_columns({"total": self.total, "average": self.average}, level)
         index = pd.Index(self.labels, name="region")
         if len(shape) > 1:
             index = pd.MultiIndex.from_product([index, range(shape[1])], names=["region", "output"])
