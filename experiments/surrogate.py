@@ -24,7 +24,7 @@ from common import parser, write_table
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 
 HARTMANN = Hartmann(dim=6, negate=True)
 MODELS = {"LocalMuyGP": LocalMuyGP, "SingleTaskGP": SingleTaskGP}

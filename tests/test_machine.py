@@ -16,7 +16,8 @@ from lightning.pytorch import Trainer
 from torch.utils.serialization import config
 
 from tests.models.local_helpers import data, points
-from torch_muygps import DerivativeGP, ExactMaternGP, LocalMuyGP, _quiet_keops, fit, load, machine, save
+from torch_muygps import DerivativeGP, ExactMaternGP, LocalMuyGP, fit, load, save
+from torch_muygps._support import machine, quiet_keops
 from torch_muygps.errors import BackendUnavailableError, InputError, MemoryLimitError, ModelFileError
 from torch_muygps.kernels.lazy import keops_is_faster
 from torch_muygps.lightning import MuyGPDataModule, MuyGPModule
@@ -25,9 +26,10 @@ from torch_muygps.neighbors.choice import _best_backend
 (X, Y), Z, GB = data(60), points(50, 2), 2**30
 WITHOUT_KEOPS = """
 import os, signal, torch_muygps
-from torch_muygps import LocalMuyGP, _quiet_keops
+from torch_muygps import LocalMuyGP
+from torch_muygps._support import quiet_keops
 import torch
-assert "cannot be imported" in _quiet_keops.keops_unavailable()
+assert "cannot be imported" in quiet_keops.keops_unavailable()
 torch.set_num_threads(2)
 X = torch.rand(3000, 2, dtype=torch.float64)
 model = LocalMuyGP(X, X.sum(1), engine="torch", neighbors="torch", nn_count=10)
@@ -119,7 +121,7 @@ def test_auto_takes_keops_only_where_it_has_the_device(monkeypatch):
             == keops_is_faster(1e12, torch.tensor(1.0), many.device)
             == is_built
         )
-    assert "mps" in _quiet_keops.keops_unavailable("mps")
+    assert "mps" in quiet_keops.keops_unavailable("mps")
 
 
 @pytest.mark.parametrize("build", [LocalMuyGP, ExactMaternGP, DerivativeGP])

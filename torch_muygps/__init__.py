@@ -5,7 +5,7 @@ Names load on first use, so that the command line can answer ``--help`` without 
 
 from typing import TYPE_CHECKING
 
-from torch_muygps._lazy import lazy_names
+from torch_muygps._support.lazy import lazy_names
 from torch_muygps.version import __version__ as __version__
 
 if TYPE_CHECKING:

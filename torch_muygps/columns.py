@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import as_tensor
-from torch_muygps.dates import NUMBER, Times, as_times
+from torch_muygps._support.checks import as_tensor
+from torch_muygps._support.dates import NUMBER, Times, as_times
 from torch_muygps.errors import InputError
 
 _MOST_DAYS = 1e7  # 27,000 years.

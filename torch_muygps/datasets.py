@@ -8,7 +8,7 @@ from matplotlib import cbook
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from torch_muygps.checks import check_count
+from torch_muygps._support.checks import check_count
 
 _CLOUD_COVER = 0.25
 _CLOUD_SIZES = (2.0, 5.0, 12.0)  # In pixels: large clouds with ragged edges.

@@ -19,7 +19,7 @@ except ImportError as error:
         "torch_muygps.sklearn needs scikit-learn 1.6 or later: pip install 'torch_muygps[sklearn]'."
     ) from error
 
-from torch_muygps.checks import describe_rows, with_masks
+from torch_muygps._support.checks import describe_rows, with_masks
 from torch_muygps.columns import Columns, column_names, read_columns
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
 from torch_muygps.errors import InputError

@@ -8,7 +8,7 @@ import numpy as np
 import torch_muygps.rasters  # isort: skip  # noqa: F401  # It says what to install.
 import xarray as xr
 
-from torch_muygps.checks import check_choice, check_level, check_positive, require_memory
+from torch_muygps._support.checks import check_choice, check_level, check_positive, require_memory
 from torch_muygps.core.geometry import COORDINATES, within_distance
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
 from torch_muygps.errors import InputError

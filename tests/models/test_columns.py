@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import Matern
 from torch.testing import assert_close
 
 from torch_muygps import ExactMaternGP, LocalMuyGP, LocalMuyGPClassifier, fit, load, save
-from torch_muygps.checks import as_tensor
+from torch_muygps._support.checks import as_tensor
 from torch_muygps.errors import InputError
 from torch_muygps.sklearn import MuyGPRegressor
 

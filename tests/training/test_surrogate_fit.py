@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from sklearn.gaussian_process.kernels import Matern
 
 from torch_muygps import FastMean, LocalMuyGP, scores
-from torch_muygps.progress import progress_bar
+from torch_muygps._support.progress import progress_bar
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.objective import ExactObjective, FitTask

@@ -5,8 +5,8 @@ Names load on first use, so that ``scores`` needs neither the models nor matplot
 
 from typing import TYPE_CHECKING
 
-import torch_muygps._quiet_keops  # noqa: F401
-from torch_muygps._lazy import lazy_names
+import torch_muygps._support.quiet_keops  # noqa: F401
+from torch_muygps._support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from torch_muygps.analysis.assessment import Assessment as Assessment

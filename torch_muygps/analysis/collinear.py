@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torch_muygps._support.checks import check_choice
 from torch_muygps.analysis.weights import as_hyperparameter, design_offsets, solve_design
-from torch_muygps.checks import check_choice
 from torch_muygps.errors import AccuracyWarning, InputError
 from torch_muygps.kernels import matern
 

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torch_muygps._support.checks import as_targets, check_count, check_level
 from torch_muygps.analysis.scoring import checked_truth, is_covered
-from torch_muygps.checks import as_targets, check_count, check_level
 from torch_muygps.errors import InputError
 from torch_muygps.prediction import Prediction, as_columns
 

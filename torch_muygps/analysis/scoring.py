@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_muygps.checks import as_tensor, check_finite, check_level, check_non_negative
+from torch_muygps._support.checks import as_tensor, check_finite, check_level, check_non_negative
 from torch_muygps.errors import InputError
 from torch_muygps.prediction import Prediction, as_columns
 

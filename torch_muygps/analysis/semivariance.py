@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torch_muygps.checks import check_count, check_positive
+from torch_muygps._support.checks import check_count, check_positive
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.core.local.process import LocalProcess, Observations
 from torch_muygps.errors import InputError

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_muygps._support.checks import check_choice
 from torch_muygps.analysis.collinear import PAPER_RANGES, design_width
 from torch_muygps.analysis.sobol import SobolIndices, check_range, sobol_indices
 from torch_muygps.analysis.weights import as_hyperparameter, design_offsets, solve_and_check
-from torch_muygps.checks import check_choice
 from torch_muygps.errors import InputError
 
 _NU_LEVELS = 512  # Each distinct nu needs a kernel table, so nu is rounded. An index moves under 0.001.

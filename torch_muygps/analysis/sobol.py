@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import qmc, t
 
-from torch_muygps.checks import as_tensor, check_count, check_level, require_memory
+from torch_muygps._support.checks import as_tensor, check_count, check_level, require_memory
+from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.errors import InputError, NumericalError
-from torch_muygps.seeding import resolve_seed
 
 _POSITION = "position"
 _REPLICATES = 16

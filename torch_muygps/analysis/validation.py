@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_muygps._support.checks import check_choice, check_count, check_level, describe_rows
+from torch_muygps._support.progress import progress_bar
+from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.analysis.assessment import Assessment, Trial
-from torch_muygps.checks import check_choice, check_count, check_level, describe_rows
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
 from torch_muygps.core.local.state import original_outcomes
@@ -24,8 +26,6 @@ from torch_muygps.errors import (
     muted,
 )
 from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.progress import progress_bar
-from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.dispatch import TrainsItself, fit
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.masks import Folds

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import as_points, as_tensor, check_count, require_memory
+from torch_muygps._support.checks import as_points, as_tensor, check_count, require_memory
 from torch_muygps.errors import AccuracyWarning, InputError
 from torch_muygps.kernels import matern
 from torch_muygps.kernels.metric import squared_distances

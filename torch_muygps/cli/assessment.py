@@ -8,6 +8,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from torch_muygps._support.files import replacing
 from torch_muygps.analysis.assessment import Assessment, Trial
 from torch_muygps.analysis.validation import cross_validate
 from torch_muygps.cli.grid import grid_axes, grid_sample
@@ -17,7 +18,6 @@ from torch_muygps.cli.picture import draw_picture
 from torch_muygps.cli.sample import Roles, Sample
 from torch_muygps.cli.slices import slice_axis, slice_values
 from torch_muygps.errors import AccuracyWarning, OutlierWarning
-from torch_muygps.files import replacing
 from torch_muygps.prediction import Prediction
 
 _FEWEST_TO_TRUST = 20

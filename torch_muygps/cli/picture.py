@@ -18,9 +18,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from torch_muygps._support.dates import DATE
 from torch_muygps.cli.sample import Roles, Sample
 from torch_muygps.cli.slices import in_slice, slice_axis, slice_values
-from torch_muygps.dates import DATE
 from torch_muygps.prediction import Prediction
 
 _MOST_MARKERS = 200_000

@@ -13,6 +13,8 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
+from torch_muygps._support.dates import DATE, from_days
+from torch_muygps._support.files import replacing
 from torch_muygps.cli.messages import counted, listed, quoted
 from torch_muygps.cli.paths import is_raster_name, raster_format
 from torch_muygps.cli.places import Added, Places
@@ -22,9 +24,7 @@ from torch_muygps.cli.tables.header import folded
 from torch_muygps.cli.tables.numbers import is_sentinel
 from torch_muygps.cli.tables.suspects import warn_of_sentinels
 from torch_muygps.cli.tables.table import check_memory
-from torch_muygps.dates import DATE, from_days
 from torch_muygps.errors import InputError
-from torch_muygps.files import replacing
 from torch_muygps.rasters.axes import direction_of, horizontal_names, input_names
 from torch_muygps.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, values_of
 from torch_muygps.rasters.geotiff import (

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torch_muygps.dates import DATE, NUMBER, as_days, from_days
+from torch_muygps._support.dates import DATE, NUMBER, as_days, from_days
 from torch_muygps.errors import InputError
 
 ZONED = "UTC"

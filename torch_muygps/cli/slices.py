@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from torch_muygps._support.dates import DATE
 from torch_muygps.cli.sample import Roles
-from torch_muygps.dates import DATE
 from torch_muygps.errors import InputError
 
 _USUAL_SLICES = 3

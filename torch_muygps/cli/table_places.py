@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from torch_muygps._support.dates import from_days
 from torch_muygps.cli.limits import MAX_LONGITUDE
 from torch_muygps.cli.messages import quoted, warn
 from torch_muygps.cli.paths import is_raster_name
@@ -22,7 +23,6 @@ from torch_muygps.cli.tables.header import find_column, folded
 from torch_muygps.cli.tables.labels import read_labels
 from torch_muygps.cli.tables.numbers import read_numbers
 from torch_muygps.cli.tables.table import Table
-from torch_muygps.dates import from_days
 from torch_muygps.errors import InputError
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}

@@ -1,3 +1,3 @@
 """The data, hyperparameters and equations of each kind of model. Training needs nothing more."""
 
-import torch_muygps._quiet_keops  # noqa: F401
+import torch_muygps._support.quiet_keops  # noqa: F401

@@ -10,7 +10,7 @@ from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from torch_muygps.checks import as_points, as_targets, as_tensor, check_finite, check_non_negative
+from torch_muygps._support.checks import as_points, as_targets, as_tensor, check_finite, check_non_negative
 from torch_muygps.columns import Columns, read_columns
 from torch_muygps.errors import InputError
 

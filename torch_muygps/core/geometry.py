@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from torch_muygps.checks import describe_rows
+from torch_muygps._support.checks import describe_rows
 from torch_muygps.errors import InputError
 from torch_muygps.kernels import MaternKernel
 from torch_muygps.kernels.metric import apply_metric

@@ -14,12 +14,12 @@ from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 from torch.nn import Parameter
 
-from torch_muygps.checks import as_tensor
+from torch_muygps._support.checks import as_tensor
+from torch_muygps._support.module_views import view_of
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.core.own_values import OwnValues
 from torch_muygps.core.trend import CovariateTrend, GroupOffsets
 from torch_muygps.errors import InputError
-from torch_muygps.module_views import view_of
 
 OWN = "output_"
 """What the name of a hyperparameter starts with, where each output has its own."""

@@ -1,6 +1,6 @@
 """GPs with gradients (Eriksson et al., Scaling Gaussian Process Regression with Derivatives)."""
 
-import torch_muygps._quiet_keops  # noqa: F401
+import torch_muygps._support.quiet_keops  # noqa: F401
 from torch_muygps.derivatives.kernels import DSKIKernel, DSKIPKernel
 from torch_muygps.derivatives.model import DerivativeGP, GradientPrediction
 from torch_muygps.derivatives.subspace import ActiveSubspace, active_subspace

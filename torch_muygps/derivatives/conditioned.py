@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.derivatives.data import GPParameters, Scaling
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.solver_choice import prediction_solver

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import as_tensor, check_finite, describe_rows
+from torch_muygps._support.checks import as_tensor, check_finite, describe_rows
 from torch_muygps.core.common import as_one_output
 from torch_muygps.errors import InputError
 

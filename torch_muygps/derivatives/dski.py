@@ -7,7 +7,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.derivatives.covariance import Covariance, Predictor, chunk_length, product_of
 from torch_muygps.derivatives.grid import (
     Axis,

@@ -12,7 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.derivatives.covariance import Covariance, Predictor, chunk_length, product_of, product_rule
 from torch_muygps.derivatives.grid import Axis, AxisKernel, Lattice, separable_among
 from torch_muygps.derivatives.lanczos import dominant_directions

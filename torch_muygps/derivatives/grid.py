@@ -10,7 +10,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torch_muygps.checks import check_count
+from torch_muygps._support.checks import check_count
 from torch_muygps.derivatives.interpolation import STENCIL, SparseWeights, filter_reach, prefilter, stencil
 from torch_muygps.derivatives.profiles import gaussian
 from torch_muygps.errors import InputError

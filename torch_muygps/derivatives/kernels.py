@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from torch_muygps.checks import check_choice, check_count, check_finite, check_level
+from torch_muygps._support.checks import check_choice, check_count, check_finite, check_level
 from torch_muygps.derivatives.covariance import Covariance
 from torch_muygps.derivatives.data import as_bounds, bounding_box, check_inside
 from torch_muygps.derivatives.dski import KroneckerCovariance, SplineCovariance

@@ -13,7 +13,7 @@ import torch
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from torch import Tensor
 
-from torch_muygps.checks import check_choice
+from torch_muygps._support.checks import check_choice
 from torch_muygps.derivatives.data import GPParameters, Scaling, as_hyperparameter
 from torch_muygps.derivatives.likelihood import (
     LARGEST_NOISE,

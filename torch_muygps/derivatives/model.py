@@ -16,7 +16,9 @@ from gpytorch.models import GP
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from torch_muygps import checks
+from torch_muygps._support import checks
+from torch_muygps._support.machine import check_conversion
+from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.columns import Columns, columns_from_record, read_columns
 from torch_muygps.core.common import OneOutputPosterior, as_queries
 from torch_muygps.core.hyperparameters import restored_on_error
@@ -42,9 +44,7 @@ from torch_muygps.derivatives.profiles import KERNELS, SPLINE_MARGIN
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.variance import ESTIMATORS
 from torch_muygps.errors import AccuracyWarning, InputError
-from torch_muygps.machine import check_conversion
 from torch_muygps.prediction import Prediction
-from torch_muygps.seeding import resolve_seed
 
 _NAMES = tuple(field.name for field in fields(GPParameters))
 

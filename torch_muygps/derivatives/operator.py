@@ -7,7 +7,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.derivatives.covariance import Covariance, chunk_length
 
 

@@ -7,7 +7,7 @@ import torch
 from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.derivatives.covariance import Covariance
 
 _POOL = 96  # Candidate pivots examined at once.

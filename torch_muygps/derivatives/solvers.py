@@ -11,7 +11,7 @@ import torch
 from scipy.linalg.lapack import dpotrf
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.derivatives.conjugate_gradients import Solution, conjugate_gradients
 from torch_muygps.derivatives.covariance import Covariance, chunk_length
 from torch_muygps.derivatives.preconditioner import pivoted_cholesky

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import as_points, as_tensor, check_count, describe_rows
+from torch_muygps._support.checks import as_points, as_tensor, check_count, describe_rows
 from torch_muygps.errors import InputError
 
 _DEFAULT_SHARE = 0.99

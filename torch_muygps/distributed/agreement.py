@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import as_tensor
+from torch_muygps._support.checks import as_tensor
 from torch_muygps.distributed.ranks import Ranks
 from torch_muygps.errors import InputError
 from torch_muygps.models.local import LocalMuyGP

@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from torch_muygps.checks import check_count
+from torch_muygps._support.checks import check_count
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
 from torch_muygps.core.local.predict import ChunkSolver, Predictor, Queries

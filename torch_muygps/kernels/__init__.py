@@ -1,6 +1,6 @@
 """The Matern kernel of any smoothness."""
 
-import torch_muygps._quiet_keops  # noqa: F401
+import torch_muygps._support.quiet_keops  # noqa: F401
 from torch_muygps.kernels.correlation import matern
 from torch_muygps.kernels.kernel import MaternKernel
 

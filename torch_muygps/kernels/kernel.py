@@ -10,7 +10,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 from torch.nn import Parameter
 
-from torch_muygps.checks import check_count
+from torch_muygps._support.checks import check_count
 from torch_muygps.errors import InputError
 from torch_muygps.kernels.correlation import matern
 from torch_muygps.kernels.metric import apply_metric, squared_distances

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_muygps._quiet_keops import compiling_quietly, keops_unavailable
+from torch_muygps._support.quiet_keops import compiling_quietly, keops_unavailable
 from torch_muygps.errors import BackendUnavailableError
 from torch_muygps.kernels.correlation import closed_form_nu
 from torch_muygps.kernels.mixture import gaussian_mixture

@@ -1,3 +1,3 @@
 """The local kriging equations: tensors in, tensors out."""
 
-import torch_muygps._quiet_keops  # noqa: F401
+import torch_muygps._support.quiet_keops  # noqa: F401

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.errors import NumericalError
 from torch_muygps.kernels.lazy import recomputed
 from torch_muygps.kriging.blocks import Blocks, kernel_blocks, matern_blocks

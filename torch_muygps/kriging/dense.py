@@ -7,7 +7,7 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.kernels import matern
 from torch_muygps.kernels.metric import apply_metric, squared_distances
 from torch_muygps.kriging.batched import cholesky_with_jitter, window_means

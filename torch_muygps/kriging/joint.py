@@ -19,13 +19,13 @@ from linear_operator import to_dense
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
+from torch_muygps._support.module_views import view_of
 from torch_muygps.errors import BackendUnavailableError
 from torch_muygps.kernels import matern
 from torch_muygps.kernels.lazy import keops_is_faster, keops_product, recomputed, tiled_product
 from torch_muygps.kernels.metric import apply_metric, squared_distances
 from torch_muygps.kriging.problem import Field, MaternField
-from torch_muygps.module_views import view_of
 
 PRODUCTS = ("auto", "keops", "torch")
 

@@ -10,7 +10,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.kriging.joint import Correlator, Errors, covariance_product, dense_covariance
 
 _LARGEST_DENSE_PRODUCT = 256

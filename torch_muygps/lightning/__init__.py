@@ -1,6 +1,6 @@
 """Gradient training with Lightning. It needs the ``lightning`` extra."""
 
-import torch_muygps._quiet_keops  # noqa: F401
+import torch_muygps._support.quiet_keops  # noqa: F401
 
 try:
     import lightning.pytorch  # noqa: F401

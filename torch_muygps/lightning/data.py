@@ -7,10 +7,10 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torch_muygps.checks import as_points, as_targets, check_count
+from torch_muygps._support.checks import as_points, as_targets, check_count
+from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.columns import Columns
 from torch_muygps.errors import InputError
-from torch_muygps.seeding import resolve_seed
 
 _EVALUATION_BATCH_SIZE = 8192
 _MOST_LEFT_OUT = 8192

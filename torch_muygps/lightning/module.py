@@ -10,13 +10,13 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from torch_muygps._support.checks import as_targets, check_choice, check_levels
+from torch_muygps._support.machine import check_device
 from torch_muygps.analysis.scoring import is_covered, scores
-from torch_muygps.checks import as_targets, check_choice, check_levels
 from torch_muygps.core.common import refuse_on_fantasy
 from torch_muygps.core.local.held_out import LeftOut, leave_out
 from torch_muygps.core.local.predict import as_prediction
 from torch_muygps.errors import InputError, ModelFileError, MuyGPWarning
-from torch_muygps.machine import check_device
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.models.saving import pack, unpack
 from torch_muygps.prediction import Prediction

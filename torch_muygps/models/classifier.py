@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import as_points, check_level, require_memory
+from torch_muygps._support.checks import as_points, check_level, require_memory
 from torch_muygps.columns import Columns, column_names, columns_from_record, read_columns
 from torch_muygps.core.classifier.labels import (
     classes_to_record,

@@ -7,7 +7,8 @@ import torch
 from botorch.models.model import FantasizeMixin
 from torch import Tensor
 
-from torch_muygps.checks import check_count
+from torch_muygps._support.checks import check_count
+from torch_muygps._support.progress import progress_bar
 from torch_muygps.columns import columns_from_record
 from torch_muygps.core.common import (
     as_batched_column,
@@ -23,7 +24,6 @@ from torch_muygps.core.local.defaults import target_spread
 from torch_muygps.core.noise import known_noise
 from torch_muygps.models.botorch_glue import FitRequest
 from torch_muygps.prediction import Prediction
-from torch_muygps.progress import progress_bar
 from torch_muygps.training.dispatch import fit
 
 _ENTRIES_PER_CHUNK = 2**18

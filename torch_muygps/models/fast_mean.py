@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import describe_rows, require_memory
+from torch_muygps._support.checks import describe_rows, require_memory
+from torch_muygps._support.progress import progress_bar
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.dense import FEWEST_SITES, DenseExpansion, DenseFactor
 from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.expansion import LocalExpansion
 from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.progress import progress_bar
 
 _NEIGHBORS_PER_CHUNK = 2**21
 _QUERIES_PER_CHUNK = 2**18

@@ -12,7 +12,8 @@ from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from torch_muygps.checks import as_tensor, check_count
+from torch_muygps._support.checks import as_tensor, check_count
+from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.core.common import as_observation_noise, per_output, require_new_noise, unwrapped
 from torch_muygps.core.geometry import MetricIndex
 from torch_muygps.core.hyperparameters import restored_on_error
@@ -29,7 +30,6 @@ from torch_muygps.models.botorch_glue import FitRequest, is_asked_by
 from torch_muygps.models.local_record import from_record, to_record
 from torch_muygps.models.paths import LocalPaths
 from torch_muygps.prediction import Prediction
-from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.dispatch import fit
 from torch_muygps.training.local.standardized import in_the_better_units
 from torch_muygps.training.local.surrogate import fit_surrogate

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_muygps._support.files import replacing
 from torch_muygps.derivatives.model import DerivativeGP
 from torch_muygps.errors import InputError, ModelFileError
-from torch_muygps.files import replacing
 from torch_muygps.models.classifier import LocalMuyGPClassifier
 from torch_muygps.models.exact import ExactMaternGP
 from torch_muygps.models.local import LocalMuyGP

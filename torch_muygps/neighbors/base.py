@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import check_count, describe_rows, require_memory
+from torch_muygps._support.checks import check_count, describe_rows, require_memory
 from torch_muygps.errors import InputError
 from torch_muygps.neighbors.sectors import SECTORS, Sectors, choose_by_sector, within_quota
 

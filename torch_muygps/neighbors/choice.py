@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_muygps._quiet_keops import keops_unavailable
-from torch_muygps.checks import check_choice
+from torch_muygps._support.checks import check_choice
+from torch_muygps._support.quiet_keops import keops_unavailable
 from torch_muygps.errors import InputError
 from torch_muygps.neighbors.base import NeighborIndex, check_searchable
 from torch_muygps.neighbors.brute import TorchIndex

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_muygps._quiet_keops import compiling_quietly, keops_unavailable
+from torch_muygps._support.quiet_keops import compiling_quietly, keops_unavailable
 from torch_muygps.errors import BackendUnavailableError
 from torch_muygps.neighbors.brute import TorchIndex
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from torch_muygps.dates import DATE, NUMBER, as_times
+from torch_muygps._support.dates import DATE, NUMBER, as_times
 from torch_muygps.errors import InputError
 
 _NAMES = {

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from torch_muygps.dates import DATE
+from torch_muygps._support.dates import DATE
 from torch_muygps.errors import InputError
 from torch_muygps.rasters.axes import (
     Axis,

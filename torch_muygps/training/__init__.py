@@ -1,3 +1,3 @@
 """Hyperparameter training, behind one function: fit."""
 
-import torch_muygps._quiet_keops  # noqa: F401
+import torch_muygps._support.quiet_keops  # noqa: F401

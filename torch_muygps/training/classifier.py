@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import check_choice, check_count
+from torch_muygps._support.checks import check_choice, check_count
+from torch_muygps._support.progress import progress_bar
+from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.core.classifier.labels import balanced_rows, restoring_weights
 from torch_muygps.core.classifier.link import class_scores, fit_link
 from torch_muygps.core.classifier.module import ClassifierModule
@@ -17,8 +19,6 @@ from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import ConvergenceWarning, InputError
 from torch_muygps.kriging.engines import warn_of_jitter
-from torch_muygps.progress import progress_bar
-from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.holdout.batches import Batch, leave_rows_out
 from torch_muygps.training.local.descent import descend, grid_start
 from torch_muygps.training.local.fit import FEWEST_POINTS, nothing_to_learn

@@ -11,12 +11,12 @@ from botorch.acquisition import LogExpectedImprovement
 from scipy.stats import qmc
 from torch import Tensor
 
-from torch_muygps.checks import as_tensor, check_count
+from torch_muygps._support.checks import as_tensor, check_count
+from torch_muygps._support.progress import progress_bar
+from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.derivatives import DerivativeGP, active_subspace
 from torch_muygps.derivatives.data import as_bounds
 from torch_muygps.errors import InputError, MuyGPWarning, NumericalError, filtered
-from torch_muygps.progress import progress_bar
-from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.derivative import fit_derivative
 
 _CANDIDATES = 500

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torch_muygps.checks import check_choice
+from torch_muygps._support.checks import check_choice
 from torch_muygps.errors import InputError
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torch_muygps._support.dates import as_times
 from torch_muygps.cli.messages import quoted, warn
 from torch_muygps.cli.tables.cells import MISSING_WORDS
 from torch_muygps.cli.tables.table import Table, as_text
-from torch_muygps.dates import as_times
 from torch_muygps.errors import InputError
 
 ORDERS = ("ymd", "dmy", "mdy")

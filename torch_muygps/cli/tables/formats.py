@@ -10,6 +10,7 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow.compute as pc
 
+from torch_muygps._support.files import naming_when_full, replacing
 from torch_muygps.cli.messages import STANDARD_OUTPUT, quoted, say
 from torch_muygps.cli.tables.archives import ZIP, unpacked
 from torch_muygps.cli.tables.cells import is_word
@@ -21,7 +22,6 @@ from torch_muygps.cli.tables.signatures import refuse_other_format
 from torch_muygps.cli.tables.table import Column, Table, TextStyle, as_text, check_file_size
 from torch_muygps.cli.tables.workbook import check_fits_workbook, read_workbook, write_workbook
 from torch_muygps.errors import InputError
-from torch_muygps.files import naming_when_full, replacing
 
 
 def read_table(

@@ -103,7 +103,7 @@ def check_memory(what: str, size: int) -> None:
     """Refuse a table or a grid that would take ``size`` bytes, if they are not there."""
     if size > 2**28:
         # The library's check loads torch, which a small table should not wait for.
-        from torch_muygps.checks import require_memory
+        from torch_muygps._support.checks import require_memory
 
         require_memory(size, what, "Work on it in smaller parts.")
 

@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from openpyxl.cell import WriteOnlyCell
 
+from torch_muygps._support.progress import progress_bar
 from torch_muygps.cli import limits
 from torch_muygps.cli.messages import listed, quoted
 from torch_muygps.cli.tables.escapes import escaped, load_with_escapes, unescaped
@@ -26,7 +27,6 @@ from torch_muygps.cli.tables.numbers import typed_column
 from torch_muygps.cli.tables.remarks import COMMENT_SIGNS, Comments
 from torch_muygps.cli.tables.table import Formatted, Table, as_text, cell_text, check_memory, check_size
 from torch_muygps.errors import InputError
-from torch_muygps.progress import progress_bar
 
 _LONGEST_CELL = 32_767
 _EXACT_DIGITS = 15

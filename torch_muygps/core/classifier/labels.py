@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import describe_rows, with_masks
+from torch_muygps._support.checks import describe_rows, with_masks
 from torch_muygps.errors import InputError
 
 _MOST_FRACTIONAL_CLASSES = 20

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import check_count, require_memory
+from torch_muygps._support.checks import check_count, require_memory
 from torch_muygps.errors import InputError
 
 _CHUNK_ENTRIES = 2**22

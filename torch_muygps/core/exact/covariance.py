@@ -16,7 +16,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.errors import NumericalError
 from torch_muygps.kernels.series import Correlation
 

@@ -14,7 +14,8 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from torch_muygps.checks import as_points, as_tensor, check_choice, require_memory
+from torch_muygps._support.checks import as_points, as_tensor, check_choice, require_memory
+from torch_muygps._support.machine import check_conversion
 from torch_muygps.columns import Columns, read_columns
 from torch_muygps.core.common import (
     OneOutputPosterior,
@@ -33,7 +34,6 @@ from torch_muygps.errors import InputError
 from torch_muygps.kernels.kernel import MaternKernel, log_scale
 from torch_muygps.kernels.rational import RationalQuadraticKernel
 from torch_muygps.kernels.series import Correlation
-from torch_muygps.machine import check_conversion
 
 _START_NUGGET = 1e-6
 _WIDEST = 1e130

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import as_points, as_tensor, check_finite
+from torch_muygps._support.checks import as_points, as_tensor, check_finite
 from torch_muygps.columns import Columns, read_columns
 from torch_muygps.core.common import as_queries
 from torch_muygps.core.geometry import on_sphere

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import with_masks
+from torch_muygps._support.checks import with_masks
 from torch_muygps.errors import InputError
 
 NEW_GROUP = -1

@@ -7,7 +7,7 @@ import torch
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from torch_muygps.checks import describe_rows, require_memory
+from torch_muygps._support.checks import describe_rows, require_memory
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.normals import IndependentNormal

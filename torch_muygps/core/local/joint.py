@@ -13,7 +13,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.core.local.fantasy import Fantasies
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import InputError, NumericalError

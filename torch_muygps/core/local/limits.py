@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import as_tensor, describe_rows
+from torch_muygps._support.checks import as_tensor, describe_rows
 from torch_muygps.core.local.transforms import OutcomeMap, Transforms
 from torch_muygps.errors import InputError
 

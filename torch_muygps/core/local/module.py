@@ -15,7 +15,8 @@ from gpytorch.means import Mean
 from gpytorch.models import GP
 from torch import Tensor
 
-from torch_muygps.checks import as_points, as_targets, check_choice, check_count
+from torch_muygps._support.checks import as_points, as_targets, check_choice, check_count
+from torch_muygps._support.machine import check_conversion, settle_after_fork
 from torch_muygps.columns import Columns
 from torch_muygps.core.common import as_batched_queries, as_noise, refuse_on_fantasy
 from torch_muygps.core.geometry import COORDINATES
@@ -39,7 +40,6 @@ from torch_muygps.core.trend import GroupOffsets
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.engines import ENGINES
 from torch_muygps.kriging.joint import PRODUCTS
-from torch_muygps.machine import check_conversion, settle_after_fork
 from torch_muygps.neighbors import BACKENDS
 from torch_muygps.neighbors.rule import RULES
 from torch_muygps.neighbors.sectors import MOST_AXES

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import check_count, describe_rows, require_memory
+from torch_muygps._support.checks import check_count, describe_rows, require_memory
+from torch_muygps._support.progress import progress_bar
 from torch_muygps.core.common import as_noise
 from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
 from torch_muygps.core.local.limits import Limits
@@ -21,7 +22,6 @@ from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.problem import Kriged
 from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.prediction import NonGaussianPrediction, Prediction
-from torch_muygps.progress import progress_bar
 
 _NEIGHBORS_PER_CHUNK = 2**22
 _MUCH_FARTHER = 3.0

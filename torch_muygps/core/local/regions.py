@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import (
+from torch_muygps._support.checks import (
     as_targets,
     as_tensor,
     check_finite,

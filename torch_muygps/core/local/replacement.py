@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import as_points, as_targets, as_tensor
+from torch_muygps._support.checks import as_points, as_targets, as_tensor
 from torch_muygps.columns import read_columns
 from torch_muygps.core.common import as_noise, unwrapped
 from torch_muygps.core.local.data import Rows, TrainingData

@@ -15,7 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torch_muygps.checks import check_count, describe_rows, require_memory
+from torch_muygps._support.checks import check_count, describe_rows, require_memory
+from torch_muygps._support.progress import progress_bar
+from torch_muygps._support.seeding import keyed_normals
 from torch_muygps.core.common import as_noise
 from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
 from torch_muygps.core.local.joint import Joint, joint
@@ -26,8 +28,6 @@ from torch_muygps.distributions import StandardNormal
 from torch_muygps.errors import NumericalError
 from torch_muygps.kernels.spectrum import Waves, waves_of
 from torch_muygps.kriging.problem import PIVOT_FLOOR
-from torch_muygps.progress import progress_bar
-from torch_muygps.seeding import keyed_normals
 
 BLOCK = 32
 """This many draws share their waves. Each block has new ones, so that their errors average out."""

@@ -13,9 +13,9 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 from torch.nn import Module
 
-from torch_muygps.checks import check_finite
+from torch_muygps._support.checks import check_finite
+from torch_muygps._support.module_views import evaluating
 from torch_muygps.errors import InputError
-from torch_muygps.module_views import evaluating
 
 
 def check_transforms(input_transform: Any, outcome_transform: Any, coordinates: str) -> None:

@@ -8,7 +8,7 @@ from botorch.models.transforms.input import AffineInputTransform
 from botorch.models.transforms.outcome import Standardize
 from torch import Tensor
 
-from torch_muygps.checks import as_tensor
+from torch_muygps._support.checks import as_tensor
 from torch_muygps.core.hyperparameters import OWN, Hyperparameters
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.errors import InputError

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.compiled.lanes import WIDTH
 from torch_muygps.compiled.threads import map_slices
 from torch_muygps.errors import InputError, NumericalError

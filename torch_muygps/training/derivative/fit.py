@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from torch_muygps.checks import check_choice, check_count
+from torch_muygps._support.checks import check_choice, check_count
+from torch_muygps._support.progress import progress_bar
+from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.derivatives.likelihood import SEARCHED, trainable, warn_of_fit
 from torch_muygps.derivatives.model import DerivativeGP
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.errors import ConvergenceWarning
-from torch_muygps.progress import progress_bar
-from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.derivative.stages import StagedFit
 from torch_muygps.training.params import check_params
 from torch_muygps.training.report import FitReport

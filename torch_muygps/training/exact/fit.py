@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from gpytorch.models import ExactGP
 
-from torch_muygps.checks import check_choice, check_count
+from torch_muygps._support.checks import check_choice, check_count
+from torch_muygps._support.progress import progress_bar
+from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.core.exact.module import ExactModule
 from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.errors import ConvergenceWarning, InputError, JitterWarning, NumericalError
-from torch_muygps.progress import progress_bar
-from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.exact.convergence import HARMLESS_NOISE, assess_convergence
 from torch_muygps.training.exact.diagnostics import diagnose
 from torch_muygps.training.exact.generic import GenericMLL

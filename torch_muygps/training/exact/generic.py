@@ -11,7 +11,7 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticN
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from torch_muygps.checks import check_finite, require_memory
+from torch_muygps._support.checks import check_finite, require_memory
 from torch_muygps.core.exact.covariance import JITTER_MARGIN
 from torch_muygps.core.hyperparameters import ConstrainedParameter
 from torch_muygps.errors import InputError, NumericalError

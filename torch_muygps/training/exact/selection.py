@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_muygps.checks import describe_rows
+from torch_muygps._support.checks import describe_rows
 from torch_muygps.core.exact.module import ExactModule
 from torch_muygps.errors import InputError
 from torch_muygps.training.exact.matern import MaternMLL, TrainingRows

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_muygps.checks import check_choice, check_count, check_levels, describe_rows
+from torch_muygps._support.checks import check_choice, check_count, check_levels, describe_rows
+from torch_muygps._support.progress import progress_bar
+from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.compiled.blas import serial_blas
 from torch_muygps.core.geometry import HeldMetric, is_plain_matern
 from torch_muygps.core.hyperparameters import restored_on_error
@@ -18,8 +20,6 @@ from torch_muygps.core.local.pool import RowPool
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import AccuracyWarning, ConvergenceWarning, InputError, OutlierWarning, warn
 from torch_muygps.kriging.engines import warn_of_jitter
-from torch_muygps.progress import progress_bar
-from torch_muygps.seeding import resolve_seed
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.batches import FEW_POINTS, farthest_distance
 from torch_muygps.training.local.acquisition import ACQUISITIONS

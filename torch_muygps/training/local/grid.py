@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import as_tensor
+from torch_muygps._support.checks import as_tensor
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.training.local.objective import Objective, Solution
 from torch_muygps.training.local.space import kind_of

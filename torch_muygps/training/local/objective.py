@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torch_muygps.checks import require_memory
+from torch_muygps._support.checks import require_memory
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.kriging.dense import DenseFactor

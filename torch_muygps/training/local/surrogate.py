@@ -12,9 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from torch_muygps._support.progress import progress_bar
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.errors import ConvergenceWarning
-from torch_muygps.progress import progress_bar
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.local.descent import descend, descend_exactly
 from torch_muygps.training.local.fit import FEWEST_POINTS, fit_local, process_to_train

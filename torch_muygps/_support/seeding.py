@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_muygps.checks import check_count
+from torch_muygps._support.checks import check_count
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.masked import MaskedTensor
 
+from torch_muygps._support.machine import available_memory, check_device, settle_after_fork
 from torch_muygps.errors import InputError, MemoryLimitError
-from torch_muygps.machine import available_memory, check_device, settle_after_fork
 
 _ROWS_NAMED = 5
 
