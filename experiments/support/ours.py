@@ -120,8 +120,8 @@ def on_given_neighbors(
     distances, ours = model.process().index().query(queries, theirs.shape[1])
     with torch.no_grad():
         process = model.process()
-        fields, engine = process.fields(process.observations()), process.engine(*theirs.shape)
-        kriged = process.krige(fields, queries, torch.tensor(theirs), engine)
+        fields, solver = process.fields(process.observations()), process.solver(*theirs.shape)
+        kriged = process.krige(fields, queries, torch.tensor(theirs), solver)
     reach = np.linalg.norm(data.train_x[theirs[:, -1]] - data.test_x, axis=1)
     return {
         "mean": hyperparameters["mean"] + kriged.mean[:, 0].numpy(),

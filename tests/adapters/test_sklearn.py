@@ -19,8 +19,8 @@ def arrays(*args, **options):
 
 
 def test_check_estimator():
-    results = check_estimator(MuyGPRegressor(nn_count=10, method="lbfgs", anisotropy="none"), on_skip=None)
-    assert sum(result["status"] == "passed" for result in results) > 40
+    results = check_estimator(MuyGPRegressor(), on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 50
 
 
 def test_grid_search_over_a_pipeline_with_error_bars():

@@ -9,10 +9,13 @@ from scipy.spatial.distance import cdist
 from torch.testing import assert_close
 
 from tests.models.local_helpers import points
-from torch_muygps import FastMean, LocalMuyGP, load, save
+from torch_muygps import FastMean, LocalMuyGP, MaternKernel, load, save
 from torch_muygps.core.local_scale import LocalScale
+from torch_muygps.core.terms.groups import GroupOffsets
+from torch_muygps.core.terms.kernel import Correlation
+from torch_muygps.core.terms.total import TermSum
 from torch_muygps.errors import InputError
-from torch_muygps.kriging import dense
+from torch_muygps.kriging import dense, solver
 from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.fused import krige_fused
 from torch_muygps.kriging.problem import EMPTY, MaternField
@@ -73,15 +76,19 @@ def test_the_fused_gradients_with_groups_and_repeats_are_autograds():
     neighbors[2, 4:] = EMPTY
     groups, seeds, found = (4 * points(30)).floor() + 1, points(2, 7, seed=5), []
     for engine in (krige_batched, krige_fused):
-        metric, nu, nugget, factor, offset = leaves = [
-            torch.tensor(value, dtype=torch.float64, requires_grad=True)
-            for value in ([2, 3], 0.8, 0.1, 0.5, 0.3)
-        ]
-        details = points(30, seed=2), factor, points(30, seed=3), groups, offset
-        field = MaternField(points(30, 2), points(30, 1, seed=1), metric, nu, nugget, *details)
-        kriged = engine(
-            field, points(7, 2, seed=8), neighbors, False, groups.new_tensor([1, 2, 3, -1, 4, 1, -1])
+        total = TermSum(Correlation(MaternKernel(0.8, 2)), [GroupOffsets()]).double()
+        nugget, factor = (
+            torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in (0.1, 0.5)
         )
+        leaves, details = (
+            [nugget, factor, *total.parameters()],
+            (points(30, seed=2), factor, points(30, seed=3)),
+        )
+        field = total.field(
+            total.points(points(30, 2), None, groups), points(30, 1, seed=1), nugget, *details
+        )
+        queries = total.points(points(7, 2, seed=8), None, groups.new_tensor([1, 2, 3, -1, 4, 1, -1]))
+        kriged = engine(field, queries, neighbors)
         found.append(
             [
                 *kriged[:2],
@@ -153,10 +160,21 @@ def test_one_factorisation_for_all_gives_what_one_for_each_does(groups, monkeypa
         return vars(other.predict(Z)), vars(other.leave_one_out()), joint, trained.mean, slopes
 
     expected, calls, factorise = results(), [], dense.DenseFactor.of
-    monkeypatch.setattr(dense, "FEWEST_SITES", 10)
+    monkeypatch.setattr(solver, "FEWEST_SITES", 10)
     monkeypatch.setattr(dense.DenseFactor, "of", lambda field: calls.append(1) or factorise(field))
     assert_close(results(), expected)
     assert len(calls) == 5
+
+
+def test_sites_that_hide_others_are_predicted_as_if_those_were_gone():
+    X, values = points(40, 2), points(40, 2, seed=3)
+    field = MaternField(X, values, *(torch.tensor(v, dtype=torch.float64) for v in ([3, 3], 0.8, 0.1)))
+    own, hidden = torch.tensor([4, 9]), points(2, 40, seed=5) < 0.2
+    hidden[[0, 1], own] = False
+    order = torch.cdist(X[own], X).masked_fill(hidden, torch.inf).argsort(1)[:, 1:]
+    neighbors = order.masked_fill(hidden.gather(1, order), EMPTY)
+    found = dense.DenseFactor.of(field).without(own, hidden, neighbors[:, :25])
+    assert_close(found, krige_batched(field, X[own], neighbors, roughness=True))
 
 
 @pytest.mark.parametrize(

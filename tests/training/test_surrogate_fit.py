@@ -82,7 +82,7 @@ def test_fantasies_on_a_shared_factor_equal_a_factor_for_each_query(kind, monkey
     noise = torch.full_like(values, 0.05) if kind == "known noise" else None
     results = []
     for fewest in (160, 1000):
-        monkeypatch.setattr("torch_muygps.core.local.joint.FEWEST_SITES", fewest)
+        monkeypatch.setattr("torch_muygps.kriging.solver.FEWEST_SITES", fewest)
         leaves = [part.clone().requires_grad_() for part in (new, queries)]
         posterior = model.condition_on_observations(leaves[0], values, noise=noise).posterior(leaves[1])
         moments = posterior.mean, posterior.distribution.covariance_matrix

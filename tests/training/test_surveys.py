@@ -6,11 +6,13 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from botorch.models.transforms import Log
 
 from torch_muygps import LocalMuyGP, fit, load, save, scores
 from torch_muygps.errors import ConvergenceWarning, OutlierWarning
 from torch_muygps.training.holdout import HoldOutDesign
-from torch_muygps.training.local import methods
+from torch_muygps.training.holdout.batches import leave_one_out_batch
+from torch_muygps.training.local import methods, multipliers
 
 pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
 QUICK = {"seed": 0, "batch_size": 4096}
@@ -77,6 +79,41 @@ def test_many_inputs_get_more_neighbours():
     assert fit(model, **QUICK).nn_count == 1200
     chosen, fewer = (scores(y[1200:], model.predict(X[1200:], nn_count=count)) for count in (None, 50))
     assert chosen["rmse"] < 0.5 * fewer["rmse"] and chosen["coverage"] > 0.88
+
+
+@pytest.mark.parametrize("count", [200, 400, 1200])
+def test_the_report_scores_the_neighbours_that_predict_takes(count, monkeypatch):
+    """With the errors of 50 neighbours, which are far larger here, both figures would miss."""
+    X = uniform(1200, 6)
+    model, scored = LocalMuyGP(X, y := np.sin(3 * X).sum(1) + X[:, 0] * X[:, 1]), []
+    monkeypatch.setattr(methods, "choose_count", lambda _: count)
+
+    def recording(*given):
+        scored.append(found := leave_one_out_batch(*given))
+        return found
+
+    monkeypatch.setattr(HoldOutDesign, "anchored_batch", staticmethod(recording))
+    with warnings.catch_warnings(action="ignore"):
+        report = fit(model, **QUICK)
+    assert report.nn_count == count
+    left_out, (trained, reserved) = model.leave_one_out(), (batch.rows for batch in scored[-2:])
+    error = left_out.mean - torch.tensor(y)
+    assert report.check.rmse == pytest.approx(error[reserved].square().mean().sqrt().item(), rel=1e-3)
+    for level in (0.5, 0.9):
+        lower, upper = left_out.interval(level)
+        inside = ((lower <= torch.tensor(y)) & (torch.tensor(y) <= upper)).double()
+        assert report.coverage[level] == pytest.approx(inside[trained].mean().item(), abs=0.005)
+        assert report.check.coverage[level] == pytest.approx(inside[reserved].mean().item(), abs=0.01)
+
+
+def test_tails_that_cannot_vary_are_not_searched(monkeypatch):
+    X = uniform(1500, 2)
+    y = np.exp(field(X, 0.2) + np.random.default_rng(1).normal(0, 0.02 + X[:, 0] ** 3))
+    monkeypatch.setattr(multipliers, "propose", lambda *_: pytest.fail("qEI ran"))
+    model = LocalMuyGP(X, y, outcome_transform=Log(), nn_count=20)
+    with warnings.catch_warnings(action="ignore", category=OutlierWarning):
+        report = fit(model, **QUICK)
+    assert "local scale" in report.message and [step["stage"] for step in report.trace].count("trial") == 1
 
 
 def stations(count=70, days=20):
@@ -175,10 +212,10 @@ def test_a_slice_of_the_random_study(seed, monkeypatch, request):
     monkeypatch.syspath_prepend(request.config.rootpath / "experiments")
     import robustness
 
-    with warnings.catch_warnings(action="ignore"):
-        row = robustness.run(seed, most_rows=800)
-    assert row["wrongly named"] == 0
-    assert not robustness.is_bad(row) or row["warnings"], row
+    row = robustness.run(seed, most_rows=800)
+    assert not robustness.is_bad(row), row
+    assert (row["named"], row["wrongly named"]) == (row["outliers"], 0)
+    assert row["warnings"] == ("Outlier" if row["outliers"] else "")
 
 
 def test_an_outlier_cannot_hide_among_few_rows():

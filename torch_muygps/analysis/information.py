@@ -50,8 +50,10 @@ def as_local_model(model: Any) -> LocalMuyGP:
         )
     if not is_plain_matern(model.covar_module.base_kernel):
         raise InputError("model must use torch_muygps.MaternKernel: this analysis is of its hyperparameters.")
-    if model.hyper.group_module is not None:
-        raise InputError("model has groups, whose offsets this analysis does not cover.")
+    if model.hyper.further_terms:
+        raise InputError(
+            "model has groups or other terms beside the kernel, which this analysis does not cover."
+        )
     if isinstance(model, ExactMaternGP):
         values, noise = model.hyperparameters(), known_noise(model.likelihood)
         model = LocalMuyGP(model.train_inputs[0].double(), model.train_targets, noise, anisotropy="diagonal")

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_muygps._support.checks import check_count, check_positive
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.core.local.process import LocalProcess, Observations
+from torch_muygps.core.terms.nugget import Nugget
 from torch_muygps.errors import InputError
 from torch_muygps.kernels.metric import apply_metric
 
@@ -120,8 +121,8 @@ def _some_pairs(places: np.ndarray, generator: np.random.Generator) -> np.ndarra
 
 def _expected(process: LocalProcess, seen: Observations, rows: Tensor, output: int) -> Tensor:
     """Half the variance of the difference within each of ``2 x p`` pairs."""
-    hyper, block = process.hyper, process.kernel_on_sites(output)(seen.sites[rows.T]).to_dense()
-    share = (block[:, 0, 0] + block[:, 1, 1]) / 2 - block[:, 0, 1] + hyper.nugget()[output]
-    if seen.groups is not None and (offsets := hyper.group_nugget()) is not None:
-        share = share + offsets * (seen.groups[rows[0]] != seen.groups[rows[1]])
+    hyper, points = process.hyper, seen.points[rows.T]
+    white = Nugget.at(points, rows.T, hyper.nugget()[output].expand(rows.T.shape))
+    block = hyper.sum_of(output)(points).to_dense() + hyper.terms[1].block(white, white)
+    share = (block[:, 0, 0] + block[:, 1, 1]) / 2 - block[:, 0, 1]
     return hyper.scale()[output] * share + (0 if seen.noise is None else seen.noise[rows, output].mean(0))

@@ -15,7 +15,7 @@ from torch_muygps._support.progress import progress_bar
 from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.analysis.assessment import Assessment, Trial
 from torch_muygps.core.local.data import TrainingData
-from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
+from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.errors import (
     AccuracyWarning,
@@ -25,6 +25,7 @@ from torch_muygps.errors import (
     OutlierWarning,
     muted,
 )
+from torch_muygps.kriging.problem import NEW_GROUP
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.training.dispatch import TrainsItself, fit
 from torch_muygps.training.holdout import HoldOutDesign

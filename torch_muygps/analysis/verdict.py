@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_muygps.analysis.collinear import BORDERLINE, COLLINEAR, collinearity_index, map_offsets
 from torch_muygps.analysis.information import NAMES, NOISE_FLOOR, as_local_model, leave_one_out_information
+from torch_muygps.core.local.trend import TREND_NAMES
 from torch_muygps.distributions import StandardNormal
 from torch_muygps.models.classifier import LocalMuyGPClassifier
-from torch_muygps.training.local.space import TREND_NAMES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

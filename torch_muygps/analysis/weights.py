@@ -13,7 +13,7 @@ from torch_muygps.kernels import matern
 from torch_muygps.kernels.metric import squared_distances
 from torch_muygps.kriging.batched import factorize
 from torch_muygps.kriging.blocks import Blocks
-from torch_muygps.kriging.engines import warn_of_jitter
+from torch_muygps.kriging.solver import warn_of_jitter
 
 _CHUNK_ENTRIES = 2**19
 _BYTES_PER_ENTRY = 96

@@ -3,54 +3,29 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
 from gpytorch import Module
-from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
-from torch.nn import Parameter
 
 from torch_muygps._support.checks import as_tensor
 from torch_muygps._support.module_views import view_of
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.core.own_values import OwnValues
-from torch_muygps.core.trend import CovariateTrend, GroupOffsets
+from torch_muygps.core.terms.base import ConstrainedParameter, SearchRange, Term
+from torch_muygps.core.terms.kernel import Correlation
+from torch_muygps.core.terms.nugget import Nugget
+from torch_muygps.core.terms.total import TermSum
+from torch_muygps.core.trend import CovariateTrend
 from torch_muygps.errors import InputError
 
 OWN = "output_"
 """What the name of a hyperparameter starts with, where each output has its own."""
-
-
-@dataclass(frozen=True)
-class ConstrainedParameter:
-    """A ``raw_*`` Parameter, the module that holds it, and its constraint."""
-
-    module: Module
-    raw_name: str
-
-    @property
-    def raw(self) -> Parameter:
-        return getattr(self.module, self.raw_name)
-
-    @property
-    def constraint(self) -> Interval | None:
-        return getattr(self.module, f"{self.raw_name}_constraint", None)
-
-    def get(self) -> Tensor:
-        """The constrained value, in float64, without autograd."""
-        raw = self.raw.detach().double().clone()
-        return raw if self.constraint is None else self.constraint.transform(raw)
-
-    def to_raw(self, value: Tensor) -> Tensor:
-        return value if self.constraint is None else self.constraint.inverse_transform(value)
-
-    def set(self, value: Tensor) -> None:
-        with torch.no_grad():
-            self.raw.copy_(self.to_raw(value))
 
 
 @dataclass(frozen=True)
@@ -60,6 +35,7 @@ class Hyperparameters:
     Attributes:
         owner: The module that contains these. Its priors and parameters include any of a transform.
         outputs: The number of outputs, ``m``.
+        further_terms: Those of the covariance beside the correlation and the nugget.
         local_scale: The table of a ``LocalScale``.
         output_values: The table of ``OwnValues``.
     """
@@ -70,7 +46,7 @@ class Hyperparameters:
     mean_module: Mean
     likelihood: Likelihood
     trend_module: CovariateTrend | None = None
-    group_module: GroupOffsets | None = None
+    further_terms: tuple[Term, ...] = ()
     local_scale: Tensor = field(default_factory=lambda: torch.zeros(0))
     output_values: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
 
@@ -78,6 +54,25 @@ class Hyperparameters:
     def correlation(self) -> Kernel:
         """The kernel without its scale."""
         return self.covar_module.base_kernel
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The terms of the covariance, as all outputs share them."""
+        return [Correlation(self.correlation), Nugget(learned_noise(self.likelihood)), *self.further_terms]
+
+    @cached_property
+    def shared_sum(self) -> TermSum:
+        """Those but the nugget, as one kernel."""
+        return TermSum(Correlation(self.correlation), self.further_terms)
+
+    def sum_of(self, output: int) -> TermSum:
+        """The same for one output."""
+        kernel = self.correlation_of(output)
+        return (
+            self.shared_sum
+            if kernel is self.correlation
+            else TermSum(Correlation(kernel), self.further_terms)
+        )
 
     def separable(self) -> dict[str, ConstrainedParameter]:
         """The hyperparameters of which a module holds one for all outputs, and each may have its own."""
@@ -118,10 +113,6 @@ class Hyperparameters:
             raw = self._in_force().get(id(noise.raw_nugget), noise.raw_nugget)
             return noise.raw_nugget_constraint.transform(raw).double().expand(self.outputs)
         return noise.noise.double().reshape(-1) / self.scale()
-
-    def group_nugget(self) -> Tensor | None:
-        """The variance of a group's offset as a share of the scale, a scalar, if the model has groups."""
-        return None if self.group_module is None else self.group_module.group_nugget.double()
 
     @property
     def noise_is_relative(self) -> bool:
@@ -170,23 +161,22 @@ class Hyperparameters:
             yield prior.log_prob(closure(module)).sum()
 
     def by_name(self) -> dict[str, ConstrainedParameter]:
-        """Every hyperparameter. A sub-kernel's are named by their path, as ``kernels.0.lengthscale``."""
-        found = {}
-        for path, module in self.correlation.named_modules():
-            for raw_name, _ in module.named_parameters(recurse=False):
-                name = ".".join(filter(None, [path, raw_name.removeprefix("raw_")]))
-                found[name] = ConstrainedParameter(module, raw_name)
-        found["scale"] = ConstrainedParameter(self.covar_module, "raw_outputscale")
-        if (noise := learned_noise(self.likelihood)) is not None:
-            raw_name = "raw_nugget" if isinstance(noise, NuggetNoise) else "raw_noise"
-            found["nugget"] = ConstrainedParameter(noise, raw_name)
-        if self.group_module is not None:
-            found["group_nugget"] = ConstrainedParameter(self.group_module, "raw_group_nugget")
+        """Every hyperparameter."""
+        correlation, *others = self.terms
+        found = correlation.by_name() | {"scale": ConstrainedParameter(self.covar_module, "raw_outputscale")}
+        for term in others:
+            found |= term.by_name()
         if isinstance(self.mean_module, ConstantMean):
             found["mean"] = ConstrainedParameter(self.mean_module, "raw_constant")
         if self.trend_module is not None:
             found["coefficients"] = ConstrainedParameter(self.trend_module, "raw_coefficients")
         return found
+
+    def search_range(self, name: str, sites: Tensor, variance: Tensor) -> SearchRange:
+        """As ``Term.search_range``, for any positive hyperparameter."""
+        if name == "scale":
+            return SearchRange(variance, 1e-14, 1e14)
+        return next(term for term in self.terms if name in term.by_name()).search_range(name, sites, variance)
 
     def read(self) -> dict[str, Any]:
         """All values by name. Scalars come as floats and the rest as tensors."""

@@ -1,4 +1,4 @@
-"""The prior mean's parts: parameters in the data's units, a linear trend, and the groups' offsets."""
+"""The prior mean's parts: parameters in the data's units, and a linear trend."""
 
 import math
 
@@ -8,9 +8,7 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 from torch.nn import Parameter
 
-from torch_muygps.kernels.kernel import log_scale
-
-START_GROUP_NUGGET = 0.05
+from torch_muygps.core.terms.groups import GroupOffsets  # noqa: F401  # Old pickles name it here.
 
 
 class Standardized(Interval):
@@ -44,19 +42,6 @@ class CovariateTrend(Module):
     def forward(self, covariates: Tensor) -> Tensor:
         """Map ``... x c`` covariates to ``... x m`` trend values, in float64."""
         return (covariates.double()[..., None] * self.coefficients.double()).sum(-2)
-
-
-class GroupOffsets(Module):
-    """The variance of the offset that a group's rows share, as a share of the scale."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.raw_group_nugget = Parameter(torch.tensor(math.log(START_GROUP_NUGGET), dtype=torch.float64))
-        self.register_constraint("raw_group_nugget", log_scale())
-
-    @property
-    def group_nugget(self) -> Tensor:
-        return self.raw_group_nugget_constraint.transform(self.raw_group_nugget)
 
 
 def least_squares(design: Tensor, targets: Tensor) -> Tensor:

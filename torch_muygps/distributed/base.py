@@ -16,13 +16,13 @@ from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.predict import ChunkSolver, Predictor, Queries
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.distributed.agreement import outline, require_same, require_same_state
-from torch_muygps.distributed.engine import EngineWorker, SplitEngine
+from torch_muygps.distributed.engine import EngineWorker, SplitEngine, SplitSolver
 from torch_muygps.distributed.ranks import Ranks
 from torch_muygps.distributed.search import OwnIndex
 from torch_muygps.distributed.workers import Workers
 from torch_muygps.errors import InputError
-from torch_muygps.kriging.engines import Engine
 from torch_muygps.kriging.problem import Kriged, concatenate
+from torch_muygps.kriging.solver import Solver
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.neighbors.sectors import Sectors
@@ -41,8 +41,8 @@ class SpreadProcess(LocalProcess):
     own_index: OwnIndex
     search: Callable[..., tuple[Tensor, Tensor]]
 
-    def engine(self, blocks: float, k: int, repeatable: bool = False) -> Engine:
-        return partial(self.split_engine.krige, super().engine(blocks, k, repeatable))
+    def solver(self, blocks: float, k: int, repeatable: bool = False) -> Solver:
+        return SplitSolver(super().solver(blocks, k, repeatable).fused, self.split_engine)
 
     def index(self) -> MetricIndex:
         metric = self.index_metric()

@@ -6,6 +6,7 @@ is cut where the fused engine would cut it, and the gradients of those runs are 
 
 import copy
 import itertools
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -14,10 +15,10 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torch_muygps.compiled.threads import map_slices
+from torch_muygps.core.terms.total import TermSum
 from torch_muygps.distributed.workers import Workers
-from torch_muygps.kriging.batched import krige_batched
-from torch_muygps.kriging.engines import Engine
 from torch_muygps.kriging.problem import Field, KernelField, Kriged, MaternField, concatenate
+from torch_muygps.kriging.solver import Solver
 
 _Columns = tuple[Tensor, Tensor | None]
 """A field's values and noise."""
@@ -75,14 +76,12 @@ class EngineWorker:
         field = self._field(
             request, *self._columns[request.columns if isinstance(request.columns, int) else -1]
         )
-        engine: Engine = krige_batched
-        if request.fused_step:
-            from torch_muygps.kriging.fused import krige_fused as engine
+        solver = Solver(bool(request.fused_step))
         count, has_gradient = len(self._queries), any(request.tracked)
 
         def run(rows: slice) -> Kriged:
             with torch.set_grad_enabled(has_gradient):
-                return engine(field, self._queries[rows], self._neighbors[rows])
+                return solver.krige(field, self._queries[rows], self._neighbors[rows])
 
         runs = map_slices(run, count, (has_gradient and request.fused_step) or max(count, 1))
         if has_gradient:
@@ -114,25 +113,15 @@ class SplitEngine:
         self._batch: tuple[Tensor, ...] = ()
         self._columns: list[_Columns] = []
 
-    def krige(
-        self,
-        engine: Engine,
-        field: Field,
-        queries: Tensor,
-        neighbors: Tensor,
-        roughness: bool = False,
-        groups: Tensor | None = None,
-    ) -> Kriged:
-        """Return what ``engine`` would. No gradient goes to the data or the queries."""
+    def krige(self, fused: bool, field: Field, queries: Tensor, neighbors: Tensor) -> Kriged:
+        """Return what a ``Solver`` would. No gradient goes to the data or the queries."""
         step = None
-        if engine is not krige_batched and isinstance(field, MaternField):
+        if fused:
             from torch_muygps.kriging.fused.engine import queries_per_task
 
             step = queries_per_task(neighbors.shape[1], queries.shape[1])
-        # The roughness is measured only a few times, and the ranks are not sent repeats or groups.
-        is_plain = not roughness and field.shares is None and field.groups is None
-        if not is_plain or self._workers.ranks.size == 1 or len(queries) <= (step or 1):
-            return engine(field, queries, neighbors, roughness, groups)
+        if self._workers.ranks.size == 1 or len(queries) <= (step or 1):
+            return Solver(fused).krige(field, queries, neighbors)
         pieces, batch = self._workers.ranks.pieces(len(queries), step or 1), (field.sites, queries, neighbors)
         is_new = [*map(id, batch)] != [*map(id, self._batch)]
         if is_new:
@@ -155,6 +144,27 @@ class SplitEngine:
                 return place
         self._columns.append(columns)
         return columns
+
+
+@dataclass(frozen=True)
+class SplitSolver(Solver):
+    """Hands the local solves of a fit to an ``engine``."""
+
+    engine: SplitEngine
+
+    def krige(
+        self,
+        field: Field,
+        queries: Tensor,
+        neighbors: Tensor,
+        roughness: bool = False,
+        own: Tensor | None = None,
+    ) -> Kriged:
+        # The roughness is measured only a few times, and the ranks are not sent repeats or further terms.
+        has_terms = isinstance(field, KernelField) and isinstance(field.kernel, TermSum)
+        if roughness or has_terms or field.shares is not None or self.is_dense(field, neighbors, own):
+            return super().krige(field, queries, neighbors, roughness, own)
+        return self.engine.krige(self.fused, field, queries, neighbors)
 
 
 class _Split(torch.autograd.Function):

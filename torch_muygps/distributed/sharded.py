@@ -128,7 +128,7 @@ class ShardedMuyGP(CollectiveModel):
                 solve = self._shard.solver(predictor.process, model.num_observations, predictor.rule())
                 result = replace(predictor, solver=lambda *_: solve).leave_one_out()
                 for _ in range(max(rounds) - rounds[self.rank]):  # Larger shards still need this one's rows.
-                    solve(Queries(self._shard.data.first_site()[:0]))
+                    solve(Queries(none := self._shard.data.first_site()[:0], none))
             return result
 
     def _chunk_size(self, nn_count: int | None) -> int:

@@ -69,7 +69,7 @@ class Shard:
     def solver(self, process: LocalProcess, count: int, rule: NeighborhoodRule) -> ChunkSolver:
         """As ``chunk_solver``. All ranks call it equally often, each with its own queries, or with none."""
         ranks = self.ranks
-        metric, engine = ranks.share(process.metric())[0], process.engine(count, rule.count)
+        metric, solver = ranks.share(process.metric())[0], process.solver(count, rule.count)
 
         def search(
             points: Tensor, k: int, exclude: Tensor | None, sectors: Sectors | None
@@ -84,7 +84,7 @@ class Shard:
             seen, places = process.gather(neighbors)
             if len(sites) == 0:
                 return distances[:, :1], Kriged(seen.residuals, seen.residuals, sites.new_empty(0))
-            return distances[:, :1], process.krige(process.fields(seen), sites, places, engine)
+            return distances[:, :1], process.krige(process.fields(seen), queries.points, places, solver)
 
         return solve
 

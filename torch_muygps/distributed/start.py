@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_muygps.core.local.data import Rows
-from torch_muygps.core.local.defaults import choose_anisotropy, start_lengthscale
+from torch_muygps.core.local.defaults import choose_anisotropy
+from torch_muygps.core.terms.kernel import start_lengthscale
 from torch_muygps.distributed.shards import Shard, joined
 from torch_muygps.models.local import LocalMuyGP
 

@@ -4,7 +4,6 @@ With ``L L' = K(N, N) + noise`` and ``v = inv(L) K(N, z)``, the local mean is ``
 variance is ``K(z, z) - v'v``.
 """
 
-from itertools import repeat
 from typing import NamedTuple
 
 import torch
@@ -92,31 +91,20 @@ def cholesky_with_jitter(matrices: Tensor, prior: Tensor) -> tuple[Tensor, Tenso
     )
 
 
-def factorize_field(
-    field: Field, queries: Tensor, neighbors: Tensor, groups: Tensor | None = None
-) -> LocalFactors:
+def factorize_field(field: Field, queries: Tensor, neighbors: Tensor) -> LocalFactors:
     """Factorise the neighbourhoods (``q x k`` indices into ``field``) of ``q x d`` queries, in one piece."""
     sites = field.sites[neighbors]
     if isinstance(field, MaternField):
         blocks = matern_blocks(sites, queries, field.metric, field.nu)
     else:
         blocks = kernel_blocks(sites, queries, field.kernel)
-    if field.groups is not None and (offset := field.group_nugget) is not None:
-        members = field.groups[neighbors]
-        blocks = blocks._replace(among=blocks.among + offset * (members[:, :, None] == members[:, None]))
-        if groups is not None:
-            blocks = Blocks(
-                blocks.among, blocks.cross + offset * (members == groups[:, None]), blocks.prior + offset
-            )
     present = neighbors != EMPTY
     return factorize(blocks, noise_ratio(field, neighbors), None if present.all() else present)
 
 
-def _krige_chunk(
-    field: Field, queries: Tensor, neighbors: Tensor, roughness: bool, groups: Tensor | None
-) -> Kriged:
+def _krige_chunk(field: Field, queries: Tensor, neighbors: Tensor, roughness: bool) -> Kriged:
     neighbors = neighbors.flip(1) if roughness else neighbors
-    factors, values = factorize_field(field, queries, neighbors, groups), field.values[neighbors]
+    factors, values = factorize_field(field, queries, neighbors), field.values[neighbors]
     mean = (factors.weights()[..., None] * values).sum(1)
     measured = _roughness(factors, values, mean, neighbors != EMPTY) if roughness else None
     return Kriged(mean, factors.variance, factors.jitter, measured)
@@ -142,23 +130,19 @@ def window_means(
 
 
 def split_job(
-    queries: Tensor, neighbors: Tensor, groups: Tensor | None = None, outputs: int = 1
-) -> tuple[list[tuple[Tensor, Tensor, Tensor | None]], bool]:
-    """Return chunks of the three, and whether the job is too large to keep for backward."""
+    queries: Tensor, neighbors: Tensor, outputs: int = 1
+) -> tuple[list[tuple[Tensor, Tensor]], bool]:
+    """Return chunks of the two, and whether the job is too large to keep for backward."""
     k = neighbors.shape[1]
     entries = (k + 1) * max(k + 1, queries.shape[1], outputs)
     require_memory(entries * _BYTES_PER_ENTRY, f"A neighbourhood of {k:,} points", "Lower nn_count.")
     step = max(1, (_CPU_CHUNK_ENTRIES if queries.device.type == "cpu" else _GPU_CHUNK_ENTRIES) // entries)
-    codes = repeat(None) if groups is None else groups.split(step)
-    chunks = list(zip(queries.split(step), neighbors.split(step), codes, strict=False))
+    chunks = list(zip(queries.split(step), neighbors.split(step), strict=True))
     return chunks, len(queries) * entries > ENTRIES_KEPT_FOR_BACKWARD
 
 
-def krige_batched(
-    field: Field, queries: Tensor, neighbors: Tensor, roughness: bool = False, groups: Tensor | None = None
-) -> Kriged:
+def krige_batched(field: Field, queries: Tensor, neighbors: Tensor, roughness: bool = False) -> Kriged:
     """Predict at ``q x d`` queries from their ``q x k`` neighbours, in bounded memory."""
-    chunks, large = split_job(queries, neighbors, groups, field.values.shape[1])
+    chunks, large = split_job(queries, neighbors, field.values.shape[1])
     run = recomputed if large else lambda function, *arguments: function(*arguments)
-    parts = [run(_krige_chunk, field, points, rows, roughness, codes) for points, rows, codes in chunks]
-    return concatenate(parts)
+    return concatenate([run(_krige_chunk, field, *chunk, roughness) for chunk in chunks])

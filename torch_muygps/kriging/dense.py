@@ -13,20 +13,11 @@ from torch_muygps.kernels.metric import apply_metric, squared_distances
 from torch_muygps.kriging.batched import cholesky_with_jitter, window_means
 from torch_muygps.kriging.problem import ROUGHNESS_WINDOW, Field, Kriged, MaternField, noise_ratio
 
-FEWEST_SITES = 160
-"""Below this, the batched engines are as fast for the few queries of an optimiser's step."""
-
 _MATRICES_HELD = 8
 _ENTRIES_PER_CHUNK = 2**21
 
 
-def is_dense(field: Field, neighbors: Tensor, leave_out: bool = False) -> bool:
-    """Whether the ``q x k`` distinct neighbours are all the sites, or all but each query's own."""
-    count = len(field.sites)
-    return count >= FEWEST_SITES and neighbors.shape[1] == count - leave_out and bool((neighbors >= 0).all())
-
-
-def _correlation(field: Field, first: Tensor, second: Tensor) -> Tensor:
+def _covariance(field: Field, first: Tensor, second: Tensor) -> Tensor:
     """Between ``... x q x d`` and ``... x r x d`` points."""
     origin = field.sites[0].detach()  # Centring saves the digits that a large offset would cost.
     if isinstance(field, MaternField):
@@ -34,14 +25,6 @@ def _correlation(field: Field, first: Tensor, second: Tensor) -> Tensor:
         return matern(squared_distances(*scaled), field.nu)
     origin = origin * field.kernel.is_stationary
     return to_dense(field.kernel(first - origin, second - origin)).double()
-
-
-def _covariance(field: Field, first: Tensor, groups: Tensor | None) -> Tensor:
-    """Between ``q x d`` points, in these ``groups``, and the sites."""
-    result = _correlation(field, first, field.sites)
-    if groups is None or field.groups is None or field.group_nugget is None:
-        return result
-    return result + field.group_nugget * (groups[:, None] == field.groups)
 
 
 class DenseExpansion(NamedTuple):
@@ -53,7 +36,9 @@ class DenseExpansion(NamedTuple):
     def mean(self, queries: Tensor) -> Tensor:
         """The ``q x m`` means, at a cost of ``n`` correlations each."""
         chunks = queries.split(max(1, _ENTRIES_PER_CHUNK // len(self.coefficients)))
-        return torch.cat([_covariance(self.field, chunk, None) @ self.coefficients for chunk in chunks])
+        return torch.cat(
+            [_covariance(self.field, chunk, self.field.sites) @ self.coefficients for chunk in chunks]
+        )
 
 
 class DenseFactor(NamedTuple):
@@ -70,26 +55,22 @@ class DenseFactor(NamedTuple):
         require_memory(
             8.0 * _MATRICES_HELD * count**2, f"A neighbourhood of {count:,} points", "Lower nn_count."
         )
-        among = _covariance(field, field.sites, field.groups)
+        among = _covariance(field, field.sites, field.sites)
         noise = noise_ratio(field, torch.arange(count, device=among.device))
         prior = among.detach().diagonal().mean()
         cholesky, jitter = cholesky_with_jitter((among + noise.diag())[None], prior[None])
         return cls(field, among, cholesky[0], jitter)
 
-    def _whiten(self, queries: Tensor, groups: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    def _whiten(self, queries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The covariances with the sites, ``q x n``, those whitened, and the latent variance."""
-        field, cross = self.field, _covariance(self.field, queries, groups)
+        field, cross = self.field, _covariance(self.field, queries, self.field.sites)
         whitened = torch.linalg.solve_triangular(self.cholesky, cross.T, upper=False).T
         prior = 1.0 if isinstance(field, MaternField) else field.kernel(queries, diag=True).double()
-        if groups is not None and field.group_nugget is not None:
-            prior = prior + field.group_nugget
         return cross, whitened, (prior - whitened.square().sum(1)).clamp_min(0)
 
-    def weights(
-        self, queries: Tensor, neighbors: Tensor, groups: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def weights(self, queries: Tensor, neighbors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The weights on the ``q x n`` neighbours, the latent variance and the jitter."""
-        _, whitened, variance = self._whiten(queries, groups)
+        _, whitened, variance = self._whiten(queries)
         weights = torch.linalg.solve_triangular(self.cholesky.T, whitened.T, upper=True).T
         return weights.gather(1, neighbors), variance, self.jitter.expand(len(queries))
 
@@ -97,20 +78,20 @@ class DenseFactor(NamedTuple):
         """What the means alone need."""
         return DenseExpansion(self.field, torch.cholesky_solve(self.field.values, self.cholesky))
 
-    def in_order(self) -> tuple[Tensor, Tensor]:
-        """The error ``n x m`` and latent variance ``n`` of predicting each site from all before it."""
+    def in_order(self) -> Kriged:
+        """Predict each site from all before it."""
         root, values = self.cholesky.diagonal(), self.field.values
         error = torch.linalg.solve_triangular(self.cholesky, values, upper=False) * root[:, None]
         noise = noise_ratio(self.field, torch.arange(len(root), device=root.device))
-        return error, (root.square() - noise - self.jitter).clamp_min(0)
+        return Kriged(
+            values - error, (root.square() - noise - self.jitter).clamp_min(0), self.jitter.expand(len(root))
+        )
 
-    def krige(
-        self, queries: Tensor, neighbors: Tensor, roughness: bool, groups: Tensor | None, own: Tensor | None
-    ) -> Kriged:
+    def krige(self, queries: Tensor, neighbors: Tensor, roughness: bool, own: Tensor | None) -> Kriged:
         """What an engine gives. With ``own``, each query is that site, and does not see it."""
         values, window, measured = self.field.values, neighbors[:, :ROUGHNESS_WINDOW], None
         if own is None:
-            cross, whitened, variance = self._whiten(queries, groups)
+            cross, whitened, variance = self._whiten(queries)
             mean = whitened @ torch.linalg.solve_triangular(self.cholesky, values, upper=False)
         if own is not None or roughness:
             precision = torch.cholesky_inverse(self.cholesky)
@@ -129,29 +110,48 @@ class DenseFactor(NamedTuple):
             measured = window_means(cross.gather(1, window), window >= 0, innovations, values[window], mean)
         return Kriged(mean, variance, self.jitter.expand(len(queries)), measured)
 
+    def without(self, own: Tensor, hidden: Tensor, window: Tensor) -> Kriged:
+        """Predict ``b`` sites, each without itself and its ``b x n`` ``hidden`` others.
+
+        The roughness is measured on the ``b x w`` nearest that it sees. Each costs the cube of what it hides.
+        """
+        values, precision = self.field.values, torch.cholesky_inverse(self.cholesky)
+        solved, roots, whitened = precision @ values, [], []
+        for others, shown in zip(hidden, torch.column_stack([own, window]), strict=True):
+            members = torch.cat([others.nonzero()[:, 0], shown])
+            root = torch.linalg.cholesky(precision[members[:, None], members])
+            roots.append(root.diagonal()[-len(shown)])
+            whitened.append(torch.linalg.solve_triangular(root, solved[members], upper=False)[-len(shown) :])
+        pivots, innovations = torch.stack(roots), torch.stack(whitened)
+        mean = values[own] - innovations[:, 0] / pivots[:, None]
+        variance = (pivots**-2 - noise_ratio(self.field, own) - self.jitter).clamp_min(0)
+        measured = window_means(
+            self.among[own].gather(1, window), window >= 0, innovations[:, 1:], values[window], mean
+        )
+        return Kriged(mean, variance, self.jitter.expand(len(own)), measured)
+
 
 def weights_with_added(field: Field, queries: Tensor, added: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """``DenseFactor.weights`` where each batch sees the first ``n`` sites and a few later ones of its own.
 
-    ``queries`` are ``... x q x d``, and ``added`` has the rows of all later sites, ``... x r``. Each of those
-    is a group of its own. The weights are ``... x q x (n + r)``, and the ``n`` share one factorisation.
+    ``queries`` are ``... x q x d``, and ``added`` has the rows of all later sites, ``... x r``. The weights
+    are ``... x q x (n + r)``, and the ``n`` share one factorisation.
     """
     count = len(field.sites) - added.numel()
-    by_row = {name: getattr(field, name) for name in ("sites", "noise", "shares", "groups")}
+    by_row = {name: getattr(field, name) for name in ("sites", "noise", "shares")}
     first = replace(field, **{name: part[:count] for name, part in by_row.items() if part is not None})
     factor, sites = DenseFactor.of(first), field.sites[added]
 
     def whiten(points: Tensor) -> tuple[Tensor, Tensor]:
-        _, whitened, variance = factor._whiten(points.flatten(0, -2), None)
+        _, whitened, variance = factor._whiten(points.flatten(0, -2))
         return whitened.unflatten(0, points.shape[:-1]), variance.view(points.shape[:-1])
 
     (at_queries, variance), (at_added, _) = whiten(queries), whiten(sites)
-    prior = _correlation(field, sites, sites)
-    noise = noise_ratio(field, added) + (0 if field.group_nugget is None else field.group_nugget)
-    rest = prior + noise.diag_embed() - at_added @ at_added.mT
+    prior = _covariance(field, sites, sites)
+    rest = prior + noise_ratio(field, added).diag_embed() - at_added @ at_added.mT
     scales = prior.detach().diagonal(dim1=-2, dim2=-1).mean(-1)
     root, jitter = cholesky_with_jitter(rest.reshape(-1, *rest.shape[-2:]), scales.flatten())
-    cross = _correlation(field, queries, sites) - at_queries @ at_added.mT
+    cross = _covariance(field, queries, sites) - at_queries @ at_added.mT
     on_added = torch.cholesky_solve(cross.mT, root.view_as(rest)).mT
     left = at_queries - on_added @ at_added
     on_first = torch.linalg.solve_triangular(factor.cholesky, left.flatten(0, -2), upper=False, left=False)

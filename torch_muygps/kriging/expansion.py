@@ -18,7 +18,7 @@ class LocalExpansion:
     Args:
         field: The observations and their covariance.
         neighbors: Each site's neighbours, ``n x k``, with no empty slot.
-        fused: Whether to use the compiled engine, which takes a ``MaternField`` on the CPU.
+        fused: Whether to use the compiled engine, which must be able to take the field.
     """
 
     def __init__(self, field: Field, neighbors: Tensor, fused: bool) -> None:
@@ -28,7 +28,7 @@ class LocalExpansion:
     def solve(self, rows: slice) -> Tensor:
         """Compute the coefficients of ``rows``, and return the jitter that each needed."""
         field, neighbors, out = self.field, self.neighbors[rows].long(), self.coefficients[rows]
-        if self.fused and isinstance(field, MaternField):
+        if self.fused:
             from torch_muygps.kriging.fused import solve_fused
 
             kriged, solutions = solve_fused(field, field.sites[rows], neighbors)
@@ -45,7 +45,7 @@ class LocalExpansion:
 
     def mean(self, queries: Tensor, homes: Tensor) -> Tensor:
         """The ``q x m`` means at ``q x d`` queries, each from the neighbourhood of its site in ``homes``."""
-        if self.fused and isinstance(self.field, MaternField):
+        if self.fused:
             from torch_muygps.kriging.fused import expand_fused
 
             return expand_fused(self.field, queries, homes, self.neighbors, self.coefficients)

@@ -58,13 +58,12 @@ class Correlator:
         """The kernel between ``... x n x d`` and ``... x m x d`` points."""
         if self._module is None:
             return matern(squared_distances(x1, x2), theta[0])
-        own = list(self._module.parameters())
-        parts = theta.split([like.numel() for like in own]) if own else ()
-        values = {id(like): part.view_as(like).to(like) for like, part in zip(own, parts, strict=True)}
-        return to_dense(view_of(self._module, values)(x1, x2)).double()
+        return to_dense(_view(self._module, theta)(x1, x2)).double()
 
     def product(self, theta: Tensor, points: Tensor, columns: Tensor) -> Tensor:
         """The kernel matrix of ``n x d`` points, times ``n x c`` columns."""
+        if self._module is not None and hasattr(self._module, "terms"):  # A sum multiplies term by term.
+            return _view(self._module, theta).product(points, columns, self._products)
         if self._products == "keops" and self._module is not None:
             raise BackendUnavailableError(
                 "products='keops' needs torch_muygps.MaternKernel. Use 'auto' or 'torch'."
@@ -75,6 +74,14 @@ class Correlator:
         ):
             return keops_product(points, points, theta[0], columns)
         return tiled_product(partial(self, theta), points, points, columns)
+
+
+def _view(kernel: Kernel, theta: Tensor) -> Kernel:
+    own = list(kernel.parameters())
+    parts = theta.split([like.numel() for like in own]) if own else ()
+    return view_of(
+        kernel, {id(like): part.view_as(like).to(like) for like, part in zip(own, parts, strict=True)}
+    )
 
 
 def prepare(field: Field, points: Tensor, products: str) -> tuple[Correlator, Tensor, Tensor, Tensor]:

@@ -11,6 +11,9 @@ from torch import Tensor
 EMPTY = -1
 """Marks an unused slot in a row of neighbour indices."""
 
+NEW_GROUP = -1
+"""The code of a group that has no training row. The others count from 1."""
+
 PIVOT_FLOOR = 1e-14
 """A Cholesky pivot whose square is below this share of the prior variance is rounding error."""
 
@@ -38,8 +41,6 @@ class MaternField:
         noise: Further noise variance of each observation, ``n``, or None.
         noise_factor: The scalar that turns ``noise`` into a noise-to-signal ratio.
         shares: The share of ``nugget`` that each observation has, ``n``, if some are means of several.
-        groups: The code, from 1, of each observation's group, ``n``, or None.
-        group_nugget: The variance of the offset that a group's observations share, a scalar.
     """
 
     sites: Tensor
@@ -50,13 +51,15 @@ class MaternField:
     noise: Tensor | None = None
     noise_factor: Tensor | None = None
     shares: Tensor | None = None
-    groups: Tensor | None = None
-    group_nugget: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class KernelField:
-    """As ``MaternField``, under any GPyTorch kernel. Only the torch engine takes it."""
+    """As ``MaternField``, under any GPyTorch kernel.
+
+    The fused engine takes it only if ``fused`` holds the metric, nu and the variance of a group's offset: the
+    kernel is then the Matern plus those offsets, and the sites' last column has the groups' codes.
+    """
 
     sites: Tensor
     values: Tensor
@@ -65,8 +68,7 @@ class KernelField:
     noise: Tensor | None = None
     noise_factor: Tensor | None = None
     shares: Tensor | None = None
-    groups: Tensor | None = None
-    group_nugget: Tensor | None = None
+    fused: tuple[Tensor, Tensor, Tensor] | None = None
 
 
 Field = MaternField | KernelField

@@ -10,10 +10,9 @@ from torch import Tensor
 from torch_muygps._support.checks import describe_rows, require_memory
 from torch_muygps._support.progress import progress_bar
 from torch_muygps.errors import InputError, NumericalError
-from torch_muygps.kriging.batched import krige_batched
-from torch_muygps.kriging.dense import FEWEST_SITES, DenseExpansion, DenseFactor
-from torch_muygps.kriging.engines import warn_of_jitter
+from torch_muygps.kriging.dense import DenseExpansion, DenseFactor
 from torch_muygps.kriging.expansion import LocalExpansion
+from torch_muygps.kriging.solver import shares_factor, warn_of_jitter
 from torch_muygps.models.local import LocalMuyGP
 
 _NEIGHBORS_PER_CHUNK = 2**21
@@ -52,12 +51,12 @@ class FastMean:
         self._model = copy.deepcopy(model).eval()
         process = self._model.process()
         self._index, seen = process.index(), process.observations()
-        if k == count >= FEWEST_SITES:
+        if shares_factor(count, k):
             factors = [DenseFactor.of(field) for field in process.fields(seen)]
             warn_of_jitter(torch.cat([factor.jitter for factor in factors]))
             self._exact = [factor.expansion() for factor in factors]
             return
-        fused = process.engine(count, k) is not krige_batched and (
+        fused = process.solver(count, k).fused and (
             model.engine == "fused" or count >= _POINTS_WORTH_COMPILING
         )
         neighbors = torch.empty(count, k, dtype=torch.int32, device=seen.sites.device)
@@ -77,24 +76,23 @@ class FastMean:
 
         ``covariates`` (``q x c``) are needed if the model has them.
         """
-        data = self._model.training_data
-        points = data.queries(X)
-        covariates, features = (
-            data.covariates_at(covariates, points),
-            data.transforms.features(points, observed=False),
-        )
-        mean = torch.cat([self._residual(chunk) for chunk in data.embed(points).split(_QUERIES_PER_CHUNK)])
-        mean += self._model.process(pooled=False).mean_at(features, covariates)
+        process = self._model.process(pooled=False)
+        data, points = process.data, process.data.queries(X)
+        located = process.locate(points, data.covariates_at(covariates, points), sites=data.embed(points))
+        chunks = (part.split(_QUERIES_PER_CHUNK) for part in (located.sites, located.points))
+        mean = torch.cat([*map(self._residual, *chunks)]) + located.mean
         if data.transforms.outcome is not None:
-            mean = data.transforms.outcome.untransform(mean, X=features)[0]
+            mean = data.transforms.outcome.untransform(mean, X=located.features)[0]
         mean = mean if data.limits is None else mean.clamp(*data.limits)
         mean = mean.to(torch.promote_types(points.dtype, data.transforms.dtype))
         if not mean.isfinite().all():
             raise NumericalError(f"The mean is not finite in {describe_rows(~mean.isfinite())}.")
         return mean[:, 0] if data.flat_targets else mean
 
-    def _residual(self, queries: Tensor) -> Tensor:
+    def _residual(self, sites: Tensor, points: Tensor) -> Tensor:
+        # The fields of an old pickle have no column for the groups.
+        points = points[:, : (self._exact or self._expansions)[0].field.sites.shape[1]]
         if self._exact:
-            return torch.cat([part.mean(queries) for part in self._exact], dim=1)
-        homes = self._index.query(queries, 1)[1][:, 0]
-        return torch.cat([part.mean(queries, homes) for part in self._expansions], dim=1)
+            return torch.cat([part.mean(points) for part in self._exact], dim=1)
+        homes = self._index.query(sites, 1)[1][:, 0]
+        return torch.cat([part.mean(points, homes) for part in self._expansions], dim=1)

@@ -16,6 +16,7 @@ from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoi
 from torch_muygps.core.local.posterior import as_posterior
 from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.core.local_scale import LocalScale
+from torch_muygps.core.terms.base import Term
 from torch_muygps.errors import InputError, JitterWarning, muted
 from torch_muygps.models.module_records import WAY_OUT, describe, layout, rebuild
 from torch_muygps.prediction import as_columns
@@ -29,18 +30,24 @@ _PARTS = (
     "covar_module",
     "mean_module",
     "trend_module",
-    "group_module",
     "likelihood",
     "input_transform",
     "outcome_transform",
 )
 
 
+def _is_part(name: str, module: Any) -> bool:
+    return name in _PARTS or isinstance(module, Term)
+
+
 def to_record(model: LocalModule) -> dict[str, Any]:
     """Everything that ``from_record`` needs."""
     inputs, targets, covariates, noise, groups, _ = model.process("Saving", pooled=False).data.held
     parts = dict(model.named_children())
-    added = [*(name for name in parts if name not in _PARTS), *dict(model.named_parameters(recurse=False))]
+    added = [
+        *(name for name in parts if not _is_part(name, parts[name])),
+        *dict(model.named_parameters(recurse=False)),
+    ]
     if added:
         raise InputError(f"{added[0]} cannot be saved: it was added to the model itself. {WAY_OUT}")
     record = {
@@ -76,11 +83,12 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
             parameter.requires_grad_(name not in record["frozen"])
     else:
         parts = rebuild(record["modules"])
-        for name in filter(_PARTS.__contains__, parts):
+        for name in [name for name in parts if _is_part(name, parts[name])]:
             setattr(model, name, parts[name])
             model._modules[name] = model._modules.pop(name)  # An optimiser's state goes by their order.
         for name in _BUFFERS:
             setattr(model, name, record["state"][name].to(model.get_buffer(name)))
+        model.chosen_neighborhood = NeighborhoodChoice.upgraded(model.chosen_neighborhood)
     for name in _COLUMNS:
         setattr(model, name, columns_from_record(record[name]))
     if record["modules"] is not None:
@@ -126,7 +134,7 @@ def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
             "spikes": torch.zeros(0, record["train_X"].shape[1] + 2 * len(table) + 1),
             "local_scale": table,
             "output_values": torch.zeros(0, 0),
-            "chosen_neighborhood": NeighborhoodChoice.buffer(False),
+            "chosen_neighborhood": NeighborhoodChoice.upgraded(None),
         },
     }
 

@@ -23,7 +23,8 @@ from torch.distributions import Distribution, Transform
 from torch.nn import Module, Parameter
 
 from torch_muygps.core.noise import KnownNoiseLikelihood, NuggetLikelihood, NuggetNoise
-from torch_muygps.core.trend import CovariateTrend, GroupOffsets, Standardized
+from torch_muygps.core.terms.base import DEFINED
+from torch_muygps.core.trend import CovariateTrend, Standardized
 from torch_muygps.errors import InputError
 from torch_muygps.kernels import MaternKernel
 from torch_muygps.kernels.rational import RationalQuadraticKernel
@@ -70,9 +71,13 @@ class WriteAttribute:
         module.initialize(**{self.name: value})
 
 
-@cache
 def _classes() -> dict[str, type]:
     """The classes that a record may name, under public names that outlast a move of their source."""
+    return _fixed_classes() | DEFINED
+
+
+@cache
+def _fixed_classes() -> dict[str, type]:
     homes = (
         *(gpytorch.kernels, gpytorch.means, gpytorch.priors, gpytorch.constraints, gpytorch.likelihoods),
         *(gpytorch.likelihoods.noise_models, botorch.utils.constraints),
@@ -88,7 +93,7 @@ def _classes() -> dict[str, type]:
     }
     others = (
         *(MaternKernel, RationalQuadraticKernel, NuggetNoise, NuggetLikelihood, KnownNoiseLikelihood),
-        *(CovariateTrend, GroupOffsets, Standardized, ReadAttribute, WriteAttribute, ScaleToBounds),
+        *(CovariateTrend, Standardized, ReadAttribute, WriteAttribute, ScaleToBounds),
     )
     return table | {kind.__name__: kind for kind in others}
 

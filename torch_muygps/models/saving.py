@@ -20,7 +20,7 @@ from torch_muygps.models.exact import ExactMaternGP
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "torch_muygps"
 _MODELS: dict[str, Any] = {
     "LocalMuyGP": LocalMuyGP,

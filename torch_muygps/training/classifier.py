@@ -18,7 +18,7 @@ from torch_muygps.core.classifier.module import ClassifierModule
 from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import ConvergenceWarning, InputError
-from torch_muygps.kriging.engines import warn_of_jitter
+from torch_muygps.kriging.solver import warn_of_jitter
 from torch_muygps.training.holdout.batches import Batch, leave_rows_out
 from torch_muygps.training.local.descent import descend, grid_start
 from torch_muygps.training.local.fit import FEWEST_POINTS, nothing_to_learn

@@ -68,8 +68,8 @@ class ClassifierModule(torch.nn.Module):
         process = latent.process()
         sites = process.data.sites(rows)
         neighbors = process.rule.select(process.index(), sites, rows)[1]
-        fields, engine = process.fields(process.observations()), process.engine(*neighbors.shape)
-        residual, variance, *_ = process.krige(fields, sites, neighbors, engine)
-        mean = residual + latent.mean_at(latent.train_inputs[0][rows], None)
+        seen, solver = process.observations(), process.solver(*neighbors.shape)
+        residual, variance, *_ = process.krige(process.fields(seen), sites, neighbors, solver)
+        mean = residual + seen.mean[rows]
         weights = restoring_weights(codes[rows], codes.bincount())
         return fit_link(self.evidence(mean, variance), codes[rows], weights)[0]

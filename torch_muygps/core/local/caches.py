@@ -111,15 +111,20 @@ class Caches:
         return self._index if self._served * _POINTS_INDEXED_PER_STEP_POINT < data.count else None
 
     @_in_turn
-    def pooled(self, data: TrainingData, by_precision: bool) -> tuple[TrainingData, "Caches"]:
+    def pooled(
+        self, data: TrainingData, by_precision: bool, by_covariates: bool
+    ) -> tuple[TrainingData, "Caches"]:
         """``data`` with its repeats pooled, and the caches of that.
 
-        Rows pool if they share their inputs and group. Their known noise must be equal too, unless their
-        precisions are all that weighs them, which holds ``by_precision`` where none is zero.
+        Rows pool if they share their inputs and group, and ``by_covariates`` also those. Their known noise
+        must be equal too, unless their precisions are all that weighs them, which holds ``by_precision``
+        where none is zero.
         """
         self._follow(data.inputs)
         _, _, covariates, noise, groups, _ = data.held
         keys = [] if groups is None else [groups[:, None]]
+        if covariates is not None and by_covariates:
+            keys.append(covariates)
         if noise is not None:
             is_enough = by_precision and (covariates is None or noise.shape[1] == 1)
             keys.append(noise.where((noise == 0).any(1, keepdim=True), -1) if is_enough else noise.clone())

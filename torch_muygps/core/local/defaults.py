@@ -12,14 +12,14 @@ from torch import Tensor
 
 from torch_muygps.core.geometry import holds_network, spread
 from torch_muygps.core.noise import KnownNoiseLikelihood, NuggetLikelihood
+from torch_muygps.core.terms.kernel import START_NU, start_lengthscale
+from torch_muygps.core.terms.nugget import START_NUGGET
 from torch_muygps.core.trend import CovariateTrend, Standardized, least_squares
 from torch_muygps.errors import InputError, MuyGPWarning
 from torch_muygps.kernels import MaternKernel
 from torch_muygps.kernels.kernel import log_scale
 
 ANISOTROPIES = ("auto", "none", "diagonal", "full")
-START_NU = 1.5
-START_NUGGET = 1e-2
 
 _NETWORK_START_NUGGET = 1.0
 _MOST_ROTATED_AXES = 3
@@ -48,16 +48,6 @@ def start_nugget(input_transform: Any) -> float:
 def tied_axes(dim: int, coordinates: str) -> int:
     """How many of the first of a site's axes share a lengthscale: a sphere's, if others follow them."""
     return _SPHERE_AXES if coordinates == "lonlat" and dim > _SPHERE_AXES else 1
-
-
-def start_lengthscale(sites: Tensor, per_axis: bool, tied: int = 1) -> Tensor:
-    """The spread of the ``n x d`` sites: one value, or one for the first ``tied`` axes and for each other."""
-    spreads = spread(sites)
-    if tied > 1:
-        spreads = torch.cat([spreads[:tied].square().mean(0, keepdim=True).sqrt(), spreads[tied:]])
-    overall = spreads.square().mean().sqrt()
-    overall = overall.where(overall > 0, 1)
-    return spreads.where(spreads > 0, overall) if per_axis else overall
 
 
 def target_spread(targets: Tensor) -> Tensor:

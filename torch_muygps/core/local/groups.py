@@ -9,9 +9,7 @@ from torch import Tensor
 
 from torch_muygps._support.checks import with_masks
 from torch_muygps.errors import InputError
-
-NEW_GROUP = -1
-"""The code of a group that has no training row. The others count from 1."""
+from torch_muygps.kriging.problem import NEW_GROUP
 
 
 def distinct_labels(value: Any, name: str, rows: int) -> tuple[np.ndarray, list[Any]]:

@@ -12,11 +12,8 @@ from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.normals import IndependentNormal
 from torch_muygps.errors import InputError
-from torch_muygps.kriging.batched import krige_batched
-from torch_muygps.kriging.dense import FEWEST_SITES
-from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR
-from torch_muygps.kriging.weights import local_weights
+from torch_muygps.kriging.solver import warn_of_jitter
 
 _STEPS_EXPECTED = 50
 _ROUNDING = 2.0**-23  # The share of its size by which a cast to float32 can move a point.
@@ -106,34 +103,12 @@ def leave_out(process: LocalProcess, X: Tensor, rows: Any) -> LeftOut | None:
     )
     seen, places = process.gather(torch.cat([rows[:, None], _neighbors(process, rows, copies)], dim=1))
     own, neighbors = places[:, 0], places[:, 1:]
-    queries, residuals = seen.sites[own], seen.residuals
-    engine = process.engine(_STEPS_EXPECTED * len(rows), neighbors.shape[1])
-    if seen.sites.requires_grad:
-        engine = krige_batched
-    groups = None if seen.groups is None else seen.groups[own]
-    sees_all = copies == 1 and neighbors.shape[1] == len(seen.sites) - 1 >= FEWEST_SITES
-    if engine is krige_batched or process.hyper.has_local_scale or groups is not None or sees_all:
-        # These ways are differentiable in everything.
-        engine = engine if groups is None else krige_batched
-        kriged = process.krige(process.fields(seen), queries, neighbors, engine, groups=groups, own=own)
-        mean = kriged.mean
-    else:
-        fields = process.fields(seen._replace(residuals=residuals.detach()))
-        kriged = process.krige(fields, queries, neighbors, engine, own=own)
-        mean = kriged.mean
-        if residuals.requires_grad:
-            # The fused engine has no gradient in the values. That gradient is the kriging weights, so a
-            # term that is zero but has this slope supplies it.
-            with torch.no_grad():
-                weights = torch.stack([local_weights(f, queries, neighbors, True)[0] for f in fields], dim=2)
-            mean = mean + (weights * (residuals - residuals.detach())[neighbors]).sum(1)
+    solver = process.solver(_STEPS_EXPECTED * len(rows), neighbors.shape[1])
+    kriged = process.krige(process.fields(seen), seen.points[own], neighbors, solver, own=own)
     warn_of_jitter(kriged.jitter)
-    mean = mean + process.mean_at(
-        seen.features[own], None if seen.covariates is None else seen.covariates[own]
-    )
     noise = None if seen.noise is None else seen.noise[own]
     return LeftOut(
-        mean,
+        kriged.mean + seen.mean[own],
         kriged.variance.maximum(PIVOT_FLOOR * process.hyper.scale()),
         noise,
         process.local_factor(kriged),

@@ -1,37 +1,28 @@
 """Evaluation mode: the joint distribution at batches of points, under autograd."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from linear_operator.operators import (
-    CatLinearOperator,
-    DenseLinearOperator,
-    DiagLinearOperator,
-    InterpolatedLinearOperator,
-    LinearOperator,
-)
+from linear_operator.operators import CatLinearOperator, DenseLinearOperator, LinearOperator
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_muygps._support.checks import require_memory
 from torch_muygps.core.local.fantasy import Fantasies
-from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.local.process import LocalProcess, Located
 from torch_muygps.errors import InputError, NumericalError
-from torch_muygps.kriging.batched import krige_batched
-from torch_muygps.kriging.dense import FEWEST_SITES, weights_with_added
-from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.joint import prepare
 from torch_muygps.kriging.joint_operator import JointCovariance
 from torch_muygps.kriging.problem import PIVOT_FLOOR, Field, noise_ratio
-from torch_muygps.kriging.weights import local_weights
+from torch_muygps.kriging.solver import warn_of_jitter
 
 _LARGEST_DENSE_STACK = 1024
 
 
 class Joint(NamedTuple):
-    """The ``mean`` (``... x m x q``) at transformed inputs, any local scale in that shape, and what
-    the stationary covariance is made of. ``rows`` has the training row of each site in the field, and
-    ``own_fields`` has each output's, if their kernels differ."""
+    """The ``mean`` (``... x m x q``) at transformed inputs, any local scale in that shape, and what the
+    stationary covariance is made of. ``queries`` are the points of ``Located``, ``rows`` has the training row
+    of each site in the field, and ``own_fields`` has each output's, if their kernels differ."""
 
     mean: Tensor
     factor: Tensor | None
@@ -78,33 +69,23 @@ class Joint(NamedTuple):
         )
         parts = (queries.unsqueeze(-3), self.neighbors.unsqueeze(-3), self.weights, self.noise)
         points, neighbors, weights, noise = map(select, parts)
-        offsets = None
-        if self.field.groups is not None and self.field.group_nugget is not None:
-            # An error also holds its neighbours' offsets, each by its weight.
-            codes, members = self.field.groups.unique(return_inverse=True)
-            loadings = members[neighbors], weights * (self.field.group_nugget * scale).sqrt()[..., None]
-            each = DiagLinearOperator(weights.new_ones(*weights.shape[:-2], len(codes)))
-            offsets = InterpolatedLinearOperator(each, *loadings, *loadings)
-            variance = (variance - offsets.diagonal() / scale).clamp_min(0)
-        covariance = JointCovariance(
+        return JointCovariance(
             *(points, neighbors, weights, noise, variance, scale.sqrt()),
             sites=sites,
             theta=theta,
             correlator=correlator,
             result_dtype=dtype,
         )
-        return covariance if offsets is None else covariance + offsets.to(dtype)
 
 
 class _Neighborhoods(NamedTuple):
     """What each query is predicted from.
 
     Attributes:
-        fields: Tables of the sites in use, with those of any fantasies at their end: one, or each output's.
+        fields: Tables of the sites in use, with those of any fantasies at their end.
         rows: The training row of each of those, without the fantasies.
         neighbors: Each query's rows in that table, ``... x q x k``.
         residuals: The table's values, ``n x m``. They are zero for fantasies, whose values vary by batch.
-        noise: The table's known noise, ``n x m``, or None.
         factor: Any local scale, ``... x m x q``. It comes from the real data alone.
         added: The fantasies' rows in the table, ``... x r``.
         fantasy_rows: For each neighbour, its row in ``fantasy_residuals``.
@@ -115,23 +96,14 @@ class _Neighborhoods(NamedTuple):
     rows: Tensor
     neighbors: Tensor
     residuals: Tensor
-    noise: Tensor | None
     factor: Tensor | None
     added: Tensor | None = None
     fantasy_rows: Tensor | None = None
     fantasy_residuals: Tensor | None = None
 
 
-def batched_mean(process: LocalProcess, features: Tensor, covariates: Tensor | None) -> Tensor:
-    """The prior mean at ``... x q x d`` transformed inputs, as ``... x q x m``."""
-    if covariates is not None:
-        covariates = covariates.expand(*features.shape[:-1], -1).flatten(0, -2)
-    return process.mean_at(features.flatten(0, -2), covariates).unflatten(0, features.shape[:-1])
-
-
-def _neighborhoods(
-    process: LocalProcess, fantasies: Fantasies | None, queries: Tensor, groups: Tensor | None
-) -> _Neighborhoods:
+def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, located: Located) -> _Neighborhoods:
+    queries = located.sites
     index = process.index()
     found = process.rule.select(index, queries.flatten(0, -2))
     distances, rows = (part.unflatten(0, queries.shape[:-1]) for part in found)
@@ -143,71 +115,46 @@ def _neighborhoods(
         seen = process.observations(used)
     fields, factor = process.fields(seen), None
     if process.hyper.has_local_scale and rows.numel():
-        flat = queries.flatten(0, -2), places.flatten(0, -2)
-        factor = process.local_factor(
-            process.krige(fields, *flat, process.engine(*flat[1].shape), groups=groups)
-        )
+        flat = located.points.flatten(0, -2), places.flatten(0, -2)
+        factor = process.local_factor(process.krige(fields, *flat, process.solver(*flat[1].shape)))
         factor = None if factor is None else factor.unflatten(0, queries.shape[:-1]).mT
     if fantasies is None:
-        return _Neighborhoods(fields, used, places, seen.residuals, seen.noise, factor)
+        return _Neighborhoods(fields, used, places, seen.residuals, factor)
 
     inputs, targets, noise = fantasies
     dim, (count, outputs) = process.data.inputs.shape[1], targets.shape[-2:]
-    features = process.data.transforms.features(inputs[..., :dim], observed=True)
-    values = targets - batched_mean(process, features, None if seen.covariates is None else inputs[..., dim:])
     # Fantasies that differ only in their values share their weights.
     shape = torch.broadcast_shapes(inputs.shape[:-1], () if noise is None else noise.shape[:-1])
-    sites = process.data.to_sites(features, "X").expand(*shape, -1)
-    points, located = index.locate(queries), index.locate(sites)[..., None, :, :]
-    reach = (points[..., None, :] - located).norm(dim=-1)
+    inputs, known = inputs.expand(*shape, -1), process.data.held.groups
+    own_groups = None if known is None else known.max() + 1 + torch.arange(shape.numel(), device=known.device)
+    new = process.locate(
+        inputs[..., :dim], None if seen.covariates is None else inputs[..., dim:], own_groups, observed=True
+    )
+    points, others = index.locate(queries), index.locate(new.sites)[..., None, :, :]
+    reach = (points[..., None, :] - others).norm(dim=-1)
     added = len(seen.sites) + torch.arange(shape.numel(), device=rows.device).view(shape).unsqueeze(-2)
     batch = reach.shape[:-1]
     candidates = torch.cat(
-        [part.expand(*batch, -1, -1) for part in (index.locate(seen.sites[places]), located)], -2
+        [part.expand(*batch, -1, -1) for part in (index.locate(seen.sites[places]), others)], -2
     )
     distances = torch.cat([distances.expand(*batch, -1), reach], -1)
     nearest = process.rule.select_among(index, points.expand(*batch, -1), candidates, distances)
     neighbors = torch.cat([places.expand(*batch, -1), added.expand(*batch, -1)], -1).gather(-1, nearest)
     chosen = nearest - rows.shape[-1]
-    if noise is not None:
-        known = torch.zeros_like(seen.residuals) if seen.noise is None else seen.noise
-        noise = torch.cat([known, noise.double().expand(*shape, outputs).flatten(0, -2)])
-    longer: dict[str, Any] = {"sites": torch.cat([seen.sites, sites.flatten(0, -2)])}
-    if seen.shares is not None:
-        longer["shares"] = torch.nn.functional.pad(seen.shares, (0, shape.numel()), value=1.0)
-    if seen.groups is not None:  # Each fantasy is a group of its own.
-        longer["groups"] = torch.cat([seen.groups, seen.groups.max() + 1 + added.flatten()])
-    return _Neighborhoods(
-        [replace(field, **longer) for field in fields],
-        used,
-        neighbors,
-        torch.nn.functional.pad(seen.residuals, (0, 0, 0, shape.numel())),
-        noise,
-        factor,
-        added[..., 0, :],
-        chosen.where(chosen >= 0, count),
-        torch.nn.functional.pad(values, (0, 0, 0, 1)),
+    if noise is not None:  # A fantasy's noise may take the place of the learned one, but no more.
+        noise = noise.double().maximum(-process.hyper.predictive_variance().detach()).expand(*shape, outputs)
+        noise = torch.cat(
+            [torch.zeros_like(seen.residuals) if seen.noise is None else seen.noise, noise.flatten(0, -2)]
+        )
+    longer = seen._replace(
+        points=torch.cat([seen.points, new.points.flatten(0, -2)]),
+        residuals=pad(seen.residuals, (0, 0, 0, shape.numel())),
+        noise=noise,
+        shares=None if seen.shares is None else pad(seen.shares, (0, shape.numel()), value=1.0),
     )
-
-
-def _weights(
-    process: LocalProcess, near: _Neighborhoods, field: Field, queries: Tensor, groups: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The ``local_weights`` of ``... x q x d`` queries, with all batches in one row."""
-    neighbors, count = near.neighbors, process.data.count
-    added, fantasy_rows = near.added, near.fantasy_rows
-    is_large = count >= FEWEST_SITES and neighbors.numel() > 0
-    if (
-        is_large
-        and added is not None
-        and fantasy_rows is not None
-        and neighbors.shape[-1] == count + added.shape[-1]
-    ):
-        weights, variance, jitter = weights_with_added(field, queries, added)
-        weights = weights.gather(-1, neighbors.where(neighbors < count, count + fantasy_rows))
-        return weights.flatten(0, -2), variance.flatten(), jitter.flatten()
-    flat = queries.expand(*neighbors.shape[:-1], -1).flatten(0, -2), neighbors.flatten(0, -2)
-    return local_weights(field, *flat, process.engine(*flat[1].shape) is not krige_batched, groups)
+    values = pad(targets - new.mean, (0, 0, 0, 1))
+    parts = added[..., 0, :], chosen.where(chosen >= 0, count), values
+    return _Neighborhoods(process.fields(longer), used, neighbors, longer.residuals, factor, *parts)
 
 
 def _residual_mean(near: _Neighborhoods, weights: Tensor) -> Tensor:
@@ -250,29 +197,22 @@ def joint(
         f"A joint distribution of {count:,} points",
         "Use predict, which works in chunks.",
     )
-    features = data.transforms.features(X, observed=False)
-    queries = process.data.to_sites(features, "X")
-    if data.transforms.input is not None and queries.shape[-1] != (width := data.first_site().shape[1]):
-        raise InputError(f"input_transform gives X {queries.shape[-1]} column(s), but train_X {width}.")
-    near = _neighborhoods(process, fantasies, queries, groups)
-    neighbors, nugget = near.neighbors, hyper.nugget()
-    solved, noises = [], []
-    for output in range(1 if hyper.shares_weights and near.noise is None else data.outputs):
-        field = replace(
-            near.fields[output % len(near.fields)], nugget=nugget[output], noise=None, noise_factor=None
-        )
-        if near.noise is not None:
-            learned = nugget[output] if field.shares is None else nugget[output] * field.shares
-            ratios = (learned + near.noise[:, output] / hyper.scale()[output]).clamp_min(0)
-            field = replace(field, nugget=nugget.new_zeros(()), noise=ratios)
-        solved.append(_weights(process, near, field, queries, groups))
-        noises.append(noise_ratio(field, neighbors))
+    located = process.locate(X, covariates, groups)
+    if data.transforms.input is not None and located.sites.shape[-1] != (width := data.first_site().shape[1]):
+        raise InputError(f"input_transform gives X {located.sites.shape[-1]} column(s), but train_X {width}.")
+    near = _neighborhoods(process, fantasies, located)
+    neighbors, solver = (
+        near.neighbors,
+        process.solver(near.neighbors.shape[:-1].numel(), near.neighbors.shape[-1]),
+    )
+    solved = [solver.weights(field, located.points, neighbors, near.added) for field in near.fields]
+    noises = [noise_ratio(field, neighbors) for field in near.fields]
     weights, variance, jitter = (
         torch.stack(parts).unflatten(1, neighbors.shape[:-1]).movedim(0, neighbors.ndim - 2)
         for parts in zip(*solved, strict=True)
     )
     warn_of_jitter(jitter.amax(-2))
-    mean = _residual_mean(near, weights) + batched_mean(process, features, covariates).mT
+    mean = _residual_mean(near, weights) + located.mean.mT
     if not (mean.isfinite().all() and variance.isfinite().all()):
         raise NumericalError(
             f"The prediction is not finite. Check the hyperparameters: {process.hyperparameters()}."
@@ -282,9 +222,9 @@ def joint(
     return Joint(
         mean,
         near.factor,
-        features,
+        located.features,
         near.fields[0],
-        queries,
+        located.points,
         neighbors,
         weights,
         noise,

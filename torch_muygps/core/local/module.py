@@ -36,10 +36,11 @@ from torch_muygps.core.local.state import match_anisotropy, outcomes_under, rele
 from torch_muygps.core.local.transforms import Transforms, check_transforms
 from torch_muygps.core.local_scale import LocalScale
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
-from torch_muygps.core.trend import GroupOffsets
+from torch_muygps.core.terms.base import Term
+from torch_muygps.core.terms.groups import GroupOffsets
 from torch_muygps.errors import InputError
-from torch_muygps.kriging.engines import ENGINES
 from torch_muygps.kriging.joint import PRODUCTS
+from torch_muygps.kriging.solver import ENGINES
 from torch_muygps.neighbors import BACKENDS
 from torch_muygps.neighbors.rule import RULES
 from torch_muygps.neighbors.sectors import MOST_AXES
@@ -159,7 +160,7 @@ class LocalModule(GP):
             self.groups, self.group_module = codes.to(device), GroupOffsets()
         for name, value in self._as_first_released().items():
             self.register_buffer(name, value)
-        self.chosen_neighborhood = NeighborhoodChoice.buffer(pools=True)
+        self.chosen_neighborhood = NeighborhoodChoice.buffer()
         self.register_buffer("checked_distance", torch.tensor(math.inf))
         self.to(device, dtype)
         if likelihood is None:
@@ -173,10 +174,11 @@ class LocalModule(GP):
         for name, value in self._as_first_released().items():
             if name not in self._buffers:
                 self.register_buffer(name, value)
+        self.chosen_neighborhood = NeighborhoodChoice.upgraded(self.chosen_neighborhood)
 
     def _as_first_released(self) -> dict[str, Tensor]:
         """The buffers that old pickles and states lack, such that those predict what they did."""
-        table, chosen = LocalScale.empty_table(self.num_outputs), NeighborhoodChoice.buffer(pools=False)
+        table, chosen = LocalScale.empty_table(self.num_outputs), NeighborhoodChoice.upgraded(None)
         return {
             "chosen_neighborhood": chosen.to(self.train_targets.device),
             "local_scale": table.to(self.train_targets),
@@ -256,14 +258,19 @@ class LocalModule(GP):
     def hyper(self) -> Hyperparameters:
         """The modules that hold the hyperparameters now."""
         modules = self.covar_module, self.mean_module, self.likelihood, self.trend_module
+        further = tuple(part for part in self.children() if isinstance(part, Term))
         return Hyperparameters(
-            self,
-            self.num_outputs,
-            *modules,
-            self._modules.get("group_module"),
-            self.local_scale,
-            self.output_values,
+            self, self.num_outputs, *modules, further, self.local_scale, self.output_values
         )
+
+    def add_term(self, name: str, term: Term) -> None:
+        """Add a term to the covariance, as the attribute ``name``."""
+        if taken := [
+            *filter(self.hyper.by_name().__contains__, term.by_name()),
+            *[name] * hasattr(self, name),
+        ]:
+            raise InputError(f"term cannot be added: this model already has a {taken[0]!r}.")
+        self.add_module(name, term.to(self.train_targets))
 
     def process(self, action: str | None = None, *, pooled: bool = True) -> LocalProcess:
         """The Gaussian process of the training data, by default with its repeats ``pooled``.
@@ -278,7 +285,9 @@ class LocalModule(GP):
             learns_noise = any(p.requires_grad for p in self.likelihood.parameters()) or bool(
                 hyper.nugget().any()
             )
-            data, caches = caches.pooled(data, by_precision=not learns_noise)
+            data, caches = caches.pooled(
+                data, not learns_noise, any(term.reads_covariates for term in hyper.further_terms)
+            )
         return LocalProcess(
             *(data, hyper, self.mean_at, self.spikes, choice.rule(), choice, self.neighbors, self.engine),
             *(caches, self.checked_distance, self._richest_metric, RowPool()),
@@ -453,6 +462,8 @@ class LocalModule(GP):
         if f"{prefix}checked_distance" in state_dict:
             for name, value in self._as_first_released().items():
                 state_dict.setdefault(prefix + name, value)
+        if (name := f"{prefix}chosen_neighborhood") in state_dict:
+            state_dict[name] = NeighborhoodChoice.upgraded(state_dict[name])
         if self.anisotropy_is_automatic:
             kernel, path = self.hyper.correlation, f"{prefix}covar_module.base_kernel."
             self.anisotropy = match_anisotropy(kernel, self.anisotropy, data, state_dict, path)

@@ -17,7 +17,7 @@ DEFAULT_COUNT = UnsetCount(50)
 MOST_EXACT = 4096
 """A fit makes a model of up to this many sites the exact GP. It stays so until it has twice as many."""
 
-_COUNT, _BY_SECTOR, _POOLS, _EXACT_ROWS = range(4)
+_COUNT, _BY_SECTOR, _POOLS, _EXACT_ROWS, _BY_CORRELATION = range(5)
 
 
 class NeighborhoodChoice(NamedTuple):
@@ -27,8 +27,8 @@ class NeighborhoodChoice(NamedTuple):
         given: The ``nn_count`` that was given, or ``DEFAULT_COUNT``.
         name: The ``neighborhood`` that was given.
         on_sphere: Whether the sites lie on one.
-        chosen: A fit's count or 0; whether it chose sectors; whether repeats are pooled, which they are not
-            in a model from an old file; and the ``rows`` at a fit that chose them all, or 0.
+        chosen: A fit's count or 0; whether it chose sectors; whether repeats are pooled; the ``rows`` at a
+            fit that chose them all, or 0; and whether a kernel that rises with distance picks the neighbours.
         rows: The number of rows now, with any fantasies.
     """
 
@@ -39,9 +39,16 @@ class NeighborhoodChoice(NamedTuple):
     rows: int
 
     @staticmethod
-    def buffer(pools: bool) -> Tensor:
+    def buffer() -> Tensor:
         """``chosen`` before any fit."""
-        return torch.tensor([0, 0, int(pools), 0])
+        return torch.tensor([0, 0, 1, 0, 1])
+
+    @staticmethod
+    def upgraded(saved: Tensor | None) -> Tensor:
+        """``chosen`` from any file. Format 1 has none, and format 2 one entry for both of its switches."""
+        if saved is None:
+            return torch.zeros(5, dtype=torch.long)
+        return saved if len(saved) > _BY_CORRELATION else torch.cat([saved, saved[_POOLS, None]])
 
     @property
     def is_open(self) -> bool:
@@ -52,11 +59,15 @@ class NeighborhoodChoice(NamedTuple):
     def pools(self) -> bool:
         return bool(self.chosen[_POOLS])
 
+    @property
+    def by_correlation(self) -> bool:
+        return bool(self.chosen[_BY_CORRELATION])
+
     def may_choose_sectors(self, dim: int) -> bool:
         return self.is_open and self.name == "auto" and dim - self.on_sphere <= MOST_AXES
 
     def rule(self) -> NeighborhoodRule:
-        count, by_sector, _, exact_rows = self.chosen.tolist()
+        count, by_sector, _, exact_rows, _ = self.chosen.tolist()
         if exact_rows:  # One neighbour short of all, each query would need its own large factorisation.
             count += max(0, self.rows - exact_rows)
             count = count if count <= 2 * MOST_EXACT else 0

@@ -8,27 +8,29 @@ from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperat
 from torch import Tensor
 
 from torch_muygps.core.common import chosen_outputs, per_output
-from torch_muygps.core.local.joint import Joint, batched_mean
+from torch_muygps.core.local.joint import Joint
 from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.normals import UnflooredMultitaskNormal, UnflooredNormal
+from torch_muygps.core.terms.groups import GroupOffsets
 from torch_muygps.distributions import LocationScale
 from torch_muygps.kriging.problem import PIVOT_FLOOR
 
 
 def prior(process: LocalProcess, X: Tensor, covariates: Tensor | None) -> UnflooredNormal:
     """The prior at ``... x q x d`` points. Several outputs are a last batch axis."""
-    features = process.data.transforms.features(X, observed=False)
-    mean = batched_mean(process, features, covariates).mT.to(X.dtype)
-    sites, kernel = process.data.to_sites(features, "X").to(X.dtype), process.hyper.covar_module
-    if process.data.outputs == 1:
-        return UnflooredNormal(mean[..., 0, :], kernel(sites))
-    if (hyper := process.hyper).is_separate:
+    hyper, located = process.hyper, process.locate(X, covariates)
+    mean, sites, kernel = located.mean.mT.to(X.dtype), located.sites.to(X.dtype), hyper.covar_module
+    if hyper.is_separate or not all(isinstance(term, GroupOffsets) for term in hyper.further_terms):
         parts = [
-            scale.to(X) * hyper.correlation_of(output)(sites).to_dense()
+            scale * hyper.sum_of(output)(located.points).to_dense()
             for output, scale in enumerate(hyper.scale())
         ]
-        return UnflooredNormal(mean, DenseLinearOperator(torch.stack(parts, -3)))
+        return UnflooredNormal(
+            mean.squeeze(-2), DenseLinearOperator(torch.stack(parts, -3).squeeze(-3).to(X))
+        )
+    if process.data.outputs == 1:
+        return UnflooredNormal(mean[..., 0, :], kernel(sites))
     return UnflooredNormal(mean, kernel(sites.unsqueeze(-3).expand(*mean.shape, -1)))
 
 
@@ -50,8 +52,8 @@ def _moments(process: LocalProcess, joint: Joint, limits: Limits | None) -> _Mom
     factor = None if joint.factor is None else joint.factor.mT
     mean, learned = joint.mean.mT, torch.atleast_2d(hyper.predictive_variance(factor=factor))
     scale = hyper.scale()[None] if factor is None else hyper.scale() * factor
-    if (offset := hyper.group_nugget()) is not None:  # Each query is of a new group, whose offset is noise.
-        learned = learned + offset * scale
+    if hyper.further_terms:
+        learned = learned + hyper.shared_sum.query_noise(joint.queries)[..., None] * scale
     known = None if known is None else known[None]
     if limits is not None:
         unit, standard = joint.variance.mT, process.standard_error()
@@ -79,9 +81,8 @@ def as_latent_normal(
     )
     if known is not None:
         normal.known_noise = known[outputs].to(dtype).expand_as(normal.loc)
-    if any(
-        part is not None
-        for part in (joint.factor, joint.own_fields, process.data.limits, process.data.group_labels)
+    if process.hyper.further_terms or any(
+        part is not None for part in (joint.factor, joint.own_fields, process.data.limits)
     ):
         normal.local_noise = learned[..., outputs, :].to(dtype).expand_as(normal.loc)
     return normal

@@ -12,14 +12,14 @@ from torch import Tensor
 from torch_muygps._support.checks import check_count, describe_rows, require_memory
 from torch_muygps._support.progress import progress_bar
 from torch_muygps.core.common import as_noise
-from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
+from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.local.transforms import OutcomeMap
 from torch_muygps.distributions import Limited, LocationScale, Transformed
 from torch_muygps.errors import ExtrapolationWarning, NumericalError
-from torch_muygps.kriging.engines import warn_of_jitter
 from torch_muygps.kriging.problem import Kriged
+from torch_muygps.kriging.solver import warn_of_jitter
 from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.prediction import NonGaussianPrediction, Prediction
 
@@ -28,10 +28,10 @@ _MUCH_FARTHER = 3.0
 
 
 class Queries(NamedTuple):
-    """Embedded queries (``q x d``), any ``groups`` of theirs, and any ``own`` rows that they may not see."""
+    """The ``sites`` and ``points`` of ``Located``, and any ``own`` rows that the queries may not see."""
 
     sites: Tensor
-    groups: Tensor | None = None
+    points: Tensor
     own: Tensor | None = None
 
     def cut(self, rows: slice) -> "Queries":
@@ -47,12 +47,12 @@ def chunk_solver(process: LocalProcess, count: int, rule: NeighborhoodRule) -> C
     """Prepare to krige ``count`` queries."""
     index = process.index()
     fields = process.fields(process.observations(sites=index.sites))
-    engine = process.engine(count, rule.count)
+    solver = process.solver(count, rule.count)
 
     def solve(queries: Queries) -> tuple[Tensor, Kriged]:
-        sites, groups, own = queries
+        sites, points, own = queries
         distances, neighbors = rule.select(index, sites, own)
-        return distances, process.krige(fields, sites, neighbors, engine, groups=groups, own=own)
+        return distances, process.krige(fields, points, neighbors, solver, own=own)
 
     return solve
 
@@ -78,23 +78,28 @@ class Predictor:
         covariates = data.covariates_at(covariates, points)
         given = None if noise is None else as_noise(noise, "noise", len(points), data.outputs, data.device)
         codes = look_up_groups(groups, "groups", len(points), data.group_labels)
-        codes = None if codes is None else codes.to(data.device)
-        mean, latent, factor, nearest = self._krige(Queries(data.embed(points), codes))
+        located = process.locate(points, covariates, codes, sites=data.embed(points))
+        mean, latent, factor, nearest = self._krige(Queries(located.sites, located.points))
         warn_of_distance(process, nearest)
-        features = data.transforms.features(points, observed=False)
-        mean += process.mean_at(features, covariates)
+        mean += located.mean
+        features, unshared = located.features, process.hyper.shared_sum.query_noise(located.points)
         known = data.typical_noise() if given is None else data.transforms.noise(features, mean, given)
-        return as_prediction(process, features, mean, latent, known, factor, points.dtype, codes)
+        del located
+        return as_prediction(process, features, mean, latent, known, factor, points.dtype, unshared[:, None])
 
     @torch.no_grad()
     def leave_one_out(self) -> Prediction:
         """Predict each training point from the others."""
         process, data = self.process, self.process.data
-        own = torch.arange(len(data.inputs), device=data.device)
-        mean, latent, factor, _ = self._krige(Queries(data.sites(), data.held.groups, own))
+        own, sites = torch.arange(len(data.inputs), device=data.device), data.sites()
+        mean, latent, factor, _ = self._krige(
+            Queries(
+                sites, process.hyper.shared_sum.points(sites, data.held.covariates, data.held.groups), own
+            )
+        )
         inputs, targets, covariates, noise, *_ = data.original
         features = data.transforms.features(inputs, observed=True)
-        prior_mean = process.trend_at(features, covariates)
+        prior_mean = process.trend.smooth(features, covariates)
         if (repeats := data.repeats) is not None:
             factor = None if factor is None else factor[repeats.site]
             variances = process.hyper.predictive_variance(known=noise).expand_as(prior_mean)
@@ -143,14 +148,15 @@ def as_prediction(
     noise: Tensor | None,
     factor: Tensor | None,
     dtype: torch.dtype,
-    groups: Tensor | None = None,
+    unshared: Tensor | float = 0.0,
 ) -> Prediction:
-    """Finish ``q x m`` predictions at transformed inputs, given their known noise, local scale and groups."""
+    """Finish ``q x m`` predictions at transformed inputs, given their known noise and local scale.
+
+    ``unshared`` is the terms' ``query_noise``, which ``latent`` still includes.
+    """
     transforms, limits, standard = process.data.transforms, process.data.limits, process.standard_error()
     variance = process.hyper.predictive_variance(latent, noise, factor=factor)
-    if groups is not None and (offset := process.hyper.group_nugget()) is not None:
-        # A new group's offset is noise, as far as the field is concerned.
-        latent = (latent - (groups == NEW_GROUP)[:, None] * offset * process.hyper.scale()).clamp_min(0)
+    latent = (latent - unshared * process.hyper.scale()).clamp_min(0)
     latent = latent if factor is None else factor * latent
     if transforms.outcome is not None and transforms.outcome_is_linear:
         latent = transforms.outcome.untransform(mean, latent, X=features)[1]

@@ -1,4 +1,4 @@
-"""The local Gaussian process itself: data and hyperparameters, joined by a search and an engine."""
+"""The local Gaussian process itself: data and hyperparameters, joined by a search and a solver."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -6,12 +6,10 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torch_muygps.core.geometry import (
     HeldMetric,
-    InOwnDtype,
     MetricIndex,
     common_metric,
     holds_network,
@@ -21,43 +19,53 @@ from torch_muygps.core.geometry import (
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import TrainingData
-from torch_muygps.core.local.groups import NEW_GROUP
 from torch_muygps.core.local.neighborhood import NeighborhoodChoice
 from torch_muygps.core.local.pool import RowPool
-from torch_muygps.core.local.spikes import Spikes
+from torch_muygps.core.local.trend import Trend
 from torch_muygps.core.local.units import read_in_data_units, write_in_data_units
 from torch_muygps.core.local_scale import LocalScale, scale_features
 from torch_muygps.distributions import StandardNormal
-from torch_muygps.kriging.batched import krige_batched
-from torch_muygps.kriging.dense import DenseFactor, is_dense
-from torch_muygps.kriging.engines import Engine, choose_engine
-from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Field, KernelField, Kriged, MaternField
-from torch_muygps.kriging.weights import krige_with_roughness
+from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Field, Kriged
+from torch_muygps.kriging.solver import Solver
 from torch_muygps.neighbors.correlated import rises_with_distance
 from torch_muygps.neighbors.rule import NeighborhoodRule
 
 _EVALUATIONS_PER_FIT = 50
 
 
-class Observations(NamedTuple):
-    """Training rows as the engines see them, in float64.
+class Located(NamedTuple):
+    """Inputs as each part of the model sees them.
 
     Attributes:
-        sites: Embedded locations, ``n x d``.
+        features: After any input transform, for the mean module: ``... x q x d``.
+        sites: Embedded, in float64, for the search.
+        points: The sites followed by the terms' columns, for the engines.
+        mean: The prior mean, ``... x q x m``, in float64.
+    """
+
+    features: Tensor
+    sites: Tensor
+    points: Tensor
+    mean: Tensor
+
+
+class Observations(NamedTuple):
+    """Training rows: what ``Located`` has of them, and their values.
+
+    Attributes:
         residuals: Targets less the prior mean, ``n x m``.
         noise: Known noise variances, ``n x m``, or None.
-        features: What the mean module sees: the locations after any input transform, ``n x d``.
         covariates: ``n x c``, or None.
-        groups: The groups' codes, ``n``, or None.
         shares: The share of the learned noise that each row has, ``n``, or None if no repeats are pooled.
     """
 
+    features: Tensor
     sites: Tensor
+    points: Tensor
+    mean: Tensor
     residuals: Tensor
     noise: Tensor | None
-    features: Tensor
     covariates: Tensor | None
-    groups: Tensor | None
     shares: Tensor | None
 
 
@@ -66,9 +74,7 @@ class LocalProcess:
     """All that predicting and training need of a local model. It shares the model's tensors and modules.
 
     Attributes:
-        trend_at: The prior mean (``q x m``) at ``q x d`` transformed inputs and their covariates, without
-            spikes.
-        spikes: The table of any ``Spikes``.
+        smooth_mean, spikes: See ``Trend``.
         rule: Which rows a query is predicted from.
         choice: What the model's user and its last fit have said about that.
         backend: The name of the neighbour search.
@@ -81,7 +87,7 @@ class LocalProcess:
 
     data: TrainingData
     hyper: Hyperparameters
-    trend_at: Callable[[Tensor, Tensor | None], Tensor]
+    smooth_mean: Callable[[Tensor, Tensor | None], Tensor]
     spikes: Tensor
     rule: NeighborhoodRule
     choice: NeighborhoodChoice
@@ -126,13 +132,31 @@ class LocalProcess:
             [search_metric(hyper.correlation_of(output), site) for output in range(hyper.outputs)]
         )
 
-    def mean_at(self, features: Tensor, covariates: Tensor | None, sites: Tensor | None = None) -> Tensor:
-        """The prior mean, ``q x m``, at ``q x d`` transformed inputs, whose ``sites`` may be at hand."""
-        mean = self.trend_at(features, covariates)
-        if len(self.spikes) == 0:
-            return mean
+    @property
+    def trend(self) -> Trend:
+        """The prior mean."""
+        return Trend(self.data, self.hyper, self.smooth_mean, self.spikes, self.metric)
+
+    def locate(
+        self,
+        X: Tensor,
+        covariates: Tensor | None,
+        groups: Tensor | None = None,
+        *,
+        observed: bool = False,
+        sites: Tensor | None = None,
+    ) -> Located:
+        """Prepare ``... x q x d`` checked inputs, which are queries unless ``observed``.
+
+        Their ``sites`` may be at hand. Without the codes of their ``groups``, they are of new ones.
+        """
+        features = self.data.transforms.features(X, observed=observed)
         sites = self.data.to_sites(features, "X") if sites is None else sites
-        return mean + Spikes.of(self.spikes, self.data.outputs).at(self.data, self.metric(), sites)
+        shape, flat = features.shape[:-1], sites.flatten(0, -2)
+        covariates = None if covariates is None else covariates.expand(*shape, -1).flatten(0, -2)
+        points = self.hyper.shared_sum.points(flat, covariates, None if groups is None else groups.flatten())
+        mean = self.trend.at(features.flatten(0, -2), covariates, flat)
+        return Located(features, sites, points.unflatten(0, shape), mean.unflatten(0, shape))
 
     def index_metric(self) -> Tensor:
         """The metric of ``index``."""
@@ -144,46 +168,33 @@ class LocalProcess:
             self.caches.index(self.data, self.index_metric(), self.backend),
             self.hyper.correlation,
         )
-        # A model from an old file neither pools nor does this.
-        may_rise = self.choice.pools and not is_plain_matern(kernel) and not holds_network(kernel)
+        may_rise = self.choice.by_correlation and not is_plain_matern(kernel) and not holds_network(kernel)
         index.correlation = kernel if may_rise and rises_with_distance(kernel, index.sites) else None
         return index
 
     def is_plain_dense_gp(self) -> bool:
         """Whether the kernel, the mean and the likelihood alone say all that it predicts."""
         extras = self.hyper.has_local_scale or self.hyper.is_separate or len(self.spikes) or self.data.limits
-        return self.rule.count >= self.data.count and not extras and self.data.held.groups is None
+        return self.rule.count >= self.data.count and not extras and not self.hyper.further_terms
 
-    def engine(self, blocks: float, k: int, repeatable: bool = False) -> Engine:
-        """The engine for a job of ``blocks`` neighbourhoods of ``k`` points. See ``choose_engine``."""
-        return choose_engine(
-            self.engine_name,
-            is_matern=is_plain_matern(self.hyper.correlation),
-            device=self.data.device,
-            entries=blocks * k**2,
-            repeatable=repeatable,
-        )
+    def solver(self, blocks: float, k: int, repeatable: bool = False) -> Solver:
+        """The solver for a job of ``blocks`` neighbourhoods of ``k`` points. See ``Solver.choose``."""
+        is_fusable = self.hyper.shared_sum.is_fusable
+        return Solver.choose(self.engine_name, is_fusable, self.data.device, blocks * k**2, repeatable)
 
-    def training_engine(self) -> Engine:
-        """The engine for all of a fit's solves."""
+    def training_solver(self) -> Solver:
+        """The solver for all of a fit."""
         count = self.data.count
-        return self.engine(_EVALUATIONS_PER_FIT * count, min(self.rule.count, count), repeatable=True)
+        return self.solver(_EVALUATIONS_PER_FIT * count, min(self.rule.count, count), repeatable=True)
 
     def observations(self, rows: Tensor | None = None, sites: Tensor | None = None) -> Observations:
         """The training data, or these ``rows``, under the current prior mean. ``sites`` may be at hand."""
         inputs, targets, covariates, noise, groups, shares = (
             self.data.held if rows is None else self.data.rows(rows)
         )
-        features = self.data.transforms.features(inputs, observed=True)
-        return Observations(
-            self.data.to_sites(features, "train_X") if sites is None else sites,
-            (targets - self.mean_at(features, covariates, sites)).contiguous(),
-            None if noise is None else noise.double().expand(-1, self.data.outputs),
-            features,
-            covariates,
-            None if groups is None else groups.double(),
-            shares,
-        )
+        located = self.locate(inputs, covariates, groups, observed=True, sites=sites)
+        noise = None if noise is None else noise.double().expand(-1, self.data.outputs)
+        return Observations(*located, (targets - located.mean).contiguous(), noise, covariates, shares)
 
     def gather(self, rows: Tensor) -> tuple[Observations, Tensor]:
         """The observations that ``rows`` (any shape, some ``EMPTY``) name, and their places among them."""
@@ -201,31 +212,20 @@ class LocalProcess:
         variance = self.hyper.predictive_variance(0.0, known, PIVOT_FLOOR, share=1 - site.shares[:, None])
         return own.residuals - site.residuals, variance
 
-    def kernel_on_sites(self, output: int) -> Kernel:
-        """One output's correlation, in a form that takes float64 sites."""
-        kernel = self.hyper.correlation_of(output)
-        return InOwnDtype(kernel) if holds_network(kernel) else kernel
-
     def fields(self, seen: Observations) -> list[Field]:
         """What the engines take: one field if the outputs share a factorisation, or else one for each."""
-        nugget, scale, shared = self.hyper.nugget(), self.hyper.scale(), self.hyper.shares_weights
-        fields: list[Field] = []
+        hyper, fields = self.hyper, []
+        nugget, scale, shared = hyper.nugget(), hyper.scale(), hyper.shares_weights and seen.noise is None
         for output in range(1 if shared else self.data.outputs):
-            kernel = self.kernel_on_sites(output)
             values = seen.residuals if shared else seen.residuals[:, output, None].contiguous()
-            noise = (
+            known = (
                 (None, None)
                 if seen.noise is None
                 else (seen.noise[:, output].contiguous(), 1 / scale[output])
             )
-            known = *noise, seen.shares, seen.groups, self.hyper.group_nugget()
-            if is_plain_matern(kernel):
-                metric = kernel.metric(seen.sites.shape[1])
-                fields.append(
-                    MaternField(seen.sites, values, metric, kernel.nu.double(), nugget[output], *known)
-                )
-            else:
-                fields.append(KernelField(seen.sites, values, kernel, nugget[output], *known))
+            fields.append(
+                hyper.sum_of(output).field(seen.points, values, nugget[output], *known, seen.shares)
+            )
         return fields
 
     def krige(
@@ -233,40 +233,27 @@ class LocalProcess:
         fields: list[Field],
         queries: Tensor,
         neighbors: Tensor,
-        engine: Engine,
+        solver: Solver,
         roughness: bool = False,
-        groups: Tensor | None = None,
         own: Tensor | None = None,
     ) -> Kriged:
-        """Predict the residual and its stationary latent variance, each ``q x m``, at embedded queries.
+        """Predict the residual and its stationary variance, each ``q x m``, at the points of ``queries``.
 
         Args:
             roughness: Whether to measure that, which is always done if the model has a local scale.
-            groups: The queries' groups, by default new ones. The result includes their offsets.
             own: If the queries are sites that see all sites but themselves, their places in the fields.
         """
         roughness = roughness or self.hyper.has_local_scale
-        if fields[0].groups is not None:
-            groups = (
-                (torch.full_like(queries[:, 0], NEW_GROUP) if groups is None else groups).detach().double()
-            )
-        if is_dense(fields[0], neighbors, own is not None):
-            parts = [DenseFactor.of(f).krige(queries, neighbors, roughness, groups, own) for f in fields]
-        elif roughness and torch.is_grad_enabled():
-            parts = [
-                krige_with_roughness(f, queries, neighbors, engine is not krige_batched, groups)
-                for f in fields
-            ]
-        else:
-            parts = [engine(field, queries, neighbors, roughness, groups) for field in fields]
-        mean, variance, jitter, measured = zip(*parts, strict=True)
-        latent = torch.stack(variance, 1) * self.hyper.scale()
-        return Kriged(
-            torch.cat(mean, 1),
-            latent,
-            torch.stack(jitter).amax(0),
-            torch.cat(measured, 1) if roughness else None,
+        return self.combined(
+            [solver.krige(field, queries, neighbors, roughness, own) for field in fields], queries
         )
+
+    def combined(self, parts: list[Kriged], queries: Tensor) -> Kriged:
+        """The fields' results as one. Its variance includes the terms' ``query_noise``, but no nugget."""
+        mean, variance, jitter, measured = zip(*parts, strict=True)
+        total = torch.stack(variance, 1) + self.hyper.shared_sum.query_noise(queries)[:, None]
+        roughness = None if measured[0] is None else torch.cat(measured, 1)
+        return Kriged(torch.cat(mean, 1), total * self.hyper.scale(), torch.stack(jitter).amax(0), roughness)
 
     def local_factor(self, kriged: Kriged, count: int | None = None) -> Tensor | None:
         """Any local scale: ``q x m`` factors on the variances of predictions from ``count`` neighbours."""

@@ -6,7 +6,7 @@ is a function of the place alone: it does not depend on which other points are a
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -19,44 +19,23 @@ from torch_muygps._support.checks import check_count, describe_rows, require_mem
 from torch_muygps._support.progress import progress_bar
 from torch_muygps._support.seeding import keyed_normals
 from torch_muygps.core.common import as_noise
-from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
+from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.joint import Joint, joint
 from torch_muygps.core.local.predict import warn_of_distance
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.local.repeats import place_keys
+from torch_muygps.core.terms.base import Draws
+from torch_muygps.core.terms.groups import GroupOffsets
+from torch_muygps.core.terms.nugget import Nugget
 from torch_muygps.distributions import StandardNormal
 from torch_muygps.errors import NumericalError
-from torch_muygps.kernels.spectrum import Waves, waves_of
-from torch_muygps.kriging.problem import PIVOT_FLOOR
 
 BLOCK = 32
 """This many draws share their waves. Each block has new ones, so that their errors average out."""
 
-_WAVES = 1024
-_ROWS_WORTH_COMPILING = 2048
 _NEIGHBORS_PER_CHUNK = 2**21
 _WIDEST_NORMAL, _KNOTS = 8.0, 4096
-_DATA_NOISE, _GROUP_OFFSET, _NEW_NOISE = range(3)
-
-
-class _Prior(NamedTuple):
-    """Draws of one output's prior: ``waves``, and their ``2 F x draws`` ``amplitudes``."""
-
-    waves: Waves
-    amplitudes: Tensor
-    may_compile: bool
-
-    def at(self, points: Tensor) -> Tensor:
-        """``q x draws`` values at ``q x d`` sites."""
-        if self.may_compile and not points.requires_grad and len(points) >= _ROWS_WORTH_COMPILING:
-            from torch_muygps.kernels.plane_waves import sum_waves  # Importing Numba takes time.
-
-            return torch.from_numpy(
-                sum_waves(points.numpy(), self.waves.frequencies, self.amplitudes.numpy())
-            )
-        frequencies = points.new_tensor(self.waves.frequencies)
-        phases = (part @ frequencies for part in points.split(_ROWS_WORTH_COMPILING))
-        return torch.cat([torch.cat([part.cos(), part.sin()], 1) @ self.amplitudes for part in phases])
+_KERNEL_AND_NUGGET, _GROUP_OFFSET, _NEW_NOISE, _ADDED_TERMS = range(4)  # The streams of random numbers.
 
 
 class Conditioning(NamedTuple):
@@ -68,7 +47,6 @@ class Conditioning(NamedTuple):
         places: Each neighbour's place among those, ``q x k``.
         noise: The variance to add to each, ``q x m``, if observations are drawn.
         keys: What identifies each such observation, ``q``.
-        groups: The codes of their groups, ``q``, if any of those is known.
     """
 
     joint: Joint
@@ -76,7 +54,6 @@ class Conditioning(NamedTuple):
     places: Tensor
     noise: Tensor | None
     keys: Tensor | None
-    groups: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -100,15 +77,7 @@ class Simulation:
         groups: Tensor | None = None,
     ) -> Conditioning:
         """Prepare to draw at ``q x d`` checked points: observations if they have ``keys``."""
-        hyper, offset = self.process.hyper, self.process.hyper.group_nugget()
-        result = joint(self.process, None, X, covariates, None if groups is None else groups.double())
-        unknown = (
-            0.0 if offset is None else offset if groups is None else offset * (groups == NEW_GROUP)[:, None]
-        )
-        if groups is not None:  # A new group's offset is noise, as far as the field is concerned.
-            result = result._replace(
-                variance=(result.variance - torch.as_tensor(unknown).T).clamp_min(PIVOT_FLOOR)
-            )
+        hyper, result = self.process.hyper, joint(self.process, None, X, covariates, groups)
         is_used = torch.bincount(result.neighbors.flatten(), minlength=len(result.field.sites)) > 0
         noise = None
         if keys is not None:
@@ -119,10 +88,10 @@ class Simulation:
                 else transforms.noise(result.features, result.mean.T, known)
             )
             factor = None if result.factor is None else result.factor.T
-            noise = hyper.predictive_variance(unknown * hyper.scale(), known, factor=factor)
-            noise = noise.expand(len(X), -1)
+            unshared = hyper.shared_sum.query_noise(result.queries)[:, None] * hyper.scale()
+            noise = hyper.predictive_variance(unshared, known, factor=factor)
         return Conditioning(
-            result, is_used.nonzero()[:, 0], (is_used.cumsum(0) - 1)[result.neighbors], noise, keys, groups
+            result, is_used.nonzero()[:, 0], (is_used.cumsum(0) - 1)[result.neighbors], noise, keys
         )
 
     def errors(self, given: Conditioning, block: range) -> Tensor:
@@ -147,31 +116,23 @@ class Simulation:
 
     def _stationary_errors(self, given: Conditioning, block: range, output: int, own: int) -> Tensor:
         """``q x draws``, at unit scale. ``own`` says which of the joint's weights serve this output."""
-        result, field, used = given.joint, given.joint.field, given.used
-        prior, origin = self._prior(block, output), self.process.data.first_site()
+        result, used, hyper = given.joint, given.used, self.process.hyper
+        origin, total = self.process.data.first_site(), hyper.sum_of(output)
+        may_compile = origin.device.type == "cpu" and self.process.engine_name != "torch"
+        draws = Draws(self.seed, output, block, _KERNEL_AND_NUGGET, origin, may_compile)
         noise = result.noise.new_zeros(len(used)).scatter_(
             0, given.places.flatten(), result.noise[own].detach().flatten()
         )
-        observed = prior.at(field.sites[used] - origin)
-        observed = observed + noise.sqrt()[:, None] * keyed_normals(
-            (self.seed, output, _DATA_NOISE), result.rows[used], block
-        )
-        truth = prior.at(result.queries - origin)
-        if field.groups is not None and field.group_nugget is not None:
-            stream, spread = (self.seed, output, _GROUP_OFFSET), field.group_nugget.sqrt()
-            observed = observed + spread * keyed_normals(stream, field.groups[used].long(), block)
-            if (groups := given.groups) is not None:
-                truth = truth + spread * (groups != NEW_GROUP)[:, None] * keyed_normals(stream, groups, block)
+        sites = result.field.sites[used]
+        observed, truth = hyper.terms[1].draw(draws)(Nugget.at(sites, result.rows[used], noise)), 0.0
+        pairs = zip(total.split(sites), total.split(result.queries), strict=True)
+        for place, ((term, seen), (_, asked)) in enumerate(pairs):
+            stream = _GROUP_OFFSET if isinstance(term, GroupOffsets) else _ADDED_TERMS + place
+            prior = term.draw(replace(draws, stream=stream) if place else draws)
+            observed, truth = observed + prior(seen), truth + prior(asked)
         return truth - embedding_bag(
             given.places, observed, per_sample_weights=result.weights[own], mode="sum"
         )
-
-    def _prior(self, block: range, output: int) -> _Prior:
-        rng, site = np.random.default_rng([self.seed, output, block.start]), self.process.data.first_site()
-        waves = waves_of(self.process.hyper.correlation_of(output), site.shape[1], _WAVES, rng)
-        amplitudes = rng.standard_normal((len(block), 2, len(waves.weights))) * np.sqrt(waves.weights)
-        may_compile = site.device.type == "cpu" and self.process.engine_name != "torch"
-        return _Prior(waves, site.new_tensor(amplitudes).flatten(1).T.contiguous(), may_compile)
 
     def values(self, given: Conditioning, errors: Tensor) -> Tensor:
         """The draws with these ``errors``, in the data's units and within its limits."""
@@ -201,7 +162,6 @@ class Simulation:
         if known is not None or observation_noise:
             keys = place_keys(X)
         codes = look_up_groups(groups, "groups", len(X), data.group_labels)
-        codes = None if codes is None or (codes == NEW_GROUP).all() else codes.to(data.device)
         k = min(process.rule.count, data.count)
         step = (
             max(1, _NEIGHBORS_PER_CHUNK // k) if chunk_size is None else check_count(chunk_size, "chunk_size")

@@ -14,7 +14,7 @@ from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.kernels.table import matern_table
 from torch_muygps.kriging.fused import backward, expansion, forward
 from torch_muygps.kriging.fused.correlation import tabulate
-from torch_muygps.kriging.problem import EMPTY, JITTERS, Kriged, MaternField
+from torch_muygps.kriging.problem import EMPTY, JITTERS, NEW_GROUP, Field, Kriged, MaternField
 
 _TASK_OPERATIONS = 2**25
 """About half a millisecond: long beside the cost of a call, short enough to balance the threads."""
@@ -29,13 +29,7 @@ def fused_is_ready() -> bool:
     )
 
 
-def krige_fused(
-    field: MaternField,
-    queries: Tensor,
-    neighbors: Tensor,
-    roughness: bool = False,
-    groups: Tensor | None = None,
-) -> Kriged:
+def krige_fused(field: Field, queries: Tensor, neighbors: Tensor, roughness: bool = False) -> Kriged:
     """Predict each query from its own neighbours, on the CPU.
 
     A query's result is the same to the last bit whatever else is in the call, on any number of threads.
@@ -45,7 +39,6 @@ def krige_fused(
         queries: ``q x d``.
         neighbors: Indices of sites, ``q x k``, with ``EMPTY`` in any unused slot.
         roughness: Whether to measure that too. Nothing is then differentiable.
-        groups: The queries' groups, ``q``, to predict the field plus their offsets.
 
     Returns:
         Predictions that are differentiable once in the field's metric, nu, nuggets and noise factor.
@@ -53,29 +46,53 @@ def krige_fused(
     Raises:
         NumericalError: If no jitter makes a block positive definite.
     """
-    learned = (field.metric, field.nu, field.nugget, field.noise_factor, field.group_nugget)
+    metric, nu, offset = _covariance(field)
+    learned = (metric, nu, field.nugget, field.noise_factor, offset)
     if torch.is_grad_enabled() and not roughness:
         if any(_tracked(data) for data in (field.sites, field.values, field.noise, queries)):
             raise InputError(
                 'The fused engine has no gradients in the data or the queries. Use engine="torch".'
             )
         if any(_tracked(parameter) for parameter in learned):
-            return Kriged(*_Krige.apply(field, queries, neighbors, groups, *learned))
-    return _Call(field, queries, neighbors, groups).forward(keep_solutions=False, roughness=roughness)[0]
+            return _without_new_offsets(
+                Kriged(*_Krige.apply(field, queries, neighbors, *learned)), field, queries
+            )
+    with torch.no_grad():
+        kriged = _Call(field, queries, neighbors).forward(keep_solutions=False, roughness=roughness)[0]
+        return _without_new_offsets(kriged, field, queries)
 
 
-def solve_fused(field: MaternField, queries: Tensor, neighbors: Tensor) -> tuple[Kriged, Tensor]:
+@torch.no_grad()
+def solve_fused(field: Field, queries: Tensor, neighbors: Tensor) -> tuple[Kriged, Tensor]:
     """Predict without autograd, and also return each block's ``K^-1 [k, y]`` as ``q x (1 + m) x k``."""
-    return _Call(field, queries, neighbors).forward(keep_solutions=True)
+    kriged, solutions = _Call(field, queries, neighbors).forward(keep_solutions=True)
+    return _without_new_offsets(kriged, field, queries), solutions
+
+
+def _covariance(field: Field) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The metric, nu, and the variance of any groups' offsets."""
+    parts = (field.metric, field.nu, None) if isinstance(field, MaternField) else field.fused
+    if parts is None:
+        raise InputError("The fused engine takes only the Matern kernel, with or without groups.")
+    return parts
+
+
+def _without_new_offsets(kriged: Kriged, field: Field, queries: Tensor) -> Kriged:
+    """The loop counts each query's offset into its variance, but a new group's is not latent."""
+    if (offset := _covariance(field)[2]) is None:
+        return kriged
+    return kriged._replace(variance=(kriged.variance - offset * (queries[:, -1] == NEW_GROUP)).clamp_min(0))
 
 
 def expand_fused(
-    field: MaternField, queries: Tensor, homes: Tensor, neighbors: Tensor, coefficients: Tensor
+    field: Field, queries: Tensor, homes: Tensor, neighbors: Tensor, coefficients: Tensor
 ) -> Tensor:
     """The compiled form of `LocalExpansion.mean`. All indices must be valid, and none ``EMPTY``."""
-    sites, points, metric = _array(field.sites), _array(queries), np.array(_array(field.metric), ndmin=2)
+    matrix, nu, _ = _covariance(field)
+    metric = np.array(_array(matrix), ndmin=2)
+    sites, points = (_array(part[:, : len(matrix)]) for part in (field.sites, queries))
     chosen, members, weights = homes.numpy(), neighbors.numpy(), _array(coefficients)
-    table, ends = tabulate(field.nu.item())
+    table, ends = tabulate(nu.item())
     mean, (_, outputs, k) = np.empty((len(points), weights.shape[1])), weights.shape
 
     def task(rows: slice) -> None:
@@ -102,9 +119,9 @@ def _array(tensor: Tensor) -> np.ndarray:
     return np.asarray(tensor.detach().numpy(), dtype=np.float64)
 
 
-def _details(field: MaternField) -> np.ndarray:
+def _details(field: Field, groups: Tensor | None) -> np.ndarray:
     """The table that ``gather_details`` reads, with no more columns than it needs."""
-    columns = [field.noise, None if field.shares is None else field.shares - 1, field.groups]
+    columns = [field.noise, None if field.shares is None else field.shares - 1, groups]
     while columns and columns[-1] is None:
         columns.pop()
     if len(columns) == 1 and field.noise is not None:
@@ -116,15 +133,16 @@ def _details(field: MaternField) -> np.ndarray:
 class _Call:
     """One problem as arrays. The loops check no shapes, so all are checked here."""
 
-    def __init__(
-        self, field: MaternField, queries: Tensor, neighbors: Tensor, groups: Tensor | None = None
-    ) -> None:
-        self.sites, self.values, self.queries = _array(field.sites), _array(field.values), _array(queries)
+    def __init__(self, field: Field, queries: Tensor, neighbors: Tensor) -> None:
+        (metric, nu, offset), sites, groups = _covariance(field), field.sites, None
+        self.groups, self.group_nugget = np.empty(0), 0.0
+        if offset is not None:
+            self.groups, self.group_nugget = _array(queries[:, -1]), offset.item()
+            sites, queries, groups = sites[:, :-1], queries[:, :-1], sites[:, -1]
+        self.sites, self.values, self.queries = _array(sites), _array(field.values), _array(queries)
         self.neighbors = np.ascontiguousarray(neighbors.numpy(), dtype=np.int64)
-        self.metric = np.array(_array(field.metric), ndmin=2)
-        self.details, self.groups = _details(field), np.empty(0) if groups is None else _array(groups)
-        self.group_nugget = 0.0 if field.group_nugget is None else field.group_nugget.item()
-        self.nu, self.nugget = field.nu.item(), field.nugget.item()
+        self.metric, self.details = np.array(_array(metric), ndmin=2), _details(field, groups)
+        self.nu, self.nugget = nu.item(), field.nugget.item()
         self.noise_factor = 1.0 if field.noise_factor is None else field.noise_factor.item()
         count, dim = self.sites.shape
         if (
@@ -132,7 +150,6 @@ class _Call:
             or self.metric.shape not in ((1, dim), (dim, dim))
             or len(self.values) != count
             or len(self.details) not in (0, count)
-            or len(self.groups) not in (0, len(self.queries))
         ):
             raise InputError(
                 "The shapes of the sites, values, noise, metric, queries and neighbors disagree."
@@ -161,15 +178,8 @@ class _Call:
 
         def task(rows: slice) -> int:
             return forward.krige_rows(
-                *(
-                    self.sites,
-                    self.values,
-                    self.details,
-                    self.metric,
-                    self.nugget,
-                    self.noise_factor,
-                    self.group_nugget,
-                ),
+                *(self.sites, self.values, self.details, self.metric),
+                *(self.nugget, self.noise_factor, self.group_nugget),
                 *(self.table, self.ends, self.queries[rows], self.groups[rows]),
                 np.ascontiguousarray(self.neighbors[rows, :: -1 if roughness else 1]),
                 *(result[rows] for result in (*results, measured)),
@@ -208,14 +218,9 @@ class _Call:
 class _Krige(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any,
-        field: MaternField,
-        queries: Tensor,
-        neighbors: Tensor,
-        groups: Tensor | None,
-        *learned: Tensor | None,
+        ctx: Any, field: Field, queries: Tensor, neighbors: Tensor, *learned: Tensor | None
     ) -> tuple[Tensor, ...]:
-        ctx.call = _Call(field, queries, neighbors, groups)
+        ctx.call = _Call(field, queries, neighbors)
         kriged, solutions = ctx.call.forward(keep_solutions=True)
         # Saving the data makes autograd refuse a backward pass after they were changed in place.
         ctx.save_for_backward(solutions, kriged.variance, field.sites, field.noise, queries, neighbors)
@@ -227,7 +232,7 @@ class _Krige(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, for_mean: Tensor, for_variance: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         solutions, variance = ctx.saved_tensors[:2]
-        needed = ctx.needs_input_grad[4:]
+        needed = ctx.needs_input_grad[3:]
         gradients = ctx.call.backward(
             _array(solutions),
             _array(for_mean),
@@ -236,6 +241,6 @@ class _Krige(torch.autograd.Function):
         )
         parts = zip(gradients, ctx.shapes, needed, strict=True)
         return (
-            *(None,) * 4,
+            *(None,) * 3,
             *(torch.tensor(g).reshape(shape) if need else None for g, shape, need in parts),
         )

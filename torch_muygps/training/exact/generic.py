@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_muygps._support.checks import check_finite, require_memory
 from torch_muygps.core.exact.covariance import JITTER_MARGIN
-from torch_muygps.core.hyperparameters import ConstrainedParameter
+from torch_muygps.core.terms.base import ConstrainedParameter
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.training.exact.marginal import (
     START_NUGGETS,

@@ -19,7 +19,7 @@ from gpytorch.models import ExactGP
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from torch_muygps.core.hyperparameters import ConstrainedParameter
+from torch_muygps.core.terms.base import ConstrainedParameter
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.training.exact.marginal import NU_BOUNDS, Variable, lengthscale_variable
 from torch_muygps.training.params import check_params

@@ -10,10 +10,12 @@ from torch import Tensor
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.kernels.metric import apply_metric, squared_distances
 from torch_muygps.kriging.problem import EMPTY
+from torch_muygps.neighbors import build_index
 
 FEW_POINTS = 300
 """Leave-one-out overfits data sets of up to this size, so they are fitted by their likelihood."""
 
+_COMPARED_DIRECTLY, _STAGE_GROWTH = 512, 1.5
 _FEWEST_TO_CHECK = 10
 _SHARE_IN_GAPS = 0.9
 _NEIGHBORHOODS_FOR_HALF = 100
@@ -74,17 +76,37 @@ def leave_one_out_batch(process: LocalProcess, size: int, rng: np.random.Generat
     return leave_rows_out(process, sample_targets(process, size, rng))
 
 
-def ordered_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
-    """The first ``size`` rows of a random order, each with its nearest predecessors.
+def predecessors(process: LocalProcess, sites: Tensor, places: Tensor) -> Tensor:
+    """For each of the rising ``places`` in an order of ``sites``, the places of its nearest earlier ones.
 
-    The likelihood loss on this batch is Vecchia's approximation to the marginal likelihood.
+    Predicting each site from these is Vecchia's approximation to the likelihood. In a random order the early
+    sites are far apart and the late ones close, so every distance that the data hold has its say.
     """
-    rows = sample_training_rows(process, process.data.count, rng)[:size]
-    points = process.index().locate(process.data.sites(rows))
-    distances = squared_distances(points, points)
-    distances.masked_fill_(torch.ones_like(distances, dtype=torch.bool).triu(), torch.inf)
-    distances, places = distances.topk(min(process.rule.count, len(rows) - 1), largest=False)
-    return Batch(rows, rows[places].masked_fill(distances.isinf(), EMPTY))
+    points, k = process.index().locate(sites), min(process.rule.count, len(sites) - 1)
+    start = max(_COMPARED_DIRECTLY, k + 1)
+    early = places[places < start]
+    distances = squared_distances(points[early], points[:start])
+    distances.masked_fill_(torch.arange(distances.shape[1], device=sites.device) >= early[:, None], torch.inf)
+    distances, found = distances.topk(k, largest=False)
+    parts = [found.masked_fill(distances.isinf(), EMPTY)]
+    while start < len(sites):  # Later sites see those before their stage, which one index serves.
+        stop = int(start * _STAGE_GROWTH)
+        if len(stage := places[(places >= start) & (places < stop)]):
+            parts.append(build_index(points[:start], process.backend).query(points[stage], k)[1])
+        start = stop
+    return torch.cat(parts)
+
+
+def in_order(process: LocalProcess, order: Tensor, places: Tensor) -> Batch:
+    """The rows at these ``places`` of an ``order`` of rows, each with its ``predecessors``."""
+    found = predecessors(process, process.data.sites(order), places)
+    return Batch(order[places], order[found].masked_fill(found == EMPTY, EMPTY))
+
+
+def ordered_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
+    """All terms of the likelihood of ``size`` rows."""
+    order = sample_training_rows(process, process.data.count, rng)[:size]
+    return in_order(process, order, torch.arange(len(order), device=order.device))
 
 
 def mixed_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:

@@ -1,4 +1,4 @@
-"""The fit's check on itself, on rows that it never held out in training."""
+"""Scoring a fitted model as it will predict, and its check on rows that it never held out in training."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,10 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.kernels.metric import squared_distances
-from torch_muygps.kriging.problem import PIVOT_FLOOR
-from torch_muygps.training.holdout.batches import nearest_first, neighbor_distances
-from torch_muygps.training.local.objective import FitTask, Objective
+from torch_muygps.kriging.dense import DenseFactor
+from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, ROUGHNESS_WINDOW
+from torch_muygps.training.holdout.batches import Batch, nearest_first, neighbor_distances
+from torch_muygps.training.local.objective import BatchPrediction, FitTask, Objective, Stream
 from torch_muygps.training.report import SelfCheck
 
 COVERAGE_SLACK = 0.03
@@ -18,6 +20,8 @@ COVERAGE_SLACK = 0.03
 BASELINE_NEIGHBORS = 12
 
 _SIZE = 2048
+_WORK_LIMIT = 3e10  # Points times the cube of their blocks' size: a fraction of a second.
+_WIDEST_BLOCK = 400
 _FEWEST_POINTS = 5
 _STANDARD_ERRORS = 3.0
 _CLEAR_LOSS = 0.1  # As a share of the baseline's mean squared error.
@@ -45,24 +49,70 @@ def _standard_error(values: Tensor, regions: Tensor) -> Tensor:
 
 
 @torch.no_grad()
+def as_predicted(task: FitTask, process: LocalProcess, stream: Stream) -> tuple[Batch, Tensor, Tensor]:
+    """A batch from the process's pool, with the errors and variances (``b x m``) that ``predict`` would have.
+
+    The fit trains on fewer neighbours than it may choose to predict from.
+    """
+    rule, size = process.choice.rule(), min(_SIZE, task.batch_size)
+    k = min(rule.count, process.data.count - 1)
+    sees_all = k > max(_WIDEST_BLOCK, process.rule.count)
+    if k > process.rule.count:
+        size = min(size, int(_WORK_LIMIT / min(k, _WIDEST_BLOCK) ** 3))
+    drawn = replace(process, rule=replace(process.rule, by_sector=False) if sees_all else rule)
+    batch = nearest_first(
+        process, task.without_outliers(task.design.anchored_batch(drawn, size, task.random(stream)))
+    )
+    kept, held_out = (
+        from_all_rows(task, batch) if sees_all else (slice(None), Objective(task, batch).predict())
+    )
+    batch = Batch(*(part[kept] for part in batch))
+    factor = process.local_factor(held_out.kriged, k) if process.hyper.has_local_scale else None
+    return (
+        batch,
+        held_out.error[:, task.varying],
+        held_out.variance(process.hyper, PIVOT_FLOOR, factor)[:, task.varying],
+    )
+
+
+def from_all_rows(task: FitTask, batch: Batch) -> tuple[Tensor, BatchPrediction]:
+    """Let each point also see every row beyond its neighbours. Return those for which that is cheap."""
+    process, (rows, neighbors), groups = task.process, batch, task.process.data.held.groups
+    seen, neighbors = process.observations(), neighbors.where(neighbors != EMPTY, rows[:, None])
+    places = process.index().locate(seen.sites)
+    distances = squared_distances(places[rows], places)
+    hidden = distances < distances.gather(1, neighbors).amax(1, keepdim=True)
+    hidden |= ~process.pool.is_sound(torch.arange(len(places), device=rows.device))
+    if groups is not None and task.design.new_groups:
+        is_mate = groups[rows, None] == groups
+        hidden |= is_mate & ~is_mate.gather(1, neighbors).any(1, keepdim=True)
+    hidden.scatter_(1, torch.column_stack([rows, neighbors]), False)
+    counts, order = hidden.sum(1).sort()
+    kept = (
+        order[((counts**3).cumsum(0) <= _WORK_LIMIT) & (counts < len(places) - ROUGHNESS_WINDOW)]
+        .sort()
+        .values
+    )
+    window = distances.masked_fill(hidden, torch.inf).scatter(1, rows[:, None], torch.inf)[kept]
+    rows, window = rows[kept], window.topk(ROUGHNESS_WINDOW, largest=False).indices
+    parts = [DenseFactor.of(field).without(rows, hidden[kept], window) for field in process.fields(seen)]
+    return kept, BatchPrediction.of(process.combined(parts, seen.points[rows]), seen, rows)
+
+
+@torch.no_grad()
 def check_fit(task: FitTask, levels: Sequence[float]) -> tuple[SelfCheck | None, list[str]]:
     """The scores on the reserved rows, if there are enough of them, and a sentence for each failure."""
     process = replace(task.process, pool=task.process.pool._replace(is_check=True))
     if process.data.count * process.pool.reserve < _FEWEST_POINTS:
         return None, []
-    batch = task.without_outliers(
-        task.design.anchored_batch(process, min(_SIZE, task.batch_size), task.random(6))
-    )
+    batch, error, variance = as_predicted(task, process, Stream.CHECK)
     if (distinct := len(batch.rows.unique())) < _FEWEST_POINTS:
         return None, []
-    batch = nearest_first(process, batch)
-    held_out = Objective(task, batch).predict()
-    variance = held_out.variance(process.hyper, PIVOT_FLOOR, process.local_factor(held_out.kriged))
     near = batch._replace(neighbors=batch.neighbors[:, :BASELINE_NEIGHBORS])
     seen, places = process.gather(torch.column_stack(near))
     values = seen.residuals[places]
     plain = values[:, 0] - inverse_distance_mean(neighbor_distances(process, near), values[:, 1:])
-    error, plain, variance = (part[:, task.varying] for part in (held_out.error, plain, variance))
+    plain = plain[:, task.varying]
     regions, failures = regions_of(process.index().locate(process.data.sites(batch.rows))), []
 
     excess = (error.square() - plain.square()) / plain.square().mean(0).clamp_min(1e-300)

@@ -12,21 +12,22 @@ from torch_muygps._support.checks import check_choice, check_count, check_levels
 from torch_muygps._support.progress import progress_bar
 from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.compiled.blas import serial_blas
-from torch_muygps.core.geometry import HeldMetric, is_plain_matern
+from torch_muygps.core.geometry import HeldMetric
 from torch_muygps.core.hyperparameters import restored_on_error
-from torch_muygps.core.local.groups import NEW_GROUP, look_up_groups
+from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.core.local.pool import RowPool
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import AccuracyWarning, ConvergenceWarning, InputError, OutlierWarning, warn
-from torch_muygps.kriging.engines import warn_of_jitter
+from torch_muygps.kriging.problem import NEW_GROUP
+from torch_muygps.kriging.solver import warn_of_jitter
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.batches import FEW_POINTS, farthest_distance
 from torch_muygps.training.local.acquisition import ACQUISITIONS
-from torch_muygps.training.local.check import COVERAGE_SLACK, check_fit
+from torch_muygps.training.local.check import COVERAGE_SLACK, as_predicted, check_fit
 from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.methods import METHODS, PAPER_METHODS, MethodOptions, by_default
-from torch_muygps.training.local.objective import FitTask, Solution
+from torch_muygps.training.local.objective import FitTask, Solution, Stream
 from torch_muygps.training.local.outliers import keep_as_spikes
 from torch_muygps.training.local.separate import cost_of_sharing
 from torch_muygps.training.local.space import trained_names
@@ -118,8 +119,8 @@ def fit_local(
         cause = "train_Y is constant" if process.data.count >= FEWEST_POINTS else "there are too few points"
         return nothing_to_learn(cause, method, process.hyperparameters(), seed)
 
-    def random(purpose: int) -> np.random.Generator:
-        return np.random.default_rng([seed, purpose])
+    def random(stream: Stream) -> np.random.Generator:
+        return np.random.default_rng([seed, stream])
 
     run = (PAPER_METHODS if paper else METHODS)[method] if stationary else by_default
     with (
@@ -193,7 +194,7 @@ def _choose_batch_size(process: LocalProcess, batch_size: int | None, many_trial
         return check_count(batch_size, "batch_size", minimum=2)
     if many_trials:
         return _SMALL_BATCH_SIZE
-    return _BATCH_SIZE if is_plain_matern(process.hyper.correlation) else _SLOW_BATCH_SIZE
+    return _BATCH_SIZE if process.hyper.shared_sum.is_fusable else _SLOW_BATCH_SIZE
 
 
 def nothing_to_learn(cause: str, method: str, hyperparameters: dict[str, Any], seed: int) -> FitReport:
@@ -211,10 +212,12 @@ def _conclude(solution: Solution, method: str, levels: list[float], seed: int) -
     covered = process.standard_error().coverage(error / variance.sqrt(), levels).tolist()
     task.record("final", task.loss.value(error, variance).item())
     if method == "coverage":
-        misses = np.abs(np.subtract(covered, levels))
         allowed = COVERAGE_SLACK + 3 * np.sqrt(np.multiply(levels, np.subtract(1, levels)) / len(error))
-        converged = converged and bool((misses <= allowed).all())
-        worst = misses.argmax()
+        converged = converged and bool((np.abs(np.subtract(covered, levels)) <= allowed).all())
+        if min(process.choice.rule().count, process.data.count - 1) > process.rule.count:
+            _, error, variance = as_predicted(task, process, Stream.BATCH)
+            covered = process.standard_error().coverage(error / variance.sqrt(), levels).tolist()
+        worst = np.abs(np.subtract(covered, levels)).argmax()
         message += f" The level missed most is {levels[worst]:g}, with coverage {covered[worst]:.3f}."
     (check, failures), rule, outliers = (
         check_fit(task, levels),

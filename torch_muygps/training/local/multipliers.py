@@ -16,7 +16,7 @@ import numpy as np
 from torch_muygps.errors import NumericalError
 from torch_muygps.training.local.acquisition import Composite, propose, space_filling
 from torch_muygps.training.local.boxes import Box
-from torch_muygps.training.local.objective import Objective
+from torch_muygps.training.local.objective import Objective, Stream
 from torch_muygps.training.local.trials import Scored, Trial, run_trial
 
 _BEYOND_BUDGET = 1e6
@@ -151,7 +151,7 @@ class MultiplierSearch:
 
     def run(self, acquisition: str) -> tuple[np.ndarray, float]:
         """Return the best search vector, and the factor on the variance that goes with it."""
-        schedule, dim, rng = self.schedule, self.box.seeds.shape[1], self.objective.task.random(3)
+        schedule, dim, rng = self.schedule, self.box.seeds.shape[1], self.objective.task.random(Stream.SEARCH)
         for point in [*self.box.seeds, *(space_filling(schedule.initial, dim, rng) if dim else [])]:
             self._evaluate(point)
         for _ in range(max(schedule.rounds, 1)):

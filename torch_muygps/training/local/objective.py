@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -12,18 +13,25 @@ from tqdm import tqdm
 
 from torch_muygps._support.checks import require_memory
 from torch_muygps.core.hyperparameters import Hyperparameters
-from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.local.process import LocalProcess, Observations
+from torch_muygps.core.local.trend import TREND_NAMES
 from torch_muygps.kriging.dense import DenseFactor
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Kriged
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.batches import Batch, Sampler, sample_rows, sample_training_rows
 from torch_muygps.training.local.losses import Loss
-from torch_muygps.training.local.space import TREND_NAMES, SearchSpace
+from torch_muygps.training.local.space import SearchSpace
 from torch_muygps.training.local.trend import estimate_trend
 
 _SAMPLE_SIZE = 4096
 _SMALLEST_FACTOR = 1e-14
 _ISOTROPY_WEIGHT, _ISOTROPY_WIDTH = 1.0, 1.0  # Of the prior on each shear and each log ratio of lengthscales.
+
+
+class Stream(IntEnum):
+    """What a fit draws random numbers for. A seed's results depend on these values."""
+
+    SAMPLE, BATCH, TREND, SEARCH, NEIGHBORS, QUERIES, CHECK, LOCAL_SCALE, SHARING = range(9)
 
 
 @dataclass
@@ -35,9 +43,8 @@ class FitTask:
         names: The hyperparameters to train.
         sampler: Builds a held-out batch in the current metric.
         batch_size: The size of the final batch.
-        random: Gives the generator of a numbered purpose: 0 for the bounds, 1 for batches, 2 for the
-            trend, 3 for qEI, and so on. Each call starts it afresh, so that a batch changes only as far as
-            the metric does.
+        random: Gives a stream's generator. Each call starts it afresh, so that a batch changes only as far
+            as the metric does.
         regularized: Whether a weak prior holds the hyperparameters near typical values. Its weight is that
             of one observation, so it matters only for small data.
         bar: Shows the ``steps`` as they come.
@@ -56,7 +63,7 @@ class FitTask:
     loss: Loss
     sampler: Sampler
     batch_size: int
-    random: Callable[[int], np.random.Generator]
+    random: Callable[[Stream], np.random.Generator]
     regularized: bool
     bar: tqdm
     design: HoldOutDesign = field(default_factory=HoldOutDesign)
@@ -66,6 +73,9 @@ class FitTask:
     steps: list[dict[str, Any]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        self._lay_out_search()
+
+    def _lay_out_search(self) -> None:
         process, hyper, names = self.process, self.process.hyper, self.names
         on_scale = any(module is hyper.covar_module for _, module, *_ in hyper.covar_module.named_priors())
         has_prior = on_scale or any(hyper.likelihood.named_priors())
@@ -74,7 +84,9 @@ class FitTask:
         self.scale_is_free = "scale" in names and hyper.noise_is_relative and unbounded and not has_prior
         searched = [n for n in names if n not in TREND_NAMES and not (n == "scale" and self.scale_is_free)]
         with torch.no_grad():
-            self.sample = process.observations(sample_training_rows(process, _SAMPLE_SIZE, self.random(0)))
+            self.sample = process.observations(
+                sample_training_rows(process, _SAMPLE_SIZE, self.random(Stream.SAMPLE))
+            )
         self.space = SearchSpace(hyper, searched, self.sample)
         repeats = process.data.repeats
         self.evidence = process.data.count if repeats is None else len(repeats.site)
@@ -87,7 +99,7 @@ class FitTask:
     def draw(self, most: int | None = None) -> Batch:
         """The final batch, or one of at ``most`` this many points."""
         size = min(self.batch_size, most or self.batch_size)
-        return self.without_outliers(self.sampler(self.process, size, self.random(1)))
+        return self.without_outliers(self.sampler(self.process, size, self.random(Stream.BATCH)))
 
     def without_outliers(self, batch: Batch) -> Batch:
         """``batch`` with no outlier among its neighbours."""
@@ -98,16 +110,16 @@ class FitTask:
     def leave_out(self, outliers: Tensor) -> None:
         """Train without these rows from now on, with bounds that owe nothing to them."""
         self.process = replace(self.process, pool=self.process.pool._replace(outliers=outliers))
-        self.__post_init__()
+        self._lay_out_search()
 
     def keep_to(self, names: Sequence[str]) -> None:
         """Train only these from now on."""
         self.names = names
-        self.__post_init__()
+        self._lay_out_search()
 
     def update_trend(self) -> None:
         """Estimate the prior mean under the current covariance."""
-        estimate_trend(self.process, self.names, self.random(2))
+        estimate_trend(self.process, self.names, self.random(Stream.TREND))
 
     def record(self, stage: str, loss: float, **details: Any) -> None:
         """Add a step."""
@@ -136,6 +148,15 @@ class BatchPrediction(NamedTuple):
     known: Tensor | None
     share: Tensor | float
 
+    @classmethod
+    def of(cls, kriged: Kriged, seen: Observations, rows: Tensor | slice) -> Self:
+        """The prediction of these ``rows`` among those ``seen``."""
+        known, share = (
+            None if seen.noise is None else seen.noise[rows],
+            1.0 if seen.shares is None else seen.shares[rows, None],
+        )
+        return cls(kriged, seen.residuals[rows] - kriged.mean, known, share)
+
     def variance(self, hyper: Hyperparameters, floor: float, factor: Tensor | None = None) -> Tensor:
         """The errors' predicted variances. See ``Hyperparameters.predictive_variance``."""
         return hyper.predictive_variance(self.kriged.variance, self.known, floor, factor, self.share)
@@ -151,8 +172,8 @@ class Objective:
         with torch.no_grad():
             self._seen, places = task.process.gather(torch.column_stack(self.batch))
         self._held_out, self._neighbors = places[:, 0], places[:, 1:].contiguous()
-        self._queries = self._seen.sites[self._held_out]
-        self._engine = task.process.training_engine()
+        self._queries = self._seen.points[self._held_out]
+        self._solver = task.process.training_solver()
 
     @cached_property
     def _repeated_rows(self) -> Tensor | None:
@@ -170,21 +191,15 @@ class Objective:
         )
         if size == 0:
             return None
-        rows = rows[sample_rows(len(rows), size, self.task.random(0), rows.device)]
+        rows = rows[sample_rows(len(rows), size, self.task.random(Stream.SAMPLE), rows.device)]
         with torch.no_grad():
             return rows[(process.deviations_among_repeats(rows)[0] != 0).any(1)]
 
     def predict(self, roughness: bool = False) -> BatchPrediction:
         """Krige the batch under the current hyperparameters."""
         process, seen = self.task.process, self._seen
-        groups, known, shares = (
-            None if part is None else part[self._held_out] for part in (seen.groups, seen.noise, seen.shares)
-        )
-        kriged = process.krige(
-            process.fields(seen), self._queries, self._neighbors, self._engine, roughness, groups
-        )
-        error = seen.residuals[self._held_out] - kriged.mean
-        return BatchPrediction(kriged, error, known, 1.0 if shares is None else shares[:, None])
+        kriged = process.krige(process.fields(seen), self._queries, self._neighbors, self._solver, roughness)
+        return BatchPrediction.of(kriged, seen, self._held_out)
 
     def held_out(self) -> HeldOut:
         """The batch's errors, and the variances that the model gives them."""
@@ -259,12 +274,8 @@ class ExactObjective(Objective):
     def predict(self, roughness: bool = False) -> BatchPrediction:
         """Predict all sites with one factorisation per field."""
         process, seen = self.task.process, self._seen
-        factors = [DenseFactor.of(field) for field in process.fields(seen)]
-        errors, variances = zip(*(factor.in_order() for factor in factors), strict=True)
-        error, latent = torch.cat(errors, 1), torch.stack(variances, 1) * process.hyper.scale()
-        jitter = torch.cat([factor.jitter for factor in factors]).amax().expand(len(error))
-        shares = 1.0 if seen.shares is None else seen.shares[:, None]
-        return BatchPrediction(Kriged(seen.residuals - error, latent, jitter), error, seen.noise, shares)
+        parts = [DenseFactor.of(field).in_order() for field in process.fields(seen)]
+        return BatchPrediction.of(process.combined(parts, seen.points), seen, slice(None))
 
 
 class Solution(NamedTuple):

@@ -18,9 +18,9 @@ from torch_muygps.distributions import StandardT, student_log_density
 from torch_muygps.kriging.problem import PIVOT_FLOOR
 from torch_muygps.training.holdout.batches import nearest_first
 from torch_muygps.training.local.boxes import Box
-from torch_muygps.training.local.check import regions_of
+from torch_muygps.training.local.check import from_all_rows, regions_of
 from torch_muygps.training.local.multipliers import MultiplierSearch, Schedule
-from torch_muygps.training.local.objective import FitTask, Objective
+from torch_muygps.training.local.objective import BatchPrediction, FitTask, Objective, Stream
 from torch_muygps.training.local.selection import WideBatch
 from torch_muygps.training.local.trials import Scored, Trial
 from torch_muygps.training.optimize.restarts import minimize_with_restarts
@@ -51,9 +51,8 @@ class _Errors:
 
 
 @torch.no_grad()
-def _errors(objective: Objective) -> _Errors:
-    hyper, varying = objective.task.process.hyper, objective.task.varying
-    predicted = objective.predict(roughness=True)
+def _errors(task: FitTask, predicted: BatchPrediction) -> _Errors:
+    hyper, varying = task.process.hyper, task.varying
     kriged, error = predicted[:2]
     fixed = predicted.variance(hyper, 0.0, torch.zeros_like(error))
     scaled = predicted.variance(hyper, PIVOT_FLOOR) - fixed
@@ -108,9 +107,11 @@ def fit_local_scale(
     ``count`` is the number of neighbours that the model will predict from.
     """
     process, design = task.process, replace(task.design, gaps_for_half=_GAPS_FOR_HALF)
-    batch = task.without_outliers(design.anchored_batch(process, task.batch_size, task.random(7)))
+    batch = task.without_outliers(
+        design.anchored_batch(process, task.batch_size, task.random(Stream.LOCAL_SCALE))
+    )
     objective = Objective(task, nearest_first(process, batch))
-    errors, rows = _errors(objective), objective.batch.rows
+    errors, rows = _errors(task, objective.predict(roughness=True)), objective.batch.rows
     spread = errors.features.std(0, correction=0)
     scale = LocalScale.of(process.hyper.local_scale[task.varying])
     scale = scale._replace(centre=errors.features.mean(0), precision=(1 / spread).where(spread > 1e-9, 0))
@@ -131,10 +132,12 @@ def fit_local_scale(
     )
 
     reach, log_factor = kept * _TAIL_REACH, (terms * coefficients).sum(-1)
+    ends = np.clip(kept * tail.item() + np.array([-reach, reach]), _TAILS[0], heaviest)
     box = Box(
-        lambda point: np.clip(kept * tail.item() + (2 * point - 1) * reach, _TAILS[0], heaviest),
-        np.full((1, 1), 0.5),
+        lambda point: np.clip(kept * tail.item() + (2 * point - 1) * reach, *ends), np.full((1, 1), 0.5)
     )
+    if ends[0] == ends[1]:  # Only the width is left, which needs no search.
+        box = Box(lambda _: ends[:1], np.zeros((1, 0)))
     search = MultiplierSearch(
         objective, box, schedule, levels, lambda point, x: _trial(errors, log_factor, levels, point, x)
     )
@@ -174,13 +177,21 @@ def _across_counts(task: FitTask, scale: LocalScale, chosen: int) -> LocalScale:
     counts[place] = own
     counts = counts.clip(max=process.data.count - 1)
     share = _LADDER_SHARES[chosen != own]
-    wide, sizes = WideBatch(task, replace(process.rule, count=int(counts[-1])), task.sampler, share), {}
-    for count in set(counts.tolist()):
-        errors = _errors(wide.under(replace(process.rule, count=count)))
+    wide = WideBatch(task, replace(process.rule, count=int(counts[-1])), task.sampler, share)
+
+    def sizes(predicted: BatchPrediction, count: int) -> Tensor:
+        errors = _errors(task, predicted)
         variance = scale.factor(errors.features, count) * errors.scaled + errors.fixed
-        sizes[count] = (errors.error.square() / variance).log1p()  # Not thrown by one large error.
-    reference = sizes[counts[place]]
-    terms = [_log_factor_between(sizes[count], reference) for count in counts]
+        return (errors.error.square() / variance).log1p()  # Not thrown by one large error.
+
+    found = {
+        k: sizes(wide.under(replace(process.rule, count=k)).predict(True), k) for k in {*counts.tolist()}
+    }
+    terms = [_log_factor_between(found[count], found[counts[place]]) for count in counts]
+    if chosen > max(counts[-1] + 1, own):  # The model will predict from all rows.
+        kept, predicted = from_all_rows(task, wide.under(replace(process.rule, by_sector=False)).batch)
+        counts[-1] = process.data.count - 1
+        terms[-1] = _log_factor_between(sizes(predicted, counts[-1]), found[counts[place]][kept])
     return scale._replace(
         counts=scale.counts + scale.counts.new_tensor(counts), count_terms=torch.stack(terms, 1)
     )

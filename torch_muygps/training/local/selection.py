@@ -11,7 +11,7 @@ from torch_muygps.kriging.problem import PIVOT_FLOOR
 from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.neighbors.sectors import SECTORS
 from torch_muygps.training.holdout.batches import Batch, Sampler, neighbor_distances, sample_rows
-from torch_muygps.training.local.objective import FitTask, Objective
+from torch_muygps.training.local.objective import FitTask, Objective, Stream
 
 _COUNTS = (50, 100, 200, 400)
 _TRIAL_SHARE = 1 / 8  # Of the batch.
@@ -31,7 +31,7 @@ class WideBatch:
         self.task, process = task, task.process
         size = max(2, int(share * task.batch_size))
         wide = replace(process, rule=replace(rule, count=min(rule.count, process.data.count - 1)))
-        self._batch = task.without_outliers(sampler(wide, size, task.random(4)))
+        self._batch = task.without_outliers(sampler(wide, size, task.random(Stream.NEIGHBORS)))
         self._distances, space = neighbor_distances(process, self._batch), process.index()
         self._points, self._candidates = (space.locate(process.data.sites(rows)) for rows in self._batch)
 
@@ -56,10 +56,15 @@ def _variance_at_queries(task: FitTask, rule: NeighborhoodRule) -> Tensor | None
     if queries is None:
         return None
     sites = queries[
-        sample_rows(len(queries), min(len(queries), _QUERIES_TRIED), task.random(5), queries.device)
+        sample_rows(
+            len(queries), min(len(queries), _QUERIES_TRIED), task.random(Stream.QUERIES), queries.device
+        )
     ]
     seen, places = process.gather(rule.select(process.index(), sites)[1])
-    latent = process.krige(process.fields(seen), sites, places, process.training_engine()).variance
+    # The queries' own covariates are not known yet.
+    covariates = None if seen.covariates is None else seen.covariates[places[:, 0]]
+    points = process.hyper.shared_sum.points(sites, covariates, None)
+    latent = process.krige(process.fields(seen), points, places, process.training_solver()).variance
     return process.hyper.predictive_variance(latent, process.data.typical_noise(), PIVOT_FLOOR)[
         :, task.varying
     ]
@@ -73,7 +78,7 @@ def _best(
     As in the loss, held-out errors count as far as there are independent gaps. The model's own variance,
     which is right if the model is, makes up the rest.
     """
-    trust, scores, first = task.design.trust(task.process, task.random(1).spawn(1)[0]), [], None
+    trust, scores, first = task.design.trust(task.process, task.random(Stream.BATCH).spawn(1)[0]), [], None
     for step, rule in enumerate(rules):
         held_out = wide.under(rule).predict()
         expected = _variance_at_queries(task, rule)

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from torch_muygps.core.local.trend import TREND_NAMES
 from torch_muygps.training.holdout.batches import leave_rows_out, sample_training_rows
 from torch_muygps.training.local.descent import descend, explore
-from torch_muygps.training.local.objective import FitTask, Objective, Solution
-from torch_muygps.training.local.space import TREND_NAMES
+from torch_muygps.training.local.objective import FitTask, Objective, Solution, Stream
 
 _TRIAL_SIZE, _OUTPUTS_TRIED = 512, 2
 _CLEAR_GAIN, _STANDARD_ERRORS = 0.25, 2.0  # As a share of the mean squared error.
@@ -72,7 +72,7 @@ def cost_of_sharing(task: FitTask) -> str | None:
     fitted = [(tensor, tensor.detach().clone()) for tensor in hyper.owner.parameters()]
     local_scale, rows = (
         hyper.local_scale.clone(),
-        sample_training_rows(task.process, _TRIAL_SIZE, task.random(8)),
+        sample_training_rows(task.process, _TRIAL_SIZE, task.random(Stream.SHARING)),
     )
     trial = replace(task, batch_size=min(task.batch_size, _TRIAL_SIZE), steps=[])
 

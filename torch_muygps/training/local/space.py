@@ -8,23 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_muygps.core.hyperparameters import ConstrainedParameter, Hyperparameters
-from torch_muygps.core.local.defaults import START_NU, START_NUGGET, start_lengthscale, target_spread
+from torch_muygps.core.hyperparameters import Hyperparameters
+from torch_muygps.core.local.defaults import target_spread
 from torch_muygps.core.local.process import Observations
-from torch_muygps.core.trend import START_GROUP_NUGGET
+from torch_muygps.core.terms.base import ConstrainedParameter
 from torch_muygps.errors import InputError
 
-TREND_NAMES = ("mean", "coefficients")
-
-# By kind: the bounds as factors on a value typical of the data, and the weak prior's deviation in the log.
-_RANGES = {
-    "nu": (0.01 / START_NU, 25 / START_NU, 1.0),
-    "lengthscale": (1e-7, 1e3, 1.5),
-    "nugget": (1e-10 / START_NUGGET, 1e3 / START_NUGGET, 5.0),
-    "group_nugget": (1e-8, 1e3 / START_GROUP_NUGGET, 5.0),
-    "scale": (1e-14, 1e14, math.inf),
-}
-_OTHER_RANGE = (1e-8, 1e8, math.inf)
 _LARGEST_SHEAR = 100.0
 _INSIDE = 1e-6  # A raw parameter is infinite at its constraint's edge.
 
@@ -58,40 +47,18 @@ def _is_positive(parameter: ConstrainedParameter) -> bool:
     return parameter.constraint is not None and bool((parameter.constraint.lower_bound >= 0).all())
 
 
-def _typical(name: str, parameter: ConstrainedParameter, sample: Observations) -> Tensor:
-    """A value of the hyperparameter that suits the data, in the parameter's shape."""
-    kind, size = kind_of(name), parameter.raw.numel()
-    variance = target_spread(sample.residuals).square()
-    variance = variance if size == len(variance) else variance.mean()
-    if kind == "lengthscale":
-        axes = parameter.module.active_dims
-        sites = sample.sites if axes is None else sample.sites[:, axes]
-        value = start_lengthscale(sites, size > 1, getattr(parameter.module, "tied_dims", 1))
-    elif kind == "group_nugget":
-        value = variance.new_tensor(START_GROUP_NUGGET)
-    elif kind == "nu":
-        value = variance.new_tensor(START_NU)
-    elif name == "nugget":
-        value = (
-            START_NUGGET * variance
-            if parameter.raw_name == "raw_noise"
-            else variance.new_tensor(START_NUGGET)
-        )
-    else:
-        value = variance if name == "scale" else parameter.get()
-    return value.flatten().expand(size).reshape(parameter.raw.shape)
-
-
-def _describe(name: str, parameter: ConstrainedParameter, sample: Observations) -> Tensor:
+def _describe(hyper: Hyperparameters, name: str, sample: Observations) -> Tensor:
     """Rows: each entry's typical value, lower and upper bound, and prior deviation, in search units."""
+    parameter, variance = hyper.by_name()[name], target_spread(sample.residuals).square()
     if _is_positive(parameter):
-        low, high, deviation = _RANGES.get(kind_of(name), _OTHER_RANGE)
-        centre, current = _typical(name, parameter, sample).log(), parameter.get().log()
+        size, current = parameter.raw.numel(), parameter.get().log()
+        variance = variance if size == len(variance) else variance.mean()
+        typical, low, high, deviation = hyper.search_range(name, sample.sites, variance)
+        centre = torch.as_tensor(typical, dtype=torch.float64).to(current).flatten().expand(size).log()
+        centre = centre.reshape(current.shape)
         lower, upper = centre + math.log(low), centre + math.log(high)
         if kind_of(name) == "lengthscale":  # Outlying sites can make the spread a poor guide.
             lower, upper = lower.minimum(current), upper.maximum(current)
-        if parameter.raw_name == "raw_noise":
-            lower = lower + math.log(1e-4)
     else:
         bound, deviation = (_LARGEST_SHEAR, 1.0) if kind_of(name) == "shear" else (math.inf, math.inf)
         centre = torch.zeros_like(parameter.get())
@@ -121,7 +88,7 @@ class SearchSpace:
         self.noise_is_absolute = any(
             parameter.raw_name == "raw_noise" for parameter in self._trained.values()
         )
-        columns = [_describe(name, parameter, sample).cpu() for name, parameter in self._trained.items()]
+        columns = [_describe(hyper, name, sample).cpu() for name in names]
         self.typical, self.lower, self.upper, self.deviation = np.hstack([np.empty((4, 0)), *columns])
 
     def named(self, name: str) -> np.ndarray:

@@ -15,10 +15,10 @@ import torch
 from gpytorch import Module
 from torch import Tensor
 
-from torch_muygps.core.hyperparameters import ConstrainedParameter
 from torch_muygps.core.local.defaults import target_spread
 from torch_muygps.core.local.held_out import leave_out
 from torch_muygps.core.local.module import LocalModule
+from torch_muygps.core.terms.base import ConstrainedParameter
 from torch_muygps.training.holdout.batches import sample_rows
 
 _NEAR_UNIT = 3.0  # A factor on the targets' standard deviation, within which both readings are much the same.

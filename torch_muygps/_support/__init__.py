@@ -1,0 +1,1 @@
+"""Small pieces that the whole package shares. None of them is public."""
