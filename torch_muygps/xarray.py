@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-import torch_muygps.rasters  # isort: skip  # noqa: F401  # It says what to install.
+import torch_muygps.io.rasters  # isort: skip  # noqa: F401  # It says what to install.
 import xarray as xr
 
 from torch_muygps._support.checks import check_choice, check_level, check_positive, require_memory
 from torch_muygps.core.geometry import COORDINATES, within_distance
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
 from torch_muygps.errors import InputError
+from torch_muygps.io.rasters.axes import input_names, matching_names
+from torch_muygps.io.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, decoded, values_of
+from torch_muygps.io.rasters.results import result_attributes
 from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.rasters.axes import input_names, matching_names
-from torch_muygps.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, decoded, values_of
-from torch_muygps.rasters.results import result_attributes
 from torch_muygps.training.dispatch import fit
 from torch_muygps.training.local.fit import FEWEST_POINTS
 

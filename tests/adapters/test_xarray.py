@@ -7,7 +7,7 @@ import xarray as xr
 from torch_muygps import LocalMuyGP, fit
 from torch_muygps import xarray as adapter
 from torch_muygps.errors import InputError
-from torch_muygps.rasters.cells import Cells, decoded, values_of
+from torch_muygps.io.rasters.cells import Cells, decoded, values_of
 from torch_muygps.xarray import fill
 
 DAYS = pd.date_range("2024-01-01", periods=4)

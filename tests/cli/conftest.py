@@ -2,9 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from torch_muygps.cli.tables.formats import read_table
-from torch_muygps.cli.tables.header import find_column
-from torch_muygps.cli.tables.numbers import read_numbers
+from torch_muygps.io.tables.formats import read_table
+from torch_muygps.io.tables.header import find_column
+from torch_muygps.io.tables.numbers import read_numbers
 
 
 @pytest.fixture

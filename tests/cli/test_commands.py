@@ -14,7 +14,7 @@ from scipy.stats import norm
 from torch_muygps import LocalMuyGP, cross_validate, datasets, fit, load, save, scores
 from torch_muygps.analysis import validation
 from torch_muygps.cli import main, modelling
-from torch_muygps.cli.tables import delimited
+from torch_muygps.io.tables import delimited
 
 COLUMNS = "--target t --inputs x y"
 

@@ -12,8 +12,8 @@ PROGRAM = """
 import resource, sys
 import numpy as np
 from torch_muygps.cli import commands, main
-from torch_muygps.cli.tables.formats import write_table
-from torch_muygps.cli.tables.table import Table
+from torch_muygps.io.tables.formats import write_table
+from torch_muygps.io.tables.table import Table
 
 def write(options, stdout):
     values = np.random.default_rng(0).random(int(options.target))

@@ -2,8 +2,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from torch_muygps.cli.tables.formats import write_table
 from torch_muygps.errors import InputError, MuyGPWarning
+from torch_muygps.io.tables.formats import write_table
 
 pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
 

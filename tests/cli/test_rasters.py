@@ -11,7 +11,7 @@ from rasterio.transform import Affine
 from torch_muygps import cli, fit, load
 from torch_muygps.analysis import validation
 from torch_muygps.cli import main, modelling
-from torch_muygps.rasters import cells
+from torch_muygps.io.rasters import cells
 
 LON, LAT = np.arange(170.0, 190.0), np.arange(20.0, 5.0, -1)
 TRUTH = 15 + np.sin(LON / 4) + np.cos(LAT / 3)[:, None]
@@ -176,8 +176,8 @@ def test_a_raster_past_the_limit_is_refused_before_it_is_read(run, monkeypatch, 
 
 def test_without_the_extra_the_message_says_what_to_install(run, monkeypatch):
     monkeypatch.delattr(cli, "raster_places", raising=False)
-    for name in ("torch_muygps.cli.raster_places", "torch_muygps.rasters.geotiff"):
-        monkeypatch.delitem(sys.modules, name, raising=False)
+    for name in ("cli.raster_places", "io.rasters.files", "io.rasters.geotiff"):
+        monkeypatch.delitem(sys.modules, f"torch_muygps.{name}", raising=False)
     monkeypatch.setitem(sys.modules, "rasterio", None)
     assert "pip install 'torch_muygps[raster]'" in run("fill in.tif --out o.tif", 1).err
 

@@ -11,11 +11,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_muygps.cli import limits
-from torch_muygps.cli.tables.formats import read_table
-from torch_muygps.cli.tables.numbers import read_numbers
-from torch_muygps.cli.tables.table import as_text
 from torch_muygps.errors import InputError, MuyGPWarning
+from torch_muygps.io import limits
+from torch_muygps.io.tables.formats import read_table
+from torch_muygps.io.tables.numbers import read_numbers
+from torch_muygps.io.tables.table import as_text
 
 pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
 

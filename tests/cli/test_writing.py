@@ -12,11 +12,11 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 
-from torch_muygps.cli import limits
-from torch_muygps.cli.tables import delimited
-from torch_muygps.cli.tables.formats import check_writable, read_table, write_table
-from torch_muygps.cli.tables.numbers import read_numbers
 from torch_muygps.errors import InputError
+from torch_muygps.io import limits
+from torch_muygps.io.tables import delimited
+from torch_muygps.io.tables.formats import check_writable, read_table, write_table
+from torch_muygps.io.tables.numbers import read_numbers
 
 TEXT = 'zip,id,note,version,depth,y\n007,12345678901234567890,=1+1,1.10,2.5,1.50\n010,5,"#N/A",1.2,3,NA\n'
 

@@ -12,12 +12,13 @@ from torch_muygps._support.files import replacing
 from torch_muygps.analysis.assessment import Assessment, Trial
 from torch_muygps.analysis.validation import cross_validate
 from torch_muygps.cli.grid import grid_axes, grid_sample
-from torch_muygps.cli.messages import counted, report_progress, warn
 from torch_muygps.cli.modelling import Fitted, build_model, report_fits
+from torch_muygps.cli.options import report_progress
 from torch_muygps.cli.picture import draw_picture
 from torch_muygps.cli.sample import Roles, Sample
 from torch_muygps.cli.slices import slice_axis, slice_values
 from torch_muygps.errors import AccuracyWarning, OutlierWarning
+from torch_muygps.io.messages import counted, warn
 from torch_muygps.prediction import Prediction
 
 _FEWEST_TO_TRUST = 20

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any, TextIO
 import numpy as np
 
 from torch_muygps.cli.grid import check_grid_size
-from torch_muygps.cli.messages import counted, quoted, report_progress, warn
+from torch_muygps.cli.options import report_progress
 from torch_muygps.cli.places import Added, Places
 from torch_muygps.cli.sample import Roles, Sample
 from torch_muygps.cli.slices import check_slices
 from torch_muygps.cli.sources import places_to_predict, read_places, wanted_gaps, within_region
-from torch_muygps.cli.tables.table import check_memory
 from torch_muygps.errors import InputError
+from torch_muygps.io.messages import counted, quoted, warn
+from torch_muygps.io.tables.table import check_memory
 
 if TYPE_CHECKING:
     from torch_muygps.cli.modelling import Fitted

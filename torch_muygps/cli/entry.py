@@ -12,10 +12,10 @@ from contextlib import contextmanager, redirect_stdout
 from typing import Any, NoReturn, TextIO
 
 from torch_muygps._support.files import naming_when_full
-from torch_muygps.cli.messages import STANDARD_OUTPUT, say
 from torch_muygps.cli.options import PROGRAM, UsageError, parse_options
 from torch_muygps.cli.paths import check_paths
 from torch_muygps.errors import BackendUnavailableError, InputError, MuyGPWarning, NumericalError
+from torch_muygps.io.messages import STANDARD_OUTPUT, say
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 # The library's advice names its arguments, and here the user has options instead.

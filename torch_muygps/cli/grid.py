@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from torch_muygps._support.dates import DATE, as_days, from_days
-from torch_muygps.cli import limits
 from torch_muygps.cli.sample import Roles, Sample
-from torch_muygps.cli.tables.table import check_memory
 from torch_muygps.errors import InputError
+from torch_muygps.io import limits
+from torch_muygps.io.tables.table import check_memory
 
 _ARRAYS_PER_INPUT, _ARRAYS_PER_PREDICTION = 4, 16
 

@@ -16,13 +16,14 @@ import torch
 from botorch.models.transforms import Log
 
 from torch_muygps._support.dates import DATE
-from torch_muygps.cli.messages import counted, listed, quoted, report_progress, warn
+from torch_muygps.cli.options import report_progress
 from torch_muygps.cli.sample import KM_PER_DEGREE, Roles, Sample
-from torch_muygps.cli.tables.labels import label_text
 from torch_muygps.columns import Columns
 from torch_muygps.core.local.data import typical_noise
 from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.errors import InputError, OutlierWarning
+from torch_muygps.io.messages import counted, listed, quoted, warn
+from torch_muygps.io.tables.labels import label_text
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.models.saving import load_with_metadata, save
 from torch_muygps.prediction import Prediction

@@ -11,7 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
-from torch_muygps.cli import limits
+from torch_muygps.io import limits
+from torch_muygps.io.messages import say
 from torch_muygps.version import __version__
 
 PROGRAM = "torch-muygps"
@@ -376,6 +377,12 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
         options.out = None
     options.progress = False if options.quiet else None
     return options
+
+
+def report_progress(options: argparse.Namespace, message: str) -> None:
+    """Say what is happening, unless the options ask for quiet."""
+    if not options.quiet:
+        say(message)
 
 
 def _is_model_file(path: Path) -> bool:

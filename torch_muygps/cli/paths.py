@@ -1,32 +1,21 @@
 """Checks of the files that a command names, before any long work."""
 
 import os
-import re
 from argparse import Namespace
 from pathlib import Path
 
 from torch_muygps.cli.options import PROGRAM, UsageError
-from torch_muygps.cli.tables.signatures import HDF5, NETCDF, TIFF
 from torch_muygps.errors import InputError
+from torch_muygps.io.signatures import raster_format
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".txt")
-RASTER_SUFFIXES = (".nc", ".tif", ".tiff")
-_RASTER_STARTS = {TIFF: "GeoTIFF", NETCDF: "NetCDF", HDF5: "NetCDF"}
+_RASTER_SUFFIXES = (".nc", ".tif", ".tiff")
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
-
-
-def raster_format(path: Path | None) -> str | None:
-    """``"GeoTIFF"`` or ``"NetCDF"``, if the file's content is that."""
-    if path is None or not path.is_file():  # A pipe can be read only once.
-        return None
-    with path.open("rb") as file:
-        start = file.read(4)
-    return next((name for pattern, name in _RASTER_STARTS.items() if re.match(pattern, start)), None)
 
 
 def is_raster_name(path: Path | None) -> bool:
     """Whether an output of this name is a raster."""
-    return path is not None and path.suffix.lower() in RASTER_SUFFIXES
+    return path is not None and path.suffix.lower() in _RASTER_SUFFIXES
 
 
 def check_paths(options: Namespace) -> None:
@@ -53,32 +42,24 @@ def check_paths(options: Namespace) -> None:
         *(options.covariates or []),
     ]
     inputs += [Path(name) for name in fields if name and os.path.isfile(name)]
-    if options.out:
-        _check_output("--out", options.out, inputs)
-        if options.command != "fit":
-            _check_suffix("--out", options.out, _TABLE_SUFFIXES + RASTER_SUFFIXES)
-        elif options.out.suffix.lower() in _TABLE_SUFFIXES + RASTER_SUFFIXES or str(options.out) == "-":
-            raise InputError(f"--out {options.out}: fit writes a model file, such as model.pt, not a table.")
-    if options.plot:
-        _check_output("--plot", options.plot, inputs)
-        _check_suffix("--plot", options.plot, _PICTURE_SUFFIXES)
-    if options.totals:
-        _check_output("--totals", options.totals, inputs)
-        _check_suffix("--totals", options.totals, _TABLE_SUFFIXES)
-    for name in ("plot", "totals"):
-        if (
-            options.out
-            and (path := getattr(options, name))
-            and os.path.realpath(options.out) == os.path.realpath(path)
-        ):
+    formats = {
+        "out": _TABLE_SUFFIXES + _RASTER_SUFFIXES,
+        "plot": _PICTURE_SUFFIXES,
+        "totals": _TABLE_SUFFIXES,
+    }
+    for name, suffixes in formats.items():
+        if not (path := getattr(options, name)):
+            continue
+        _check_output(f"--{name}", path, inputs)
+        if name == "out" and options.command == "fit":
+            if path.suffix.lower() in suffixes or str(path) == "-":
+                raise InputError(f"--out {path}: fit writes a model file, such as model.pt, not a table.")
+        elif path.suffix.lower() not in suffixes:
+            raise InputError(
+                f"--{name} {path}: the name gives the format, so end it in one of {', '.join(suffixes)}."
+            )
+        if name != "out" and options.out and os.path.realpath(options.out) == os.path.realpath(path):
             raise InputError(f"--out and --{name} both name {options.out}.")
-
-
-def _check_suffix(option: str, path: Path, suffixes: tuple[str, ...]) -> None:
-    if path.suffix.lower() not in suffixes:
-        raise InputError(
-            f"{option} {path}: the name gives the format, so end it in one of {', '.join(suffixes)}."
-        )
 
 
 def _check_output(option: str, path: Path, inputs: list[Path]) -> None:

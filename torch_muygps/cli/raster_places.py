@@ -15,61 +15,21 @@ import xarray as xr
 
 from torch_muygps._support.dates import DATE, from_days
 from torch_muygps._support.files import replacing
-from torch_muygps.cli.messages import counted, listed, quoted
-from torch_muygps.cli.paths import is_raster_name, raster_format
+from torch_muygps.cli.paths import is_raster_name
 from torch_muygps.cli.places import Added, Places
 from torch_muygps.cli.sample import Roles, Sample
 from torch_muygps.cli.table_places import TablePlaces
-from torch_muygps.cli.tables.header import folded
-from torch_muygps.cli.tables.numbers import is_sentinel
-from torch_muygps.cli.tables.suspects import warn_of_sentinels
-from torch_muygps.cli.tables.table import check_memory
 from torch_muygps.errors import InputError
-from torch_muygps.rasters.axes import direction_of, horizontal_names, input_names
-from torch_muygps.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, values_of
-from torch_muygps.rasters.geotiff import (
-    GeoTiff,
-    GeoTiffLayout,
-    axis_attributes,
-    crs_of,
-    projection_coordinate,
-)
-from torch_muygps.rasters.netcdf import NetCdf, write_netcdf
-from torch_muygps.rasters.results import result_attributes
-
-
-class RasterFile:
-    """A NetCDF or GeoTIFF file, whose variables or bands are picked by name, or bands by number."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self.is_tiff = path, raster_format(path) == "GeoTIFF"
-        self._file = GeoTiff(path) if self.is_tiff else NetCdf(path)
-        self.names = self._file.names
-        if not self.names:
-            raise InputError(f"{path} has no variable that holds a field of numbers.")
-
-    def find(self, name: str) -> str | None:
-        """The file's own spelling of ``name``, if it has such a field."""
-        found = [own for own in self.names if own == name] or [
-            own for own in self.names if folded(name) in (folded(own), folded(own.rpartition("/")[2]))
-        ]
-        if not found and self.is_tiff and name.isdecimal() and 1 <= int(name) <= len(self.names):
-            return self.names[int(name) - 1]
-        return found[0] if len(found) == 1 else None
-
-    def largest(self) -> str:
-        return max(self.names, key=lambda name: np.prod(self._file.shape(name), dtype=float))
-
-    def read(self, name: str | None, option: str) -> xr.DataArray:
-        """The field that ``option`` names, or the only one. Its size is checked first."""
-        own = self.find(name) if name else self.names[0] if len(self.names) == 1 else None
-        if own is None:
-            kind = "band" if self.is_tiff else "variable"
-            cause = f"has no {kind} {quoted(name)}" if name else f"has {len(self.names)} {kind}s"
-            raise InputError(f"{self.path} {cause}. For {option}, choose among {listed(self.names, 12)}.")
-        count = check_cell_count(str(self.path), self._file.shape(own))
-        check_memory(str(self.path), BYTES_PER_CELL * count)
-        return self._file.read(own)
+from torch_muygps.io.messages import counted, quoted
+from torch_muygps.io.rasters.axes import direction_of, horizontal_names, input_names
+from torch_muygps.io.rasters.cells import Cells, values_of
+from torch_muygps.io.rasters.files import RasterFile
+from torch_muygps.io.rasters.geotiff import GeoTiffLayout, axis_attributes, crs_of, projection_coordinate
+from torch_muygps.io.rasters.netcdf import write_netcdf
+from torch_muygps.io.rasters.results import result_attributes
+from torch_muygps.io.signatures import raster_format
+from torch_muygps.io.tables.numbers import is_sentinel
+from torch_muygps.io.tables.suspects import warn_of_sentinels
 
 
 class RasterPlaces(Places):

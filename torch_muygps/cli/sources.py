@@ -8,12 +8,14 @@ from types import ModuleType
 import numpy as np
 
 from torch_muygps.cli.grid import grid_axes, grid_sample
-from torch_muygps.cli.messages import quoted, report_progress, warn
-from torch_muygps.cli.paths import is_raster_name, raster_format
+from torch_muygps.cli.options import report_progress
+from torch_muygps.cli.paths import is_raster_name
 from torch_muygps.cli.places import Places
 from torch_muygps.cli.sample import KM_PER_DEGREE, Roles, Sample
 from torch_muygps.cli.table_places import TablePlaces, read_table_places
 from torch_muygps.errors import BackendUnavailableError, InputError
+from torch_muygps.io.messages import quoted, warn
+from torch_muygps.io.signatures import raster_format
 
 
 def _rasters(path: Path) -> ModuleType:

@@ -12,18 +12,18 @@ import pandas as pd
 import pyarrow as pa
 
 from torch_muygps._support.dates import from_days
-from torch_muygps.cli.limits import MAX_LONGITUDE
-from torch_muygps.cli.messages import quoted, warn
 from torch_muygps.cli.paths import is_raster_name
 from torch_muygps.cli.places import Added, Places
 from torch_muygps.cli.sample import ZONED, Roles, Sample
-from torch_muygps.cli.tables.dates import read_dates
-from torch_muygps.cli.tables.formats import check_writable, read_table, write_table
-from torch_muygps.cli.tables.header import find_column, folded
-from torch_muygps.cli.tables.labels import read_labels
-from torch_muygps.cli.tables.numbers import read_numbers
-from torch_muygps.cli.tables.table import Table
 from torch_muygps.errors import InputError
+from torch_muygps.io.limits import MAX_LONGITUDE
+from torch_muygps.io.messages import quoted, warn
+from torch_muygps.io.tables.dates import read_dates
+from torch_muygps.io.tables.formats import check_writable, read_table, write_table
+from torch_muygps.io.tables.header import find_column, folded
+from torch_muygps.io.tables.labels import read_labels
+from torch_muygps.io.tables.numbers import read_numbers
+from torch_muygps.io.tables.table import Table
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 

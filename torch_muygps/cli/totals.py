@@ -11,14 +11,15 @@ import pandas as pd
 import pyarrow as pa
 import torch
 
-from torch_muygps.cli.messages import counted, quoted, report_progress, warn
 from torch_muygps.cli.modelling import Fitted
+from torch_muygps.cli.options import report_progress
 from torch_muygps.cli.places import Places
-from torch_muygps.cli.tables.formats import write_table
-from torch_muygps.cli.tables.table import Table
 from torch_muygps.core.local.regions import Estimate, as_columns, regional_totals
 from torch_muygps.core.local.simulate import Simulation
 from torch_muygps.errors import InputError
+from torch_muygps.io.messages import counted, quoted, warn
+from torch_muygps.io.tables.formats import write_table
+from torch_muygps.io.tables.table import Table
 
 _DRAWS = 512
 

@@ -11,17 +11,17 @@ import numpy as np
 import pyarrow.compute as pc
 
 from torch_muygps._support.files import naming_when_full, replacing
-from torch_muygps.cli.messages import STANDARD_OUTPUT, quoted, say
-from torch_muygps.cli.tables.archives import ZIP, unpacked
-from torch_muygps.cli.tables.cells import is_word
-from torch_muygps.cli.tables.delimited import read_delimited, write_delimited
-from torch_muygps.cli.tables.header import find_column, folded
-from torch_muygps.cli.tables.parquet import read_parquet, write_parquet
-from torch_muygps.cli.tables.remarks import count_unit_rows
-from torch_muygps.cli.tables.signatures import refuse_other_format
-from torch_muygps.cli.tables.table import Column, Table, TextStyle, as_text, check_file_size
-from torch_muygps.cli.tables.workbook import check_fits_workbook, read_workbook, write_workbook
 from torch_muygps.errors import InputError
+from torch_muygps.io.messages import STANDARD_OUTPUT, quoted, say
+from torch_muygps.io.signatures import refuse_other_format
+from torch_muygps.io.tables.archives import ZIP, unpacked
+from torch_muygps.io.tables.cells import is_word
+from torch_muygps.io.tables.delimited import read_delimited, write_delimited
+from torch_muygps.io.tables.header import find_column, folded
+from torch_muygps.io.tables.parquet import read_parquet, write_parquet
+from torch_muygps.io.tables.remarks import count_unit_rows
+from torch_muygps.io.tables.table import Column, Table, TextStyle, as_text, check_file_size
+from torch_muygps.io.tables.workbook import check_fits_workbook, read_workbook, write_workbook
 
 
 def read_table(

@@ -19,14 +19,14 @@ import pyarrow.compute as pc
 from openpyxl.cell import WriteOnlyCell
 
 from torch_muygps._support.progress import progress_bar
-from torch_muygps.cli import limits
-from torch_muygps.cli.messages import listed, quoted
-from torch_muygps.cli.tables.escapes import escaped, load_with_escapes, unescaped
-from torch_muygps.cli.tables.header import Header, count_found, find_header, folded, used_columns
-from torch_muygps.cli.tables.numbers import typed_column
-from torch_muygps.cli.tables.remarks import COMMENT_SIGNS, Comments
-from torch_muygps.cli.tables.table import Formatted, Table, as_text, cell_text, check_memory, check_size
 from torch_muygps.errors import InputError
+from torch_muygps.io import limits
+from torch_muygps.io.messages import listed, quoted
+from torch_muygps.io.tables.escapes import escaped, load_with_escapes, unescaped
+from torch_muygps.io.tables.header import Header, count_found, find_header, folded, used_columns
+from torch_muygps.io.tables.numbers import typed_column
+from torch_muygps.io.tables.remarks import COMMENT_SIGNS, Comments
+from torch_muygps.io.tables.table import Formatted, Table, as_text, cell_text, check_memory, check_size
 
 _LONGEST_CELL = 32_767
 _EXACT_DIGITS = 15

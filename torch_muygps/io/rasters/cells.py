@@ -10,7 +10,7 @@ import xarray as xr
 
 from torch_muygps._support.dates import DATE
 from torch_muygps.errors import InputError
-from torch_muygps.rasters.axes import (
+from torch_muygps.io.rasters.axes import (
     Axis,
     horizontal_names,
     input_names,

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torch_muygps.cli.tables.numbers import typed_column
-from torch_muygps.cli.tables.table import Column, Formatted, Table, as_text, check_memory, check_size
 from torch_muygps.errors import InputError
+from torch_muygps.io.tables.numbers import typed_column
+from torch_muygps.io.tables.table import Column, Formatted, Table, as_text, check_memory, check_size
 
 
 def read_parquet(source: str, content: bytes) -> Table:

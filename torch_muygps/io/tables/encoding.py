@@ -7,9 +7,9 @@ from itertools import islice
 
 from charset_normalizer import from_bytes
 
-from torch_muygps.cli.messages import quoted, warn
-from torch_muygps.cli.tables.header import folded
 from torch_muygps.errors import InputError
+from torch_muygps.io.messages import quoted, warn
+from torch_muygps.io.tables.header import folded
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {

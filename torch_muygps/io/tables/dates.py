@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_muygps._support.dates import as_times
-from torch_muygps.cli.messages import quoted, warn
-from torch_muygps.cli.tables.cells import MISSING_WORDS
-from torch_muygps.cli.tables.table import Table, as_text
 from torch_muygps.errors import InputError
+from torch_muygps.io.messages import quoted, warn
+from torch_muygps.io.tables.cells import MISSING_WORDS
+from torch_muygps.io.tables.table import Table, as_text
 
 ORDERS = ("ymd", "dmy", "mdy")
 

@@ -1,6 +1,7 @@
 """Naming a file that is no table, from its first bytes."""
 
 import re
+from pathlib import Path
 
 from torch_muygps.errors import InputError
 
@@ -10,11 +11,11 @@ _OWN_FILE = "Unpack it, and give it by its name"
 _PACKED = "Unpack it first"
 _SPREADSHEET = "Save it as plain .xlsx or as .csv"
 
-TIFF, NETCDF, HDF5 = rb"II[*+]\x00|MM\x00[*+]", rb"CDF[\x01\x02\x05]", rb"\x89HDF"
+_TIFF, _CDF, _HDF5 = rb"II[*+]\x00|MM\x00[*+]", rb"CDF[\x01\x02\x05]", rb"\x89HDF"
 _NEVER_A_TABLE = {
-    TIFF: ("a TIFF or GeoTIFF raster", _OWN_FILE),
-    NETCDF: ("a NetCDF file", _OWN_FILE),
-    HDF5: ("a NetCDF-4 or HDF5 file", _OWN_FILE),
+    _TIFF: ("a TIFF or GeoTIFF raster", _OWN_FILE),
+    _CDF: ("a NetCDF file", _OWN_FILE),
+    _HDF5: ("a NetCDF-4 or HDF5 file", _OWN_FILE),
     rb"\x0e\x03\x13\x01": ("an HDF4 file", _RASTER),
     rb"GRIB...[\x01\x02]": ("a GRIB file", _RASTER),
     rb"(?i:ncols +\d+\s+nrows +\d+\s)": ("an Esri ASCII grid", _RASTER),
@@ -53,6 +54,15 @@ _ZIP_MEMBERS = {
     r".*\.npy": ("a NumPy archive", _EXPORT),
     r".*\.shp": ("a zipped shapefile", _EXPORT),
 }
+
+
+def raster_format(path: Path | None) -> str | None:
+    """``"GeoTIFF"`` or ``"NetCDF"``, if the file's content is that."""
+    if path is None or not path.is_file():  # A pipe can be read only once.
+        return None
+    with path.open("rb") as file:
+        start = file.read(4)
+    return "GeoTIFF" if re.match(_TIFF, start) else "NetCDF" if re.match(_CDF + b"|" + _HDF5, start) else None
 
 
 def refuse_other_format(source: str, content: bytes, *, reading_failed: bool = False) -> None:

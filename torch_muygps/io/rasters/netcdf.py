@@ -12,8 +12,7 @@ import numpy as np
 import xarray as xr
 
 from torch_muygps.errors import InputError
-from torch_muygps.rasters.axes import projection_of
-from torch_muygps.rasters.cells import check_cell_count
+from torch_muygps.io.rasters.axes import projection_of
 
 
 class NetCdf:
@@ -22,12 +21,12 @@ class NetCdf:
     def __init__(self, path: Path) -> None:
         self._path = path
         with self._reading(), netCDF4.Dataset(path) as file:
-            self._shapes = dict(_fields(file))
+            self.shapes = dict(_fields(file))
             stored = sum(v.size * v.dtype.itemsize for v in file.variables.values() if v.dtype is not str)
             # The library would read what is cut off as zeros.
             if file.data_model.startswith("NETCDF3") and stored > path.stat().st_size:
                 raise InputError(f"{path} is not a whole NetCDF file: it is shorter than its variables.")
-        self.names = list(self._shapes)
+        self.names = list(self.shapes)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -40,12 +39,8 @@ class NetCdf:
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"{self._path} is not a whole NetCDF file: {cause}.") from error
 
-    def shape(self, name: str) -> tuple[int, ...]:
-        return self._shapes[name]
-
     def read(self, name: str) -> xr.DataArray:
         """One variable, unpacked, with NaN for its fill values, and with its coordinates and projection."""
-        check_cell_count(f"{self._path}: {name}", self._shapes[name])
         group, _, own = name.rpartition("/")
         with (
             self._reading(),

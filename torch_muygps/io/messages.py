@@ -1,8 +1,7 @@
-"""What the command line says on standard error."""
+"""The wording of errors, warnings and lines of progress."""
 
 import sys
 import warnings
-from argparse import Namespace
 from collections.abc import Sequence
 
 from torch_muygps.errors import MuyGPWarning
@@ -12,17 +11,11 @@ STANDARD_OUTPUT = "standard output"
 
 def say(message: str) -> None:
     """Write one line to standard error."""
-    print(" ".join(message.splitlines()), file=sys.stderr, flush=True)
-
-
-def report_progress(options: Namespace, message: str) -> None:
-    """Say what is happening, unless the options ask for quiet."""
-    if not options.quiet:
-        say(message)
+    print(" ".join(message.splitlines()), file=sys.stderr, flush=True)  # noqa: T201
 
 
 def warn(message: str) -> None:
-    """Raise a warning, which ``main`` shows as one line."""
+    """Raise a warning, which the command line shows as one line."""
     warnings.warn(message, MuyGPWarning, stacklevel=2)
 
 

@@ -13,10 +13,10 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from torch_muygps.cli.messages import listed, quoted
-from torch_muygps.cli.tables.signatures import refuse_other_zip
-from torch_muygps.cli.tables.table import check_file_size
 from torch_muygps.errors import InputError
+from torch_muygps.io.messages import listed, quoted
+from torch_muygps.io.signatures import refuse_other_zip
+from torch_muygps.io.tables.table import check_file_size
 
 ZIP = b"PK\x03\x04"
 _MOST_LAYERS = 3

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from torch_muygps.cli.messages import quoted, warn
-from torch_muygps.cli.tables.cells import SPREADSHEET_ERROR, is_value, is_word, picked
-from torch_muygps.cli.tables.table import Table
+from torch_muygps.io.messages import quoted, warn
+from torch_muygps.io.tables.cells import SPREADSHEET_ERROR, is_value, is_word, picked
+from torch_muygps.io.tables.table import Table
 
 COMMENT_SIGNS = ("#", "%", "//")
 

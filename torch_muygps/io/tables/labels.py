@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from torch_muygps.cli.tables.cells import MISSING_WORDS
-from torch_muygps.cli.tables.table import Column, as_text
+from torch_muygps.io.tables.cells import MISSING_WORDS
+from torch_muygps.io.tables.table import Column, as_text
 
 _WHOLE = re.compile(r"^(-?\d+)[.,]0$")
 

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_muygps.cli import limits
-from torch_muygps.cli.messages import listed
 from torch_muygps.errors import InputError
+from torch_muygps.io import limits
+from torch_muygps.io.messages import listed
 
 _BYTES_PER_FILE_BYTE = 6
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_muygps.cli.tables.header import folded
+from torch_muygps.io.tables.header import folded
 
 AXES = {"longitude": "ew", "latitude": "ns"}
 

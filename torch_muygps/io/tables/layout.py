@@ -7,10 +7,10 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice, pairwise
 
-from torch_muygps.cli import limits
-from torch_muygps.cli.tables.cells import is_value, is_word, picked
-from torch_muygps.cli.tables.header import Header, count_found, find_header, folded, positions, usual_width
-from torch_muygps.cli.tables.remarks import COMMENT_SIGNS
+from torch_muygps.io import limits
+from torch_muygps.io.tables.cells import is_value, is_word, picked
+from torch_muygps.io.tables.header import Header, count_found, find_header, folded, positions, usual_width
+from torch_muygps.io.tables.remarks import COMMENT_SIGNS
 
 SPACES = " "  # Stands for any run of white space.
 

@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_muygps.cli.messages import quoted
-from torch_muygps.cli.tables.angles import AXES, axis_of, read_angles
-from torch_muygps.cli.tables.cells import MISSING_WORDS
-from torch_muygps.cli.tables.suspects import check_for_totals, warn_of_sentinels
-from torch_muygps.cli.tables.table import Column, Formatted, Table, as_text
 from torch_muygps.errors import InputError
+from torch_muygps.io.messages import quoted
+from torch_muygps.io.tables.angles import AXES, axis_of, read_angles
+from torch_muygps.io.tables.cells import MISSING_WORDS
+from torch_muygps.io.tables.suspects import check_for_totals, warn_of_sentinels
+from torch_muygps.io.tables.table import Column, Formatted, Table, as_text
 
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = "'\u2019 \u00a0\u202f\u2009"

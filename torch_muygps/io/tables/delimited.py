@@ -10,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 
 from torch_muygps._support.progress import progress_bar
-from torch_muygps.cli import limits
-from torch_muygps.cli.messages import counted, listed, warn
-from torch_muygps.cli.tables.encoding import detect_encoding
-from torch_muygps.cli.tables.header import Header, used_columns
-from torch_muygps.cli.tables.layout import SPACES, find_layout, split_rows
-from torch_muygps.cli.tables.remarks import COMMENT_SIGNS, Comments
-from torch_muygps.cli.tables.table import Table, TextStyle, as_text, check_size
 from torch_muygps.errors import InputError
+from torch_muygps.io import limits
+from torch_muygps.io.messages import counted, listed, warn
+from torch_muygps.io.tables.encoding import detect_encoding
+from torch_muygps.io.tables.header import Header, used_columns
+from torch_muygps.io.tables.layout import SPACES, find_layout, split_rows
+from torch_muygps.io.tables.remarks import COMMENT_SIGNS, Comments
+from torch_muygps.io.tables.table import Table, TextStyle, as_text, check_size
 
 _BATCH_CELLS = 2**16
 _HEAD_CHARACTERS = 2**22

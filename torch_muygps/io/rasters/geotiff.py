@@ -15,8 +15,8 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.transform import Affine
 
 from torch_muygps.errors import InputError
-from torch_muygps.rasters.axes import direction_of, projection_of
-from torch_muygps.rasters.cells import Cells, check_cell_count
+from torch_muygps.io.rasters.axes import direction_of, projection_of
+from torch_muygps.io.rasters.cells import Cells
 
 _UNEVEN = 0.05  # As a share of a pixel.
 _MOST_BANDS = 65_535
@@ -64,15 +64,11 @@ class GeoTiff:
         self._path = path
         with _quietly(path), rasterio.open(path) as file:
             self.names = [text or f"band{number}" for number, text in enumerate(file.descriptions, 1)]
-            self._shape = file.shape
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        return self._shape
+            self.shapes = dict.fromkeys(self.names, file.shape)
 
     def read(self, name: str) -> xr.DataArray:
         """One band, unpacked, with NaN where it has no data."""
         band = self.names.index(name)
-        check_cell_count(str(self._path), self._shape)
         with _quietly(self._path), rasterio.open(self._path) as file:
             stored = file.read(band + 1, masked=True)
             if stored.dtype.kind == "c":

@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 
-from torch_muygps.cli.messages import counted, warn
-from torch_muygps.cli.tables.table import Table
 from torch_muygps.errors import InputError
+from torch_muygps.io.messages import counted, warn
+from torch_muygps.io.tables.table import Table
 
 _SENTINEL = re.compile(
     r"-9{3,}\.\d+|-?9{3,}(\.9+)?|-99(\.9+)?|99\.9+|-?3276[78]|65535|-214748364[78]|-8{4,}|-7{4,}"

@@ -7,11 +7,11 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from torch_muygps.cli import limits
-from torch_muygps.cli.messages import counted, listed, quoted, warn
-from torch_muygps.cli.tables.cells import is_value, is_word, picked
-from torch_muygps.cli.tables.remarks import COMMENT_SIGNS, comment_kind
 from torch_muygps.errors import InputError
+from torch_muygps.io import limits
+from torch_muygps.io.messages import counted, listed, quoted, warn
+from torch_muygps.io.tables.cells import is_value, is_word, picked
+from torch_muygps.io.tables.remarks import COMMENT_SIGNS, comment_kind
 
 
 class Header(NamedTuple):

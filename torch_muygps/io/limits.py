@@ -1,4 +1,4 @@
-"""Sizes past which the command line refuses at once."""
+"""Sizes past which a file or a command is refused at once."""
 
 MAX_ROWS = 100_000_000
 MAX_COLUMNS = 16_384

@@ -1,0 +1,1 @@
+"""Tables and rasters, in and out of files. Nothing here knows of a model."""
