@@ -4,19 +4,22 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import torch_muygps.io.rasters  # isort: skip  # noqa: F401  # It says what to install.
 import xarray as xr
 
-from torch_muygps._support.checks import check_choice, check_level, check_positive, require_memory
-from torch_muygps.core.geometry import COORDINATES, within_distance
-from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
+from torch_muygps._support import checks
+from torch_muygps.core.geometry import COORDINATES
 from torch_muygps.errors import InputError
+from torch_muygps.filling.arrays import ArrayPlaces, named_covariates
+from torch_muygps.filling.cells import result_attributes, roles_of
+from torch_muygps.filling.inputs import Roles
+from torch_muygps.filling.modelling import Filler, build_model
+from torch_muygps.filling.results import Outputs
+from torch_muygps.filling.totals import totals
 from torch_muygps.io.rasters.axes import input_names, matching_names
 from torch_muygps.io.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, decoded, values_of
-from torch_muygps.io.rasters.results import result_attributes
-from torch_muygps.models.local import LocalMuyGP
-from torch_muygps.training.dispatch import fit
 from torch_muygps.training.local.fit import FEWEST_POINTS
 
 __all__ = ["fill"]
@@ -28,6 +31,13 @@ def fill(
     *,
     mask: Any = None,
     max_distance: float | None = None,
+    covariates: Any = None,
+    noise: Any = None,
+    groups: Any = None,
+    regions: Any = None,
+    weights: Any = None,
+    quantiles: float | Sequence[float] = (),
+    exceed: float | Sequence[float] = (),
     level: float = 0.95,
     limits: Any = None,
     outcome_transform: Any = None,
@@ -45,6 +55,16 @@ def fill(
         mask: True or non-zero where a prediction is wanted. It may lack some dimensions, such as time.
         max_distance: Cells farther than this from every measured one stay empty. It is measured on the map,
             in the coordinates' units or in degrees of arc, whatever the time or depth.
+        covariates: What the values follow linearly: a DataArray or a coordinate's name, a list or dict of
+            them, or a Dataset. Each may lack some dimensions. A template must lie on an array's grid, or
+            have a coordinate or variable of that name too.
+        noise: Known noise variances: a number, an array or a name. A gap without one gets the typical one.
+        groups: The station, track or instrument of each value: an array or a name. A template's cells are
+            of new groups, unless it has that name too.
+        regions: Labels to give totals for, as an array or a name; a list of them; or True for one region.
+        weights: What a cell stands for in a total: a number, an array, a name, or ``"area"``. By default 1.
+        quantiles: 0.9 adds ``q90``, and so on.
+        exceed: 50 adds ``above_50``, the chance of a value above 50, and with regions ``size_above_50``.
         level: What the interval covers.
         limits: As for ``LocalMuyGP``.
         outcome_transform: As for ``LocalMuyGP``.
@@ -56,49 +76,53 @@ def fill(
 
     Returns:
         ``mean``, ``sd``, ``lower`` and ``upper``, with the coordinates, units and projection. Without a
-        template, a measured cell keeps its value in ``mean`` and has no error bar.
+        template, a measured cell keeps its value in ``mean`` and has no error bar. ``regions`` adds ``size``,
+        ``size_predicted``, ``total`` and ``average`` along ``region``, with ``total_sd`` and so on.
     """
-    level = check_level(level)
-    source, target = _cells(
-        data, template, inputs, check_choice(coordinates, "coordinates", ("auto", *COORDINATES))
-    )
-    values = values_of(source.array, "data")
-    known, wanted = ~np.isnan(values) & source.is_placed(), target.is_placed()
-    if known.sum() < FEWEST_POINTS:
-        raise InputError(f"data has {known.sum()} value(s), and error bars need at least {FEWEST_POINTS}.")
-    if template is None:
-        wanted &= np.isnan(values)
-    if mask is not None:
-        wanted &= np.nan_to_num(target.on_these(mask, "mask")) != 0
-    sites = source.sites(known)
-    if max_distance is not None:
-        axes, reach = source.map_axes, check_positive(max_distance, "max_distance")
-        wanted[wanted] = within_distance(target.sites(wanted)[:, axes], sites[:, axes], reach, source.lonlat)
-    model = LocalMuyGP(
-        sites,
-        values[known],
-        outcome_transform=outcome_transform,
-        nn_count=DEFAULT_COUNT if nn_count is None else nn_count,
-        coordinates="lonlat" if source.lonlat else "euclidean",
-        limits=limits,
-    )
-    del sites  # The model has its own copy.
-    if len(queries := target.sites(wanted)):
-        fit(model, predict_at=queries, seed=seed, progress=progress)
-    prediction = model.predict(queries, progress=progress)
-    del model
-    parts, result = (prediction.mean, prediction.stddev, *prediction.interval(level)), {}
-    for name, part in zip(("mean", "sd", "lower", "upper"), parts, strict=True):
-        cells = values if name == "mean" and template is None else np.full(len(wanted), np.nan)
-        cells[wanted] = part.numpy()
-        result[name] = target.labelled(cells, result_attributes(source.array, name, level), source.array)
-    return xr.Dataset(result)
+    shares = [checks.check_level(share, "quantiles") for share in np.ravel(quantiles).tolist()]
+    thresholds = checks.check_finite(checks.as_tensor(exceed, "exceed"), "exceed").flatten().tolist()
+    outputs = Outputs(checks.check_level(level), shares, thresholds)
+    reach = None if max_distance is None else checks.check_positive(max_distance, "max_distance")
+    source, target = _places(data, template, inputs, coordinates)
+    if (count := source.is_known.sum()) < FEWEST_POINTS:
+        raise InputError(f"data has {count} value(s), and error bars need at least {FEWEST_POINTS}.")
+    if weights is not None and regions is None:
+        raise InputError("weights is for totals. Give regions too, or regions=True for a single one.")
+    named = named_covariates(covariates)
+    source.take(named, noise, groups)
+    if target is not source:
+        target.take_for_template(named, noise, groups)
+    known, gaps = source.sample(source.is_known), target.is_placed & np.isnan(target.values)
+    wanted = target.within(gaps, None if mask is None else target.cells.on_these(mask, "mask"), reach, known)
+    source.require_covariates(named, source.is_known)
+    target.require_covariates(named, wanted)
+    zones = None if regions is None else target.regions(wanted, regions, weights)
+
+    model = build_model(known, source.roles, nn_count, outcome_transform=outcome_transform, limits=limits)
+    filler = Filler(model, source.roles, seed=seed, progress=progress)
+    del known, gaps  # The model has its own copy.
+    if len(points := target.sample(wanted)):
+        filler.fit(points)
+    prediction = filler.predict(points)
+    sums = None if zones is None else totals(filler, target, wanted, zones, outputs)
+    del model, filler, points
+
+    field, variables = source.cells.array, {}
+    for name, _, column in outputs.columns(target.values, wanted, prediction):
+        variables[name] = target.cells.labelled(column, result_attributes(field, name, outputs.level), field)
+    result = xr.Dataset(variables)
+    if zones is None:
+        return result
+    index = pd.MultiIndex.from_arrays(list(zones.names.values()), names=list(zones.names))
+    result = result.drop_vars(zones.names.keys() - result.dims, errors="ignore")  # A coordinate "region".
+    return xr.merge([result, pd.DataFrame(sums, index).to_xarray()], join="left")
 
 
-def _cells(
+def _places(
     data: Any, template: Any, inputs: Sequence[Hashable] | None, coordinates: str
-) -> tuple[Cells, Cells]:
+) -> tuple[ArrayPlaces, ArrayPlaces]:
     """The cells that hold the data, and those to predict. Nothing is read before their sizes are checked."""
+    given, coordinates = template, checks.check_choice(coordinates, "coordinates", ("auto", *COORDINATES))
     if not isinstance(data, xr.DataArray):
         hint = " Pick one of its variables." if isinstance(data, xr.Dataset) else ""
         raise InputError(f"data must be an xarray.DataArray, not {type(data).__name__}.{hint}")
@@ -111,12 +135,17 @@ def _cells(
     count = check_cell_count("data", data.shape) + (
         0 if template is None else check_cell_count("template", template.shape)
     )
-    require_memory(BYTES_PER_CELL * count, f"Filling {count:,} cells", "Work on them in parts.")
+    checks.require_memory(BYTES_PER_CELL * count, f"Filling {count:,} cells", "Work on them in parts.")
     names = [inputs] if isinstance(inputs, str) else inputs
     if template is not None and names is None:
         names = _shared_inputs(data, template)
-    source = Cells.of(decoded(data), names, None if coordinates == "auto" else coordinates == "lonlat")
-    return source, source if template is None else source.paired_with(template, "template")
+    cells = Cells.of(decoded(data), names, None if coordinates == "auto" else coordinates == "lonlat")
+    roles = roles_of(cells, Roles("", []))
+    source = target = ArrayPlaces("data", data, cells, roles, values_of(cells.array, "data"))
+    if template is not None:
+        target = ArrayPlaces("template", given, cells.paired_with(template, "template"), roles)
+        target.map_axes = source.map_axes
+    return source, target
 
 
 def _shared_inputs(data: xr.DataArray, template: xr.DataArray) -> list[Hashable]:

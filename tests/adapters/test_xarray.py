@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 from torch_muygps import LocalMuyGP, fit
-from torch_muygps import xarray as adapter
 from torch_muygps.errors import InputError
+from torch_muygps.filling import modelling
 from torch_muygps.io.rasters.cells import Cells, decoded, values_of
 from torch_muygps.xarray import fill
 
@@ -16,7 +16,7 @@ DAYS = pd.date_range("2024-01-01", periods=4)
 @pytest.fixture(autouse=True)
 def quick_fit(monkeypatch):
     monkeypatch.setattr(
-        adapter, "fit", lambda model, **options: fit(model, method="lbfgs", batch_size=128, **options)
+        modelling, "fit", lambda model, **options: fit(model, method="lbfgs", batch_size=128, **options)
     )
 
 

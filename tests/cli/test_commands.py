@@ -13,7 +13,8 @@ from scipy.stats import norm
 
 from torch_muygps import LocalMuyGP, cross_validate, datasets, fit, load, save, scores
 from torch_muygps.analysis import validation
-from torch_muygps.cli import main, modelling
+from torch_muygps.cli import main
+from torch_muygps.filling import modelling
 from torch_muygps.io.tables import delimited
 
 COLUMNS = "--target t --inputs x y"
@@ -261,6 +262,12 @@ class TestWithAModelFromPython:
         save(model, "m.pt")
         predicted = parsed(run(f"predict m.pt survey.csv {COLUMNS} --groups y", neighbors="").out)
         np.testing.assert_allclose(predicted.t_mean, model.predict(sites, groups=survey.y).mean, rtol=1e-9)
+
+    def test_totals_where_nothing_was_measured(self, run, model):
+        grid = parsed(run("predict m.pt --grid 4 --totals totals.csv").out)
+        (row,) = pd.read_csv("totals.csv").itertuples()
+        assert row.size == row.size_predicted == 16 and row.total_sd > 0
+        assert row.total == pytest.approx(grid.y_mean.sum())
 
     def test_a_grid_takes_the_short_way_across_the_date_line(self, run):
         save(LocalMuyGP([[178, 0], [179, 1], [-178, 2]], [1, 2, 3], coordinates="lonlat"), "m.pt")

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from torch_muygps import load
 from torch_muygps.cli import main
-from torch_muygps.cli.slices import in_slice
 from torch_muygps.errors import InputError, MuyGPWarning
+from torch_muygps.filling.pictures import in_slice
 from torch_muygps.io.tables.dates import read_dates
 from torch_muygps.io.tables.table import Table
 

@@ -18,7 +18,7 @@ from torch_muygps.io.tables.table import Table
 def write(options, stdout):
     values = np.random.default_rng(0).random(int(options.target))
     if options.out and options.out.suffix in (".nc", ".tif"):
-        from torch_muygps.cli.places import Added
+        from torch_muygps.filling.results import Added
         from torch_muygps.cli.raster_places import Roles, grid_places
         grid = grid_places([np.arange(len(values) / 50), np.arange(50.0)], Roles("t", ["x", "y"]), options)
         resource.setrlimit(resource.RLIMIT_FSIZE, (20000, usual[1]))

@@ -10,7 +10,8 @@ from rasterio.transform import Affine
 
 from torch_muygps import cli, fit, load
 from torch_muygps.analysis import validation
-from torch_muygps.cli import main, modelling
+from torch_muygps.cli import main
+from torch_muygps.filling import modelling
 from torch_muygps.io.rasters import cells
 
 LON, LAT = np.arange(170.0, 190.0), np.arange(20.0, 5.0, -1)

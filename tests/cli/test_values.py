@@ -3,9 +3,9 @@ import pytest
 
 from torch_muygps.cli.grid import grid_axes
 from torch_muygps.cli.options import parse_options
-from torch_muygps.cli.sample import Roles
-from torch_muygps.cli.table_places import read_table_places
+from torch_muygps.cli.sources import read_data
 from torch_muygps.errors import InputError, MuyGPWarning
+from torch_muygps.filling.inputs import Roles
 
 pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
 
@@ -16,7 +16,7 @@ def sample(tmp_path):
         path = tmp_path / "t.csv"
         path.write_text("\n".join(["|".join([*names, "t"]), *rows]), encoding="utf-8")
         options = parse_options(["fill", str(path), "--target", "t", "--inputs", *names, *words])
-        places = read_table_places(path, Roles.from_options(options), options)
+        places, _ = read_data(options)
         return places.sample(np.ones(len(places.values), bool))
 
     return run

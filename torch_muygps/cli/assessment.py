@@ -11,13 +11,13 @@ import numpy as np
 from torch_muygps._support.files import replacing
 from torch_muygps.analysis.assessment import Assessment, Trial
 from torch_muygps.analysis.validation import cross_validate
-from torch_muygps.cli.grid import grid_axes, grid_sample
-from torch_muygps.cli.modelling import Fitted, build_model, report_fits
+from torch_muygps.cli.grid import check_slices, grid_axes, grid_sample
+from torch_muygps.cli.modelling import new_model, predict_at, report_fits
 from torch_muygps.cli.options import report_progress
-from torch_muygps.cli.picture import draw_picture
-from torch_muygps.cli.sample import Roles, Sample
-from torch_muygps.cli.slices import slice_axis, slice_values
 from torch_muygps.errors import AccuracyWarning, OutlierWarning
+from torch_muygps.filling.inputs import Roles, Sample
+from torch_muygps.filling.modelling import Filler
+from torch_muygps.filling.pictures import draw_picture, slice_values
 from torch_muygps.io.messages import counted, warn
 from torch_muygps.prediction import Prediction
 
@@ -26,9 +26,9 @@ _CHECKED_POINTS = 5000
 _MAPPED_POINTS = 14_400
 
 
-def assess(fitted: Fitted, test: Sample, origin: str, options: Namespace, stdout: TextIO) -> None:
+def assess(fitted: Filler, test: Sample, origin: str, options: Namespace, stdout: TextIO) -> None:
     """Predict ``test``, print how well that went, and draw it. ``origin`` says what the test points are."""
-    trial = Trial.of(fitted.model, test.sites, test.values, fitted.predict(test, options))
+    trial = Trial.of(fitted.model, test.sites, test.values, predict_at(fitted, test, options))
     _show(Assessment.of([trial], origin, options.level), fitted.roles, fitted.data, test, options, stdout)
 
 
@@ -37,7 +37,7 @@ def assess_by_hiding(data: Sample, gaps: Sample, roles: Roles, options: Namespac
     report_progress(options, f"Hiding some of {counted(len(data), 'row')}, and fitting the rest")
     with warnings.catch_warnings(action="ignore", category=OutlierWarning):
         result = cross_validate(
-            build_model(data, roles, options),
+            new_model(data, roles, options),
             design=options.design or "auto",
             predict_at=gaps.sites,
             predict_groups=gaps.groups,
@@ -65,7 +65,7 @@ def _show(
     print(result, file=stdout, flush=True)
 
 
-def plot_with_own_check(fitted: Fitted, points: Sample, prediction: Prediction, options: Namespace) -> None:
+def plot_with_own_check(fitted: Filler, points: Sample, prediction: Prediction, options: Namespace) -> None:
     """Draw predictions whose truth is unknown. The calibration curve comes from hiding some of the data."""
     report_progress(options, "Checking the error bars on hidden rows")
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # A harder test does no harm.
@@ -82,23 +82,22 @@ def plot_with_own_check(fitted: Fitted, points: Sample, prediction: Prediction, 
     _write_picture(fitted.roles, fitted.data, points, prediction, check, options)
 
 
-def points_to_map(fitted: Fitted, slices: Sequence[Any] | None) -> Sample:
+def points_to_map(fitted: Filler, slices: Sequence[Any] | None) -> Sample:
     """Where to show a model that has no gaps to fill: on a grid, or else at its own rows."""
-    dim = len(fitted.roles.inputs)
-    if dim > 3 or fitted.roles.covariates:
-        return fitted.data[np.random.default_rng(0).permutation(len(fitted.data))[:_MAPPED_POINTS]]
-    axes = grid_axes(
-        [1000 if dim == 1 else round(_MAPPED_POINTS**0.5)], None, fitted.roles, fitted.data.sites
-    )
+    roles, data, dim = fitted.roles, fitted.data, len(fitted.roles.inputs)
+    if dim > 3 or roles.covariates:
+        return data[np.random.default_rng(0).permutation(len(data))[:_MAPPED_POINTS]]
+    axes = grid_axes([1000 if dim == 1 else round(_MAPPED_POINTS**0.5)], None, roles, data.sites)
     if dim == 3:
-        axes[slice_axis(fitted.roles)] = slice_values(fitted.roles, fitted.data.sites, slices)
+        axes[roles.slice_axis] = slice_values(roles, data.sites, check_slices(roles, slices))
     return grid_sample(axes)
 
 
 def _write_picture(
     roles: Roles, data: Sample, points: Sample, prediction: Prediction, check: Assessment, options: Namespace
 ) -> None:
-    figure, curve = draw_picture(roles, data, points.sites, prediction, options.slices)
+    slices = check_slices(roles, options.slices) if len(roles.inputs) > 2 else []
+    figure, curve = draw_picture(roles, data, points.sites, prediction, slices)
     check.calibration.plot_levels(curve)
     curve.set_title(f"Calibration\n{textwrap.fill(check.caption, 36)}", fontsize="medium")
     with replacing(options.plot) as draft:

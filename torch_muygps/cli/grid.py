@@ -1,5 +1,6 @@
-"""Regular grids to predict on."""
+"""Regular grids to predict on, and the values along an input that options give."""
 
+import datetime
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from torch_muygps._support.dates import DATE, as_days, from_days
-from torch_muygps.cli.sample import Roles, Sample
 from torch_muygps.errors import InputError
+from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.io import limits
 from torch_muygps.io.tables.table import check_memory
 
@@ -20,6 +21,21 @@ def check_grid_size(counts: Sequence[int]) -> None:
     if math.prod(counts) > limits.MAX_GRID_POINTS:
         shape = " x ".join(f"{count:,}" for count in counts)
         raise InputError(f"--grid: {shape} points is past the limit of {limits.MAX_GRID_POINTS:,}.")
+
+
+def _as_number(roles: Roles, axis: int, value: float | datetime.datetime, option: str) -> float:
+    """A value that ``option`` gives for an input, checked to be of its kind. A date counts in days."""
+    if (is_date := roles.kinds[axis] == DATE) != isinstance(value, datetime.datetime):
+        kind = "dates, such as 2024-03-01" if is_date else "numbers"
+        raise InputError(f"{option}: the values of {roles.inputs[axis]} are {kind}, not {value}.")
+    return float(as_days([value])[0]) if isinstance(value, datetime.datetime) else value
+
+
+def check_slices(roles: Roles, given: Sequence[Any] | None) -> list[float]:
+    """Return ``--slices`` as numbers, or refuse those that do not suit the inputs."""
+    if given and len(roles.inputs) < 3:
+        raise InputError(f"--slices needs three or more inputs, not {len(roles.inputs)}.")
+    return [_as_number(roles, roles.slice_axis, value, "--slices") for value in given or []]
 
 
 def grid_axes(
@@ -41,7 +57,7 @@ def grid_axes(
     if bounds and len(bounds) != 2 * dim:
         raise InputError(f"--bounds needs {2 * dim} numbers: the low and the high end of each of {inputs}.")
     (data,) = roles.unwrapped(data)
-    given = [roles.as_number(place // 2, end, "--bounds") for place, end in enumerate(bounds or [])]
+    given = [_as_number(roles, place // 2, end, "--bounds") for place, end in enumerate(bounds or [])]
     ends = np.reshape(given, (-1, 2)) if given else np.column_stack([data.min(0), data.max(0)])
     for axis, (low, high) in enumerate(ends):
         if low > high:

@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 from torch_muygps.io import limits
 from torch_muygps.io.messages import say
@@ -48,6 +48,8 @@ _OUT = (
     "the result: .csv, .tsv, .parquet or .xlsx, or of a raster or grid also .nc or .tif (default: "
     "standard output)"
 )
+_LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_COLUMNS: dict[str, Any] = {"metavar": "COL", **_LIST}
 
 
 class UsageError(Exception):
@@ -93,16 +95,10 @@ def _bound(text: str) -> float | datetime.datetime:
         raise
 
 
-class Distance(NamedTuple):
-    """In the inputs' units, or in kilometres."""
-
-    value: float
-    in_km: bool
-
-
-def _distance(text: str) -> Distance:
+def _distance(text: str) -> tuple[float, bool]:
+    """The number, and whether it is in kilometres and not in the inputs' units."""
     number = _number(float, lambda value: value > 0, "a number above zero, such as 0.5 or 50km")
-    return Distance(number(text.removesuffix("km")), text.endswith("km"))
+    return number(text.removesuffix("km")), text.endswith("km")
 
 
 def _encoding(name: str) -> str:
@@ -117,14 +113,15 @@ def _add_columns(parser: argparse.ArgumentParser, *, is_new: bool, fits: bool = 
     add = parser.add_argument_group(
         "columns" if is_new else "columns (a model file knows its own)"
     ).add_argument
-    names: dict[str, Any] = {"metavar": "COL", "nargs": "+", "action": "extend"}
     add(
         "--target",
         metavar="COL",
         help="the values to predict (COL is a name or number, or a raster's variable or band)",
     )
-    add("--inputs", **names, help="the coordinates, numbers or dates: rows that are near in them are alike")
-    add("--covariates", **names, help="columns that the target follows linearly, such as altitude")
+    add(
+        "--inputs", **_COLUMNS, help="the coordinates, numbers or dates: rows that are near in them are alike"
+    )
+    add("--covariates", **_COLUMNS, help="columns that the target follows linearly, such as altitude")
     add("--groups", metavar="COL", help="each row's station, track or instrument: its rows share an offset")
     add("--noise-sd", metavar="COL", help="each measurement's known standard deviation")
     add("--noise-variance", metavar="COL", help="the same, as a variance")
@@ -149,8 +146,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing",
         metavar="VALUE",
-        nargs="+",
-        action="extend",
+        **_LIST,
         default=[],
         help="values that mark a gap, such as -9999 (empty cells, NA and NaN always do)",
     )
@@ -177,12 +173,11 @@ def _add_region(parser: argparse.ArgumentParser) -> None:
 
 def _add_outputs(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("further output columns").add_argument
-    lists: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("--quantiles", metavar="SHARE", **lists, type=_share(0.9), help="0.9 adds COL_q90, and so on")
+    add("--quantiles", metavar="SHARE", **_LIST, type=_share(0.9), help="0.9 adds COL_q90, and so on")
     add(
         "--exceed",
         metavar="VALUE",
-        **lists,
+        **_LIST,
         type=_number(float, math.isfinite, "a finite number"),
         help="50 adds COL_above_50, the chance of a value above 50",
     )
@@ -191,13 +186,7 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
 def _add_totals(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("totals and averages over regions").add_argument
     add("--totals", metavar="FILE", type=Path, help="the table to write them to, with their error bars")
-    add(
-        "--regions",
-        metavar="COL",
-        nargs="+",
-        action="extend",
-        help="each row's region (default: all are one)",
-    )
+    add("--regions", **_COLUMNS, help="each row's region (default: all are one)")
     add(
         "--weights",
         metavar="COL",

@@ -1,10 +1,9 @@
-"""A raster's cells as places to learn from and to predict at."""
+"""A raster's cells as places, with the fields that the options name."""
 
 from argparse import Namespace
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import starmap
 from pathlib import Path
 from typing import TextIO
 
@@ -16,68 +15,53 @@ import xarray as xr
 from torch_muygps._support.dates import DATE, from_days
 from torch_muygps._support.files import replacing
 from torch_muygps.cli.paths import is_raster_name
-from torch_muygps.cli.places import Added, Places
-from torch_muygps.cli.sample import Roles, Sample
 from torch_muygps.cli.table_places import TablePlaces
 from torch_muygps.errors import InputError
-from torch_muygps.io.messages import counted, quoted
+from torch_muygps.filling.cells import CellPlaces, result_attributes, roles_of
+from torch_muygps.filling.inputs import Roles
+from torch_muygps.filling.results import Added
+from torch_muygps.io.messages import quoted
 from torch_muygps.io.rasters.axes import direction_of, horizontal_names, input_names
 from torch_muygps.io.rasters.cells import Cells, values_of
 from torch_muygps.io.rasters.files import RasterFile
 from torch_muygps.io.rasters.geotiff import GeoTiffLayout, axis_attributes, crs_of, projection_coordinate
 from torch_muygps.io.rasters.netcdf import write_netcdf
-from torch_muygps.io.rasters.results import result_attributes
 from torch_muygps.io.signatures import raster_format
 from torch_muygps.io.tables.numbers import is_sentinel
 from torch_muygps.io.tables.suspects import warn_of_sentinels
 
 
-class RasterPlaces(Places):
-    """The ``cells`` of a ``file``, or of a new grid."""
+class RasterPlaces(CellPlaces):
+    """The ``cells`` of a ``file``, or of a new grid. Its methods match those of ``TablePlaces``."""
 
     def __init__(
-        self, file: RasterFile | None, cells: Cells, values: np.ndarray, roles: Roles, options: Namespace
+        self,
+        file: RasterFile | None,
+        cells: Cells,
+        values: np.ndarray | None,
+        roles: Roles,
+        options: Namespace,
     ) -> None:
-        self._file, self._cells, self._options = file, cells, options
-        super().__init__("The grid" if file is None else str(file.path), roles, values, cells.is_placed())
-        self._covariates = [self.numbers(name) for name in roles.covariates]
-        for column in self._covariates:
+        super().__init__("The grid" if file is None else str(file.path), cells, roles, values)
+        self._file, self._options = file, options
+        self.covariates = [self.numbers(name) for name in roles.covariates]
+        for column in self.covariates:
             self.is_placed &= ~np.isnan(column)
-        has_noise = (
-            roles.noise
-            and file is not None
-            and (options.noise_sd or options.noise_variance or file.find(roles.noise))
-        )
-        self._noise = self.numbers(roles.noise) if roles.noise and has_noise else None
-        if self._noise is not None:
-            self.refuse(self._noise < 0, f"{quoted(roles.noise)} is negative, which noise cannot be")
-
-    @property
-    def map_axes(self) -> list[int]:
-        return self._cells.map_axes
-
-    def refuse(self, bad: np.ndarray, cause: str) -> None:
-        """Raise if any cell is ``bad``."""
-        if bad.any():
-            raise InputError(f"{self.source}, {self.describe(bad)}: {cause}.")
-
-    def sample(self, chosen: np.ndarray) -> Sample:
-        covariates = (
-            np.column_stack([column[chosen] for column in self._covariates]) if self._covariates else None
-        )
-        noise = None if self._noise is None else self._noise[chosen] ** (2 if self.roles.noise_sd else 1)
-        return Sample(self._cells.sites(chosen), self.values[chosen], covariates, noise)
+        if roles.noise and file and (options.noise_sd or options.noise_variance or file.find(roles.noise)):
+            noise = self.numbers(roles.noise)
+            self.refuse(noise < 0, f"{quoted(roles.noise)} is negative, which noise cannot be")
+            self.noise = noise**2 if roles.noise_sd else noise
 
     def numbers(self, name: str) -> np.ndarray:
         """A field of the same file, or the only one of the file ``name``."""
         if (self._file is None or self._file.find(name) is None) and raster_format(Path(name)):
-            return self._cells.on_these(RasterFile(Path(name)).read(None, "a file of its own"), name)
+            return self.cells.on_these(RasterFile(Path(name)).read(None, "a file of its own"), name)
         assert self._file is not None
-        return self._cells.on_these(self._file.read(name, "it"), f"{self.source}: {quoted(name)}")
+        return self.cells.on_these(self._file.read(name, "it"), f"{self.source}: {quoted(name)}")
 
     def weights(self, name: str) -> np.ndarray:
         is_own = self._file is not None and self._file.find(name) is not None
-        return self._cells.areas() if name == "area" and not is_own else self.numbers(name)
+        return self.cells.areas() if name == "area" and not is_own else self.numbers(name)
 
     def labels(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A variable, a file, or one of the axes."""
@@ -85,24 +69,12 @@ class RasterPlaces(Places):
             codes, values = pd.factorize(self.numbers(name), sort=True)
             return codes, np.array([f"{value:.15g}" for value in values])
         axis = self.roles.inputs.index(name)
-        codes, values = pd.factorize(self._cells.sites(np.ones(len(self.values), bool))[:, axis], sort=True)
+        codes, values = pd.factorize(self.cells.sites(np.ones(len(self.values), bool))[:, axis], sort=True)
         return codes, np.array([self.roles.spelled(axis, value) for value in values])
 
-    def describe(self, chosen: np.ndarray) -> str:
-        site = self._cells.sites(np.arange(len(chosen)) == chosen.argmax())[0]
-        first = ", ".join(
-            f"{name} {value}"
-            for name, value in zip(
-                self.roles.inputs, starmap(self.roles.spelled, enumerate(site)), strict=True
-            )
-        )
-        count = int(np.count_nonzero(chosen))
-        return f"the cell at {first}" + (f" and {counted(count - 1, 'other')}" if count > 1 else "")
-
-    def _as_table(self, rows: slice = slice(None)) -> TablePlaces:
-        chosen = np.zeros(len(self.values), bool)
-        chosen[rows] = True
-        return TablePlaces.of_sites(self.source, self.sample(chosen), self.roles, self._options)
+    def _as_table(self) -> TablePlaces:
+        rows = self.sample(np.ones(len(self.values), bool))
+        return TablePlaces.of_sites(self.source, rows, self.roles, self._options)
 
     def check_writable(self, added: Sequence[str], path: Path | None) -> None:
         if path is None:
@@ -112,7 +84,7 @@ class RasterPlaces(Places):
         if not is_raster_name(path):
             self._as_table().check_writable(added, path)
         elif path.suffix.lower() != ".nc":
-            GeoTiffLayout(self._cells, len(added))
+            GeoTiffLayout(self.cells, len(added))
         elif self._file is not None and not self._file.is_tiff:
             for name in filter(self._file.find, [*added, *(name.rstrip("0123456789") for name in added)]):
                 raise InputError(f"{self.source} already has a variable {quoted(name)}. Rename or remove it.")
@@ -122,7 +94,7 @@ class RasterPlaces(Places):
             )
 
     def write(self, added: Iterable[Added], stdout: TextIO) -> None:
-        path, origin, level = self._options.out, self._cells.array, self._options.level
+        path, origin, level = self._options.out, self.cells.array, self._options.level
         if not is_raster_name(path):
             measured = [] if np.isnan(self.values).all() else [Added(self.roles.name, "", self.values)]
             return self._as_table().write([*measured, *added], stdout)
@@ -132,14 +104,14 @@ class RasterPlaces(Places):
         if path.suffix.lower() != ".nc":
             added = (part for result in added for part in result.one_by_one())
         variables = {
-            name: self._cells.labelled(values, result_attributes(field, statistic, level), field)
+            name: self.cells.labelled(values, result_attributes(field, statistic, level), field)
             for name, statistic, values in added
         }
         with replacing(path) as draft:
             if path.suffix.lower() == ".nc":
                 write_netcdf(variables, origin, draft)
             else:
-                GeoTiffLayout(self._cells, len(variables)).write(variables, draft)
+                GeoTiffLayout(self.cells, len(variables)).write(variables, draft)
 
 
 def read_raster_places(
@@ -154,14 +126,14 @@ def read_raster_places(
     array = file.read(wanted, "--target")
     if trains:
         cells = Cells.of(array, roles.inputs or None, roles.lonlat or None)
-        roles = _roles_of(cells, roles)
+        roles = replace(roles_of(cells, roles), crs=crs_of(cells))
     else:
         cells = _cells_for_model(array, roles, path)
-    values = values_of(array, f"{path}: {array.name}") if has_target else np.full(array.size, np.nan)
+    if not has_target:
+        return RasterPlaces(file, cells, None, roles, options)
+    values = values_of(array, f"{path}: {array.name}")
     values[is_sentinel(values, _codes(options.missing))] = np.nan
-    places = RasterPlaces(file, cells, values, roles, options)
-    if has_target:
-        _check_target(places, options, trains)
+    _check_target(places := RasterPlaces(file, cells, values, roles, options), options, trains)
     return places
 
 
@@ -182,25 +154,9 @@ def _check_target(places: RasterPlaces, options: Namespace, trains: bool) -> Non
         places.refuse((values < low) | (values > high), f"the value is outside --limits {low:g} {high:g}")
     if options.log:
         places.refuse(values <= 0, "the value has no logarithm. With zeros, use --limits 0 inf")
-    if trains and roles.noise:
-        places.refuse(
-            np.isnan(places.numbers(roles.noise)) & places.is_known, "the target has a value, but no noise"
-        )
+    if trains and places.noise is not None:
+        places.refuse(np.isnan(places.noise) & places.is_known, "the target has a value, but no noise")
     warn_of_sentinels(lambda _: f"{places.source}, {quoted(roles.target)}", values, is_input=False)
-
-
-def _roles_of(cells: Cells, roles: Roles) -> Roles:
-    target = str(cells.array.name)
-    units = {axis.name: axis.units for axis in cells.axes} | {target: str(cells.array.attrs.get("units", ""))}
-    return replace(
-        roles,
-        target=target,
-        inputs=[axis.name for axis in cells.axes],
-        lonlat=cells.lonlat,
-        dates=["" if axis.kind == DATE else None for axis in cells.axes],
-        units={name: text for name, text in units.items() if text},
-        crs=crs_of(cells),
-    )
 
 
 def _cells_for_model(array: xr.DataArray, roles: Roles, path: Path) -> Cells:
@@ -258,6 +214,4 @@ def grid_places(axes: Sequence[np.ndarray], roles: Roles, options: Namespace) ->
     crs = roles.crs or ("EPSG:4326" if roles.lonlat else None)
     projection = {"spatial_ref": projection_coordinate(crs)} if crs else {}
     array = xr.DataArray(np.broadcast_to(np.nan, shape), coords | projection, tuple(coords))
-    return RasterPlaces(
-        None, Cells.along(array, names, roles.lonlat), np.full(array.size, np.nan), roles, options
-    )
+    return RasterPlaces(None, Cells.along(array, names, roles.lonlat), None, roles, options)

@@ -1,21 +1,28 @@
 """Opening the places that a command names, and choosing those to predict."""
 
+from __future__ import annotations
+
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from torch_muygps.cli.grid import grid_axes, grid_sample
 from torch_muygps.cli.options import report_progress
 from torch_muygps.cli.paths import is_raster_name
-from torch_muygps.cli.places import Places
-from torch_muygps.cli.sample import KM_PER_DEGREE, Roles, Sample
 from torch_muygps.cli.table_places import TablePlaces, read_table_places
 from torch_muygps.errors import BackendUnavailableError, InputError
+from torch_muygps.filling.inputs import KM_PER_DEGREE, Roles, Sample
 from torch_muygps.io.messages import quoted, warn
 from torch_muygps.io.signatures import raster_format
+
+if TYPE_CHECKING:
+    from torch_muygps.cli.raster_places import RasterPlaces
+
+FilePlaces: TypeAlias = "TablePlaces | RasterPlaces"
 
 
 def _rasters(path: Path) -> ModuleType:
@@ -31,13 +38,21 @@ def _rasters(path: Path) -> ModuleType:
 
 def read_places(
     path: Path, roles: Roles, options: Namespace, *, has_target: bool = True, trains: bool = True
-) -> Places:
+) -> FilePlaces:
     """Read a table or a raster. Its content decides which."""
     read = _rasters(path).read_raster_places if raster_format(path) else read_table_places
     return read(path, roles, options, has_target=has_target, trains=trains)
 
 
-def places_to_predict(roles: Roles, data: Sample, options: Namespace) -> Places:
+def read_data(options: Namespace) -> tuple[FilePlaces, Sample]:
+    """The places to fit on, with the roles that the options name, and those of them that are measured."""
+    names = options.target or "", options.inputs or [], options.covariates or []
+    roles = Roles(*names, options.noise_sd, options.noise_variance, options.lonlat, options.groups)
+    places = read_places(options.table, roles, options)
+    return places, places.sample(places.is_known)
+
+
+def places_to_predict(roles: Roles, data: Sample, options: Namespace) -> FilePlaces:
     """The file or the grid at which a model is wanted."""
     if not options.grid:
         return read_places(
@@ -51,10 +66,10 @@ def places_to_predict(roles: Roles, data: Sample, options: Namespace) -> Places:
     return TablePlaces.of_sites("The grid", grid_sample(axes), roles, options)
 
 
-def wanted_gaps(places: Places, known: Sample, options: Namespace) -> np.ndarray:
+def wanted_gaps(places: FilePlaces, known: Sample, options: Namespace) -> np.ndarray:
     """Which places lack a value, and are to be given one."""
     gaps = places.is_placed & np.isnan(places.values)
-    wanted = within_region(places, gaps, known, options)
+    wanted = _within_region(places, gaps, known, options)
     if left := np.count_nonzero(gaps) - np.count_nonzero(wanted):
         report_progress(options, f"Leaving {left:,} of {np.count_nonzero(gaps):,} gaps empty")
         if not wanted.any():
@@ -62,18 +77,36 @@ def wanted_gaps(places: Places, known: Sample, options: Namespace) -> np.ndarray
     return wanted
 
 
-def within_region(places: Places, chosen: np.ndarray, known: Sample, options: Namespace) -> np.ndarray:
+def _within_region(places: FilePlaces, chosen: np.ndarray, known: Sample, options: Namespace) -> np.ndarray:
     """Those of the ``chosen`` that lie inside ``--mask``, and within ``--max-distance`` of the data."""
-    chosen = chosen & (np.nan_to_num(places.numbers(options.mask)) != 0 if options.mask else True)
-    if options.max_distance and len(known):
-        from torch_muygps.core.geometry import within_distance
+    mask = places.numbers(options.mask) if options.mask else None
+    distance, in_km = options.max_distance or (None, False)
+    if in_km and not places.roles.lonlat:
+        raise InputError(
+            "--max-distance is in km only with --lonlat. Give it in the units of "
+            f"{quoted(places.roles.inputs[0])}."
+        )
+    return places.within(chosen, mask, distance and distance / (KM_PER_DEGREE if in_km else 1), known)
 
-        (distance, in_km), lonlat = options.max_distance, places.roles.lonlat
-        if in_km and not lonlat:
-            raise InputError(
-                "--max-distance is in km only with --lonlat. Give it in the units of "
-                f"{quoted(places.roles.inputs[0])}."
-            )
-        points, data = (part.sites[:, places.map_axes] for part in (places.sample(chosen), known))
-        chosen[chosen] = within_distance(points, data, distance / (KM_PER_DEGREE if in_km else 1), lonlat)
-    return chosen
+
+def unseen_rows(roles: Roles, data: Sample, options: Namespace) -> Sample:
+    """The measured rows of the table, less those among the ``data`` of a saved model."""
+    places = read_places(options.table, roles, options, trains=False)
+    scored = _within_region(places, places.is_known, data, options)
+    seen = scored.copy()
+    seen[scored] = np.isin(_row_keys(places.sample(scored)), _row_keys(data))
+    if not (scored & ~seen).any():
+        raise InputError(
+            f"{options.model} was fitted on every row of {places.source}, so scores there would mean "
+            "nothing. Give another table, or leave out --model and name --target and --inputs."
+        )
+    if seen.any():
+        warn(f"{places.source}: the model was fitted on {places.describe(seen)}. Such a row is not scored.")
+    return places.sample(scored & ~seen)
+
+
+def _row_keys(sample: Sample) -> np.ndarray:
+    # A saved model's values may have been through a logarithm and back, so their last digits do not count.
+    digits, exponents = np.frexp(sample.values)
+    rows = np.ascontiguousarray(np.column_stack([sample.sites, digits.round(9), exponents]))
+    return rows.view(np.dtype((np.void, rows.strides[0]))).ravel()

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torch_muygps._support.dates import from_days
+from torch_muygps._support.dates import DATE, from_days
 from torch_muygps.cli.paths import is_raster_name
-from torch_muygps.cli.places import Added, Places
-from torch_muygps.cli.sample import ZONED, Roles, Sample
 from torch_muygps.errors import InputError
+from torch_muygps.filling.inputs import ZONED, Roles, Sample
+from torch_muygps.filling.places import Places
+from torch_muygps.filling.results import Added
 from torch_muygps.io.limits import MAX_LONGITUDE
 from torch_muygps.io.messages import quoted, warn
 from torch_muygps.io.tables.dates import read_dates
@@ -32,8 +33,13 @@ class TablePlaces(Places):
     """The rows of ``table``, whose numbers are ``rows``."""
 
     def __init__(self, table: Table, rows: Sample, roles: Roles, options: Namespace) -> None:
-        super().__init__(table.source, roles, rows.values, rows.is_placed)
+        self.source, self.roles, self.values = table.source, roles, rows.values
         self._table, self._rows, self._options = table, rows, options
+        self.is_placed = ~np.isnan(rows.sites).any(1)
+        if rows.covariates is not None:
+            self.is_placed &= ~np.isnan(rows.covariates).any(1)
+        in_space = [axis for axis, kind in enumerate(roles.kinds) if kind != DATE]
+        self.map_axes = [0, 1] if roles.lonlat else in_space or [0]
 
     @classmethod
     def of_sites(cls, source: str, rows: Sample, roles: Roles, options: Namespace) -> "TablePlaces":
@@ -49,21 +55,24 @@ class TablePlaces(Places):
             cells = (
                 pa.array(stamps.astype("M8[D]"), mask=gaps) if is_daily else pa.array(stamps, kind, mask=gaps)
             )
-            table.names.append(name)
-            table.columns.append(pa.chunked_array([cells]))
+            table.append(name, cells)
         return cls(table, rows, roles, options)
 
     def sample(self, chosen: np.ndarray) -> Sample:
         return self._rows[chosen]
 
     def numbers(self, name: str) -> np.ndarray:
+        """Another column, with NaN for what is missing."""
         index, options = find_column(self.source, self._table.names, name), self._options
         flags = read_labels(self._table.columns[index], options.missing)
         if (words := {str(flag).lower() for flag in set(flags) - {None}}) and words <= {"true", "false"}:
             return np.array([np.nan if flag is None else flag.lower() == "true" for flag in flags], float)
         return read_numbers(self._table, [index], options.missing, _DECIMAL_MARKS[options.decimal])[0]
 
+    weights = numbers
+
     def labels(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A column of labels: each row's code, or -1 where it is missing, and the text of each code."""
         column = self._table.columns[find_column(self.source, self._table.names, name)]
         return pd.factorize(read_labels(column, self._options.missing))
 
@@ -71,6 +80,7 @@ class TablePlaces(Places):
         return self._table.describe_rows(chosen)
 
     def check_writable(self, added: Sequence[str], path: Path | None) -> None:
+        """Refuse, before any long work, what could not be written with results of these names."""
         if is_raster_name(path):
             raise InputError(
                 f"--out {path}: the rows of {self.source} are no raster. To map them, fit a model and then "
@@ -79,6 +89,7 @@ class TablePlaces(Places):
         check_writable(self._table, added, path)
 
     def write(self, added: Iterable[Added], stdout: TextIO) -> None:
+        """Write the rows with the results, to ``--out`` or else to standard output."""
         for name, _, values in (part for result in added for part in result.one_by_one()):
             self._table.append(name, values)
         write_table(self._table, self._options.out or stdout.buffer, progress=self._options.progress)
@@ -152,11 +163,13 @@ def read_table_places(
         _read_groups(table, roles, options, index_of.get(roles.target), trains),
         table.row_numbers,
     )
+    units = {name: table.units[index] for name, index in index_of.items() if table.units.get(index)}
+    places = TablePlaces(table, sample, replace(roles, units=units | roles.units), options)
     if roles.noise and noise is not None:
         refuse(roles.noise, noise < 0, "is negative, which noise cannot be")
         if trains:
-            refuse(roles.noise, np.isnan(noise) & sample.is_known, "the target has a value, but no noise")
-    if not (sample.is_known if has_target else sample.is_placed).any():
+            refuse(roles.noise, np.isnan(noise) & places.is_known, "the target has a value, but no noise")
+    if not (places.is_known if has_target else places.is_placed).any():
         raise InputError(f"{table.source} has no row with a value in all of {', '.join(map(quoted, names))}.")
     for name in placing:
         if (empty := np.isnan(columns[name])).any():
@@ -164,8 +177,7 @@ def read_table_places(
                 f"{table.source}: column {quoted(name)} has no value in {table.describe_rows(empty)}. "
                 "Such a row is neither used nor predicted."
             )
-    units = {name: table.units[index] for name, index in index_of.items() if table.units.get(index)}
-    return TablePlaces(table, sample, replace(roles, units=units | roles.units), options)
+    return places
 
 
 def _read_dated_inputs(

@@ -193,27 +193,28 @@ class Cells:
             if own not in self.array.dims:
                 raise InputError(f"{name} has the dimension {its!r}, which the data lack.")
             if own in self.array.coords and its in other.coords:
-                variable = variable.isel({its: self._places(read_axis(other, its), own, name)})
+                variable = variable.isel({its: self._places(other, its, own, name)})
             elif self.array.sizes[own] != other.sizes[its]:
                 raise InputError(
                     f"{name} has {other.sizes[its]} cells along {its!r}, not {self.array.sizes[own]}."
                 )
         return self._spread(xr.Variable(dims, variable.values)).ravel()
 
-    def _places(self, offered: Axis, own: Hashable, name: str) -> np.ndarray:
-        """Where each value of this array's coordinate ``own`` stands among the ``offered`` ones."""
-        wanted, values = read_axis(self.array, own).values.values, offered.values.values
-        if np.array_equal(wanted, values):
-            return np.arange(len(values))
+    def _places(self, other: xr.DataArray, its: Hashable, own: Hashable, name: str) -> np.ndarray:
+        """Where each value of this array's coordinate ``own`` stands in ``other``'s coordinate ``its``."""
+        mismatch = f"{name} is not on the data's grid: its {its!r} differs from their {own!r}."
+        if np.array_equal(self.array[own].values, other[its].values):
+            return np.arange(other.sizes[its])
+        if any(isinstance(label, str | bytes | tuple) for label in other[its].values[:1]):
+            raise InputError(mismatch)  # Names, such as stations', cannot be nearly the same.
+        wanted, values = read_axis(self.array, own).values.values, read_axis(other, its).values.values
         step = np.median(np.abs(np.diff(wanted))) if len(wanted) > 1 else 1e-4 * abs(wanted[0])
         if self.lonlat and own == self.axes[0].name:
             values = (values - wanted.min() + step / 2) % 360 + wanted.min() - step / 2
         order = np.argsort(values)
         places = order[np.searchsorted(values[order], wanted - step / 20).clip(max=len(order) - 1)]
         if not (abs(values[places] - wanted) <= step / 20).all():
-            raise InputError(
-                f"{name} is not on the data's grid: its {offered.name!r} differs from their {own!r}."
-            )
+            raise InputError(mismatch)
         return places
 
     def labelled(

@@ -79,27 +79,19 @@ class GeoTiff:
             attrs = {"units": file.units[band]} if file.units[band] else {}
             crs, transform, gcps = file.crs.to_wkt() if file.crs else None, file.transform, file.gcps
             tags = {key: value for key, value in file.tags().items() if key == "AREA_OR_POINT"}
-        row, column = (
-            xr.Variable(dim, np.arange(size) + 0.5) for dim, size in zip("yx", values.shape, strict=True)
-        )
+        dims = ("row", "column") if transform.b or transform.d else ("y", "x")
+        row, column = (xr.Variable(dims[axis], np.arange(values.shape[axis]) + 0.5) for axis in (0, 1))
         if transform.b or transform.d:
-            row, column = xr.Variable("row", row.values), xr.Variable("column", column.values)
-            x, y = _rotated(transform, row, column)
+            x = transform.c + transform.b * row + transform.a * column
+            y = transform.f + transform.e * row + transform.d * column
         else:
             x, y = transform.c + transform.a * column, transform.f + transform.e * row
         x.attrs, y.attrs = axis_attributes(crs, False)
         coords = {"y": y, "x": x} | ({"spatial_ref": projection_coordinate(crs)} if crs else {})
-        array = xr.DataArray(values, coords, (*row.dims, *column.dims), name, attrs)
+        array = xr.DataArray(values, coords, dims, name, attrs)
         place = {"gcps": gcps[0], "crs": gcps[1]} if gcps[0] else {"transform": transform, "crs": crs}
         array.encoding = {"dtype": stored.dtype, "geotiff": (place, tags)}
         return array
-
-
-def _rotated(transform: Affine, row: xr.Variable, column: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
-    return (
-        transform.c + transform.b * row + transform.a * column,
-        transform.f + transform.e * row + transform.d * column,
-    )
 
 
 class GeoTiffLayout:

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -157,50 +157,33 @@ def read_dates(
     )
     if not any(parts):
         return None
-    days = _settled(table, index, parts, is_present, places, order)
+
+    def refuse(bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            row = int(bad[places].argmax())
+            cell = quoted(table.row_text(row)[index])
+            raise InputError(f"{table.describe_cell(row, index)}: {cell} {cause}.")
+
+    days = _settled(parts, is_present, order, refuse)
     zoned, timed = (
         np.array([bool(each and each.get(key)) for each in parts]) & is_present for key in ("zone", "hour")
     )
-    if zoned.any() and (timed & ~zoned).any():
-        raise _refusal(
-            table, index, (timed & ~zoned)[places], "has no time zone, unlike others in its column"
-        )
+    refuse(timed & ~zoned & zoned.any(), "has no time zone, unlike others in its column")
     return Dates(np.where(is_present, days, np.nan)[places], bool(zoned.any()))
 
 
 def _settled(
-    table: Table,
-    index: int,
-    parts: list[_Parts | None],
-    is_present: np.ndarray,
-    places: np.ndarray,
-    order: str | None,
+    parts: list[_Parts | None], is_present: np.ndarray, order: str | None, refuse: Callable[..., None]
 ) -> np.ndarray:
     """The days of the distinct cells, in the one order that makes them all dates."""
     orders = [order] if order else ORDERS if any(each and each.get("a") for each in parts) else ["ymd"]
     readings = {name: np.array([_days(each, name) for each in parts]) for name in orders}
     failures = {name: np.isnan(days) & is_present for name, days in readings.items()}
     best = min(orders, key=lambda name: failures[name].sum())
-    if failures[best].any():
-        cause = (
-            f"is not a date in the order {best}"
-            if len(orders) > 1 or order
-            else "is not a date that can be read"
-        )
-        raise _refusal(table, index, failures[best][places], f"{cause}. Write it like 2024-03-01T14:30+01:00")
+    cause = f"in the order {best}" if len(orders) > 1 or order else "that can be read"
+    refuse(failures[best], f"is not a date {cause}. Write it like 2024-03-01T14:30+01:00")
     rivals = [name for name in orders if not failures[name].any()]
     differs = np.any([(readings[name] != readings[best]) & is_present for name in rivals], axis=0)
-    if differs.any():
-        options = " or ".join(f"--date-order {name}" for name in rivals)
-        raise _refusal(
-            table,
-            index,
-            differs[places],
-            f"is ambiguous: which is the day, and which the month? Add {options}",
-        )
+    options = " or ".join(f"--date-order {name}" for name in rivals)
+    refuse(differs, f"is ambiguous: which is the day, and which the month? Add {options}")
     return readings[best]
-
-
-def _refusal(table: Table, index: int, bad: np.ndarray, cause: str) -> InputError:
-    row = int(bad.argmax())
-    return InputError(f"{table.describe_cell(row, index)}: {quoted(table.row_text(row)[index])} {cause}.")

@@ -64,10 +64,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.row_numbers)
 
-    def append(self, name: str, values: np.ndarray) -> None:
-        """Add a column of numbers, in which NaN stands for an empty cell."""
+    def append(self, name: str, values: np.ndarray | pa.Array) -> None:
+        """Add a column: typed cells, or numbers in which NaN stands for an empty cell."""
+        cells = values if isinstance(values, pa.Array) else pa.array(values, mask=np.isnan(values))
         self.names.append(name)
-        self.columns.append(pa.chunked_array([pa.array(values, mask=np.isnan(values))]))
+        self.columns.append(pa.chunked_array([cells]))
 
     def take(self, kept: np.ndarray) -> "Table":
         """Return the rows that the mask ``kept`` selects, before any column is read as numbers."""

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import datetime
-from argparse import Namespace
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from torch_muygps._support.dates import DATE, NUMBER, as_days, from_days
-from torch_muygps.errors import InputError
+from torch_muygps._support.dates import DATE, NUMBER, from_days
 
 ZONED = "UTC"
 KM_PER_DEGREE = 111.195
@@ -37,19 +34,6 @@ class Roles:
     units: dict[str, str] = field(default_factory=dict)
     crs: str | None = None
 
-    @classmethod
-    def from_options(cls, options: Namespace) -> Roles:
-        """The roles that the command line names."""
-        return cls(
-            options.target or "",
-            options.inputs or [],
-            options.covariates or [],
-            options.noise_sd,
-            options.noise_variance,
-            options.lonlat,
-            options.groups,
-        )
-
     @property
     def name(self) -> str:
         """What the added columns' names start with."""
@@ -66,23 +50,15 @@ class Roles:
         return [NUMBER if zone is None else DATE for zone in self.dates or [None] * len(self.inputs)]
 
     @property
-    def map_axes(self) -> list[int]:
-        """The inputs along which a distance from the data is measured: not time, unless there is no other."""
-        places = [place for place, kind in enumerate(self.kinds) if kind != DATE]
-        return [0, 1] if self.lonlat else places or [0]
+    def slice_axis(self) -> int:
+        """The one of three or more inputs that a picture slices: a date, or else the third."""
+        return self.kinds.index(DATE) if DATE in self.kinds else 2
 
     def spelled(self, axis: int, value: float) -> str:
         """A value of an input, for a message or a title."""
         if self.kinds[axis] == DATE:
             return str(np.datetime_as_string(from_days(np.array([value]))[0], "auto"))
         return f"{value:.7g}"
-
-    def as_number(self, axis: int, value: float | datetime.datetime, option: str) -> float:
-        """A value that ``option`` gives for an input, checked to be of its kind. A date counts in days."""
-        if (is_date := self.kinds[axis] == DATE) != isinstance(value, datetime.datetime):
-            kind = "dates, such as 2024-03-01" if is_date else "numbers"
-            raise InputError(f"{option}: the values of {self.inputs[axis]} are {kind}, not {value}.")
-        return float(as_days([value])[0]) if isinstance(value, datetime.datetime) else value
 
     def unwrapped(self, *site_sets: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return ``n x d`` sites with longitudes from 0 to 360, if the date line would cut them in two."""
@@ -116,18 +92,4 @@ class Sample:
         return len(self.sites)
 
     def __getitem__(self, rows: np.ndarray) -> Sample:
-        extras = (self.covariates, self.noise, self.groups, self.row_numbers)
-        return Sample(
-            self.sites[rows], self.values[rows], *(None if part is None else part[rows] for part in extras)
-        )
-
-    @property
-    def is_placed(self) -> np.ndarray:
-        """Which rows have all their inputs and covariates."""
-        placed = ~np.isnan(self.sites).any(1)
-        return placed if self.covariates is None else placed & ~np.isnan(self.covariates).any(1)
-
-    @property
-    def is_known(self) -> np.ndarray:
-        """Which rows can be learned from."""
-        return self.is_placed & ~np.isnan(self.values)
+        return Sample(**{name: part[rows] for name, part in vars(self).items() if part is not None})

@@ -19,8 +19,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from torch_muygps._support.dates import DATE
-from torch_muygps.cli.sample import Roles, Sample
-from torch_muygps.cli.slices import in_slice, slice_axis, slice_values
+from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.prediction import Prediction
 
 _MOST_MARKERS = 200_000
@@ -29,6 +28,9 @@ _FEWEST_PIXELS = 5  # Along an axis. Any two or three sites lie on some grid.
 _GAP_COLOUR, _FILL_COLOUR = "0.92", "crimson"
 _OUTLINED_PIXELS, _SHOWN_PIXELS = 500, 1000
 _TITLES = ("Data", "Data and predictions", "Standard deviation")
+_USUAL_SLICES = 3
+_ROWS_PER_LEVEL = 10  # With fewer for each distinct value, an input is continuous, and a slice needs depth.
+_SLABS, _FEWEST_IN_SLAB = 20, 30
 
 
 class _PixelGrid(NamedTuple):
@@ -40,11 +42,7 @@ class _PixelGrid(NamedTuple):
 
 
 def draw_picture(
-    roles: Roles,
-    data: Sample,
-    points: np.ndarray,
-    prediction: Prediction,
-    slices: Sequence[Any] | None = None,
+    roles: Roles, data: Sample, points: np.ndarray, prediction: Prediction, slices: Sequence[float] = ()
 ) -> tuple[Figure, Axes]:
     """Draw ``data`` and the predictions at ``q x d`` points. Return the figure and its empty last panel."""
     dim, at = len(roles.inputs), [0.0]
@@ -66,14 +64,14 @@ def draw_picture(
             _name_axis(axes.xaxis, roles, 0)
         return figure, spare
     sites, points = roles.unwrapped(data.sites, points)
-    shown = [axis for axis in range(dim) if dim < 3 or axis != slice_axis(roles)][:2]
-    known = _Layer(sites[:, shown], data.values)
+    shown = [axis for axis in range(dim) if dim < 3 or axis != roles.slice_axis][:2]
+    known = _Layer(sites[:, shown], data.values, np.broadcast_to(0.0, len(data)))
     filled = _Layer(points[:, shown], prediction.mean.numpy(), prediction.stddev.numpy())
     frame = _Frame.of(known, filled, roles, shown)
     for row, value in enumerate(at):
         own, layers = panels[3 * row : 3 * row + 3], [known, filled]
         if dim > 2:
-            columns = sites[:, slice_axis(roles)], points[:, slice_axis(roles)]
+            columns = sites[:, roles.slice_axis], points[:, roles.slice_axis]
             chosen = [in_slice(column, value) for column in columns]
             layers = [layer.only(rows) for layer, rows in zip(layers, chosen, strict=True)]
             for axes, title, part in zip(own, _TITLES, (0, 1, 1), strict=True):
@@ -88,6 +86,25 @@ def draw_picture(
     return figure, spare
 
 
+def slice_values(roles: Roles, sites: np.ndarray, given: Sequence[float]) -> np.ndarray:
+    """The ``given`` values, or else an early, a middle and a late one of those of ``n x d`` sites."""
+    if given:
+        return np.array(given)
+    shares = (np.arange(_USUAL_SLICES) + 0.5) / _USUAL_SLICES
+    return np.unique(np.quantile(sites[:, roles.slice_axis], shares, method="nearest"))
+
+
+def in_slice(column: np.ndarray, value: float) -> np.ndarray:
+    """Which entries are at the level nearest to ``value``, or, of a continuous input, in a slab around it."""
+    if len(column) == 0:
+        return np.zeros(0, bool)
+    if len(np.unique(column)) * _ROWS_PER_LEVEL <= len(column):
+        return column == column[abs(column - value).argmin()]
+    apart = abs(column - value)
+    fewest = min(_FEWEST_IN_SLAB, len(column) // _USUAL_SLICES)
+    return apart <= max(np.sort(apart)[max(fewest - 1, 0)], np.ptp(column) / (2 * _SLABS))
+
+
 def _label(roles: Roles, name: str) -> str:
     units = roles.units.get(name)
     is_plain = (
@@ -97,7 +114,7 @@ def _label(roles: Roles, name: str) -> str:
 
 
 def _slice_title(roles: Roles, values: np.ndarray) -> str:
-    axis = slice_axis(roles)
+    axis = roles.slice_axis
     ends = np.unique([values.min(), values.max()]) if len(values) else values
     if len(ends) == 2 and roles.kinds[axis] == DATE and ends[1] - ends[0] > 2:
         ends = np.floor(ends)
@@ -132,16 +149,14 @@ def _draw_curves(panels: list[Axes], name: str, data: Sample, x: np.ndarray, pre
 
 
 class _Layer(NamedTuple):
-    """``n x 2`` sites, their values, and of predictions the standard deviations."""
+    """``n x 2`` sites, their values, and the standard deviations, which are zero for the data."""
 
     sites: np.ndarray
     values: np.ndarray
-    deviations: np.ndarray | None = None
+    deviations: np.ndarray
 
     def only(self, rows: np.ndarray) -> "_Layer":
-        return _Layer(
-            self.sites[rows], self.values[rows], None if self.deviations is None else self.deviations[rows]
-        )
+        return _Layer(*(part[rows] for part in self))
 
 
 class _Frame(NamedTuple):
@@ -156,7 +171,6 @@ class _Frame(NamedTuple):
 
     @classmethod
     def of(cls, known: _Layer, filled: _Layer, roles: Roles, shown: list[int]) -> "_Frame":
-        assert filled.deviations is not None
         everywhere = np.concatenate([known.sites, filled.sites])
         ends = np.quantile(np.append(known.values, filled.values), [0.001, 0.999])
         values = ScalarMappable(Normalize(*ends), colormaps["viridis"])
@@ -184,7 +198,6 @@ class _Frame(NamedTuple):
 
 
 def _draw_maps(panels: list[Axes], known: _Layer, filled: _Layer, frame: _Frame) -> None:
-    assert filled.deviations is not None
     everywhere = np.concatenate([known.sites, filled.sites])
     shared = _find_pixel_grid(everywhere)
     data_pixels, fill_pixels = (shared or _find_pixel_grid(layer.sites) for layer in (known, filled))

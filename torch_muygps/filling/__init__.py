@@ -1,0 +1,1 @@
+"""The one routine behind ``xarray.fill`` and the commands, from places to results."""

@@ -1,0 +1,110 @@
+"""An array's cells as places, with the arrays and names that a caller of ``xarray.fill`` gives for them."""
+
+from collections.abc import Mapping
+from itertools import chain, count
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from torch_muygps.errors import InputError
+from torch_muygps.filling.cells import CellPlaces
+from torch_muygps.filling.inputs import Roles
+from torch_muygps.filling.totals import Regions
+from torch_muygps.io.rasters.axes import matching_names
+from torch_muygps.io.rasters.cells import Cells, decoded, values_of
+from torch_muygps.io.tables.labels import label_text
+
+
+def named_covariates(covariates: Any) -> dict[str, xr.DataArray | str]:
+    """Each covariate, under what messages call it."""
+    if isinstance(covariates, Mapping | list | tuple):  # A Dataset is a mapping.
+        pairs = covariates.items() if isinstance(covariates, Mapping) else enumerate(covariates)
+        named = {f"covariates[{key!r}]": value for key, value in pairs}
+    else:
+        named = {} if covariates is None else {"covariates": covariates}
+    for name, value in named.items():
+        if not isinstance(value, xr.DataArray | str):
+            raise InputError(f"{name} must be a DataArray or a name, not {type(value).__name__}.")
+    return named
+
+
+class ArrayPlaces(CellPlaces):
+    """The cells of ``owner``, an array or dataset, whose coordinates and variables may be given by name."""
+
+    def __init__(self, source: str, owner: Any, cells: Cells, roles: Roles, values: Any = None) -> None:
+        super().__init__(source, cells, roles, values)
+        self._owner = owner
+
+    def take(self, covariates: dict[str, Any], noise: Any, groups: Any) -> None:
+        """Put these arguments on the cells."""
+        self.covariates = [self._numbers(value, name) for name, value in covariates.items()]
+        if noise is not None:
+            self.noise = self._numbers(noise, "noise")
+            self.refuse(self.noise < 0, "noise is negative, which a variance cannot be")
+            self.refuse(np.isnan(self.noise) & self.is_known, "it has a value, but noise is missing")
+        if groups is not None:
+            codes, labels = self._labels(groups, "groups")
+            self.groups = np.array([*map(label_text, labels), None], object)[codes]
+
+    def take_for_template(self, covariates: dict[str, Any], noise: Any, groups: Any) -> None:
+        """The same for a template. An array that goes by position describes the data, and not these cells."""
+        axes = {axis.name for axis in self.cells.axes}
+        for name, array in covariates.items():
+            if not isinstance(array, str) and not (
+                {*array.dims} <= {*array.coords}
+                and {*matching_names(self.cells.array, array, array.dims)} <= axes
+            ):
+                raise InputError(f"{name} has no axes like the template's. Name a coordinate that both have.")
+        self.take(covariates, *(own if self._has(own) else None for own in (noise, groups)))
+
+    def require_covariates(self, covariates: dict[str, Any], chosen: np.ndarray) -> None:
+        """Raise if one of the ``chosen`` lacks a covariate."""
+        for name, column in zip(covariates, self.covariates, strict=True):
+            self.refuse(np.isnan(column) & chosen, f"{name} is missing. Fill it, or leave such cells out")
+
+    def regions(self, wanted: np.ndarray, regions: Any, weights: Any) -> Regions:
+        """Labels that name a dimension keep it. Others lie along ``region``, ``region2`` and so on."""
+        dims, labels = self.cells.array.dims, {}
+        free = (name for name in chain(["region"], map("region{}".format, count(2))) if name not in dims)
+        for value in [] if regions is True else regions if isinstance(regions, list | tuple) else [regions]:
+            name = value if isinstance(value, str) and value in dims else next(free)
+            labels[name] = self._labels(value, "regions")
+        if weights is not None:
+            is_area = isinstance(weights, str) and weights == "area" and not self._has(weights)
+            weights = self.cells.areas() if is_area else self._numbers(weights, "weights")
+        return Regions.of(self, wanted, labels, weights, "weights")
+
+    def _has(self, value: Any) -> bool:
+        try:
+            return isinstance(value, str) and self._owner[value] is not None
+        except (KeyError, AttributeError):  # xarray reads "time.month" as a part of a date.
+            return False
+
+    def _array(self, value: Any, name: str) -> Any:
+        if isinstance(value, str) and not self._has(value):
+            raise InputError(f"{name} names {value!r}, but {self.source} has no such coordinate.")
+        return self._owner[value] if isinstance(value, str) else value
+
+    def _numbers(self, value: Any, name: str) -> np.ndarray:
+        array, own = self._array(value, name), self.cells.array
+        values = self.cells.on_these(array, name)
+        # That matched the dimensions' coordinates, and a swath or scattered points have others.
+        for axis in {axis.name for axis in self.cells.axes} & {*getattr(array, "coords", ())} - {*own.dims}:
+            if array[axis].ndim and not array[axis].variable.broadcast_equals(own[axis].variable):
+                raise InputError(f"{name} is not at the places of {self.source}: its {axis!r} differs.")
+        self.refuse(np.isinf(values), f"{name} is infinite")
+        return values
+
+    def _labels(self, value: Any, name: str) -> tuple[np.ndarray, pd.Index]:
+        """Each cell's code, or -1 where its label is missing, and the label of each code."""
+        if not isinstance(given := self._array(value, name), xr.DataArray) and not getattr(given, "ndim", 0):
+            raise InputError(f"{name} must be an array of labels or a name, not {type(value).__name__}.")
+        array = decoded(given) if isinstance(given, xr.DataArray) else xr.DataArray(given)
+        codes, labels = pd.factorize(array.values.ravel(), sort=True)
+        if array.dtype.kind in "iuf":
+            codes[np.isnan(values_of(array, name))] = -1
+        coded = xr.DataArray(codes.reshape(array.shape), array.coords, array.dims)
+        flat = self._numbers(coded if isinstance(given, xr.DataArray) else coded.values, name)
+        return flat.astype(np.int64), pd.Index(labels)

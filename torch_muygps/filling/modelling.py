@@ -1,0 +1,100 @@
+"""Building a model, fitting it for the gaps, and predicting or drawing there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_muygps.columns import Columns
+from torch_muygps.core.local.data import typical_noise
+from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
+from torch_muygps.core.local.state import original_outcomes
+from torch_muygps.filling.inputs import Roles, Sample
+from torch_muygps.io.tables.labels import label_text
+from torch_muygps.models.local import LocalMuyGP
+from torch_muygps.prediction import Prediction
+from torch_muygps.training.dispatch import fit
+from torch_muygps.training.report import FitReport
+
+
+def build_model(data: Sample, roles: Roles, nn_count: int | None, **settings: Any) -> LocalMuyGP:
+    """A model of ``data``, with ``LocalMuyGP``'s other ``settings``. Without a count, the fit chooses."""
+    model = LocalMuyGP(
+        data.sites,
+        data.values,
+        data.noise,
+        nn_count=DEFAULT_COUNT if nn_count is None else nn_count,
+        covariates=data.covariates,
+        coordinates="lonlat" if roles.lonlat else "euclidean",
+        groups=data.groups,
+        **settings,
+    )
+    model.columns = Columns.counted_in_days(roles.inputs, roles.kinds)
+    return model
+
+
+@dataclass
+class Filler:
+    """A model and its columns' roles. It predicts from its own count of neighbours, or from ``neighbors``."""
+
+    model: LocalMuyGP
+    roles: Roles
+    neighbors: int | None = None
+    seed: int | None = 0
+    progress: bool | None = None
+
+    @cached_property
+    def data(self) -> Sample:
+        """The rows that the model holds, in the data's units."""
+        targets, noise, _ = original_outcomes(self.model.training_data)
+        return Sample(
+            self.model.train_inputs[0].double().numpy(),
+            targets[:, 0].double().numpy(),
+            None if self.model.covariates is None else self.model.covariates.double().numpy(),
+            None if noise is None else noise.double().flatten().numpy(),
+        )
+
+    def fit(self, gaps: Sample, *, stationary: bool = False) -> FitReport:
+        """Train the model for predictions at ``gaps``, of which there may be none."""
+        queries = {"predict_at": gaps.sites, "predict_groups": gaps.groups} if len(gaps) else {}
+        return fit(self.model, **queries, stationary=stationary, seed=self.seed, progress=self.progress)
+
+    def predict(self, points: Sample) -> Prediction:
+        """Predict at ``points``. One whose noise is unknown gets what is typical of the data."""
+        noise = self._noise_of(points)
+        return self.model.predict(points.sites, noise=noise, nn_count=self.neighbors, **self._at(points))
+
+    def draws(self, points: Sample, count: int, noise_free: bool) -> torch.Tensor:
+        """``count x q`` draws of new measurements at ``points``, or of the field itself."""
+        options = self.draw_options(points, noise_free)
+        return self.for_draws().simulate(points.sites, count, seed=self.seed, **options)
+
+    def groups_of(self, points: Sample) -> list[Any] | None:
+        """The model's label for each point, or None for a new group. In Python they need not be text."""
+        if points.groups is None:
+            return None
+        own = {label_text(label): label for label in self.model.group_labels or []}
+        return [own.get(label) for label in points.groups]
+
+    def _noise_of(self, points: Sample) -> np.ndarray | None:
+        if points.noise is None or self.data.noise is None:
+            return points.noise
+        typical = typical_noise(torch.tensor(self.data.noise)[:, None], lambda sums: sums).item()
+        return np.where(np.isnan(points.noise), typical, points.noise)
+
+    def for_draws(self) -> LocalMuyGP:
+        """The model, with the neighbours that ``predict`` uses."""
+        model = self.model.snapshot()
+        if self.neighbors:
+            model.nn_count = self.neighbors
+        return model
+
+    def _at(self, points: Sample) -> dict[str, Any]:
+        return {"covariates": points.covariates, "groups": self.groups_of(points), "progress": self.progress}
+
+    def draw_options(self, points: Sample, noise_free: bool = False) -> dict[str, Any]:
+        """The arguments that draws and totals share."""
+        noise = False if noise_free else True if points.noise is None else self._noise_of(points)
+        return {"observation_noise": noise, **self._at(points)}

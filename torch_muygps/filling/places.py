@@ -1,0 +1,53 @@
+"""What filling sees of a table or a raster, and which of its places are wanted."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from torch_muygps.filling.inputs import Roles, Sample
+
+
+class Places(ABC):
+    """``n`` rows or cells, to learn from and to predict at. A set of them is a boolean vector.
+
+    Attributes:
+        source: What messages call them.
+        roles: Which column is what.
+        values: The target, with NaN for a gap.
+        is_placed: Which have all their inputs and covariates.
+        map_axes: The inputs along which a distance from the data is measured.
+    """
+
+    source: str
+    roles: Roles
+    values: np.ndarray
+    is_placed: np.ndarray
+    map_axes: list[int]
+
+    @property
+    def is_known(self) -> np.ndarray:
+        """Which can be learned from."""
+        return self.is_placed & ~np.isnan(self.values)
+
+    @abstractmethod
+    def sample(self, chosen: np.ndarray) -> Sample:
+        """The numbers of the ``chosen``."""
+
+    @abstractmethod
+    def describe(self, chosen: np.ndarray) -> str:
+        """Name the ``chosen``, for a message."""
+
+    def within(
+        self, chosen: np.ndarray, mask: np.ndarray | None, max_distance: float | None, data: Sample
+    ) -> np.ndarray:
+        """The ``chosen`` with a ``mask`` other than zero and NaN, and within ``max_distance`` of the data.
+
+        The distance is in the inputs' units, or on the globe in degrees of arc.
+        """
+        chosen = chosen & (True if mask is None else np.nan_to_num(mask) != 0)
+        if max_distance and len(data):
+            from torch_muygps.core.geometry import within_distance
+
+            points, sites = (part.sites[:, self.map_axes] for part in (self.sample(chosen), data))
+            chosen[chosen] = within_distance(points, sites, max_distance, self.roles.lonlat)
+        return chosen
