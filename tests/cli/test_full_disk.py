@@ -12,13 +12,13 @@ PROGRAM = """
 import resource, sys
 import numpy as np
 from torch_muygps.cli import commands, main
-from torch_muygps.cli.tables.formats import write_table
-from torch_muygps.cli.tables.table import Table
+from torch_muygps.io.tables.formats import write_table
+from torch_muygps.io.tables.table import Table
 
 def write(options, stdout):
     values = np.random.default_rng(0).random(int(options.target))
     if options.out and options.out.suffix in (".nc", ".tif"):
-        from torch_muygps.cli.places import Added
+        from torch_muygps.filling.results import Added
         from torch_muygps.cli.raster_places import Roles, grid_places
         grid = grid_places([np.arange(len(values) / 50), np.arange(50.0)], Roles("t", ["x", "y"]), options)
         resource.setrlimit(resource.RLIMIT_FSIZE, (20000, usual[1]))
