@@ -250,7 +250,7 @@ def test_a_state_dict_holds_no_data_and_loads_into_a_model_of_any_size(source, t
     first, second = build(source), build(target)
     change_parameters(first)
     sizes = {name: value.numel() for name, value in first.state_dict().items()}
-    assert (sizes.pop("local_scale"), sizes.pop("chosen_neighborhood"), max(sizes.values())) == (27, 5, 2)
+    assert (sizes.pop("local_scale"), sizes.pop("chosen_neighborhood"), max(sizes.values())) == (27, 6, 2)
     second.load_state_dict(first.state_dict())
     expected = build(
         target,

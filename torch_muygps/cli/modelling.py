@@ -25,7 +25,6 @@ from torch_muygps.prediction import Prediction
 from torch_muygps.training.report import FitReport
 
 _TRAINING_NEIGHBORS = 50
-_FIRST_RELEASE_NEIGHBORS = 200
 _OUTLIERS_NAMED = 20
 _RULES = {"nearest": "the nearest {} rows", "sectors": "{} rows from all sides"}
 
@@ -126,8 +125,7 @@ def load_model(options: Namespace) -> Filler:
         raise InputError(f"--groups was given, but {options.model} was fitted without groups.")
     if model.groups is not None and not (options.groups or roles.groups or options.grid):
         warn(f"{options.model} has groups. Without --groups, every row is taken as of a new group.")
-    usual = None if model.choice.pools else _FIRST_RELEASE_NEIGHBORS  # Only that release did not pool.
-    neighbors = options.neighbors or metadata.get("neighbors", usual)
+    neighbors = options.neighbors or metadata.get("neighbors", model.choice.command_count)
     return Filler(model, _renamed(roles, model, options), neighbors, options.seed, options.progress)
 
 

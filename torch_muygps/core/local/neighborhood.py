@@ -17,7 +17,7 @@ DEFAULT_COUNT = UnsetCount(50)
 MOST_EXACT = 4096
 """A fit makes a model of up to this many sites the exact GP. It stays so until it has twice as many."""
 
-_COUNT, _BY_SECTOR, _POOLS, _EXACT_ROWS, _BY_CORRELATION = range(5)
+_COUNT, _BY_SECTOR, _POOLS, _EXACT_ROWS, _BY_CORRELATION, _COMMAND_COUNT = range(6)
 
 
 class NeighborhoodChoice(NamedTuple):
@@ -28,7 +28,8 @@ class NeighborhoodChoice(NamedTuple):
         name: The ``neighborhood`` that was given.
         on_sphere: Whether the sites lie on one.
         chosen: A fit's count or 0; whether it chose sectors; whether repeats are pooled; the ``rows`` at a
-            fit that chose them all, or 0; and whether a kernel that rises with distance picks the neighbours.
+            fit that chose them all, or 0; whether a kernel that rises with distance picks the neighbours; and
+            the count that the commands predict from, or 0 for the model's own.
         rows: The number of rows now, with any fantasies.
     """
 
@@ -41,14 +42,14 @@ class NeighborhoodChoice(NamedTuple):
     @staticmethod
     def buffer() -> Tensor:
         """``chosen`` before any fit."""
-        return torch.tensor([0, 0, 1, 0, 1])
+        return torch.tensor([0, 0, 1, 0, 1, 0])
 
     @staticmethod
     def upgraded(saved: Tensor | None) -> Tensor:
-        """``chosen`` from any file. Format 1 has none, and format 2 one entry for both of its switches."""
-        if saved is None:
-            return torch.zeros(5, dtype=torch.long)
-        return saved if len(saved) > _BY_CORRELATION else torch.cat([saved, saved[_POOLS, None]])
+        """``chosen`` from any file. Format 1 has none, and format 2 says only whether it came from format 1."""
+        saved = torch.zeros(4, dtype=torch.long) if saved is None else saved
+        added = [1, 0] if saved[_POOLS] else [0, 200]
+        return saved if len(saved) > _COMMAND_COUNT else torch.cat([saved, saved.new_tensor(added)])
 
     @property
     def is_open(self) -> bool:
@@ -63,11 +64,15 @@ class NeighborhoodChoice(NamedTuple):
     def by_correlation(self) -> bool:
         return bool(self.chosen[_BY_CORRELATION])
 
+    @property
+    def command_count(self) -> int | None:
+        return int(self.chosen[_COMMAND_COUNT]) or None
+
     def may_choose_sectors(self, dim: int) -> bool:
         return self.is_open and self.name == "auto" and dim - self.on_sphere <= MOST_AXES
 
     def rule(self) -> NeighborhoodRule:
-        count, by_sector, _, exact_rows, _ = self.chosen.tolist()
+        count, by_sector, _, exact_rows, *_ = self.chosen.tolist()
         if exact_rows:  # One neighbour short of all, each query would need its own large factorisation.
             count += max(0, self.rows - exact_rows)
             count = count if count <= 2 * MOST_EXACT else 0
