@@ -2,8 +2,9 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,10 @@ from torch_muygps.errors import (
 from torch_muygps.kriging.problem import NEW_GROUP
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.training.dispatch import TrainsItself, fit
+from torch_muygps.training.history.records import relearn_history
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.masks import Folds
+from torch_muygps.training.holdout.stack import Stack
 from torch_muygps.training.local.fit import FEWEST_POINTS
 from torch_muygps.training.report import FitReport
 
@@ -96,7 +99,7 @@ def cross_validate(
         folds: The number of folds. By default it falls from ten to one as the data grow.
         share: In place of ``design`` and ``folds``, hide this share of the rows at random, once.
         refit: Whether each fold's copy is fitted, for its hidden rows. Otherwise it keeps the model's state,
-            which has seen them.
+            which has seen them, and only a stack's history is estimated again.
         fit_options: Further options of those fits.
         nn_count: The number of neighbours to predict from, if not the copy's own.
         max_points: Score a random choice of at most this many hidden rows.
@@ -121,7 +124,7 @@ def cross_validate(
 
     sites, holdout = _sites_and_design(data, predict_at, predict_groups)
     codes = None if model.groups is None else model.groups.cpu().numpy()
-    plan = holdout.hide(sites, seed, design, codes, folds, share)
+    plan = holdout.hide(sites, seed, design, codes, folds, share, _copies_of_gaps(data, predict_at))
     if refit and (left := min((~mask).sum() for mask in plan.masks)) < FEWEST_POINTS:
         raise InputError(f"A fold leaves {left} of {data.count} rows, but a fit needs {FEWEST_POINTS}.")
     _warn_of_mismatch(plan, holdout)
@@ -140,6 +143,8 @@ def cross_validate(
                 if "holdout" not in options:
                     options = {"predict_at": test.inputs, "predict_groups": test.groups} | options
                 reports.append(_fit_quietly(rest, kept, options))
+            elif rest.hyper.history is not None:
+                relearn_history(rest.process())
             rest.checked_distance.fill_(torch.inf)  # These rows are hidden on purpose.
             prediction = rest.predict(
                 test.inputs,
@@ -183,6 +188,15 @@ def _sites_and_design(
     return sites[: data.count].numpy(), HoldOutDesign(
         "loo", sites[data.count :] if len(queries) else None, new
     )
+
+
+def _copies_of_gaps(data: TrainingData, predict_at: Any) -> Callable[[np.random.Generator], Any] | None:
+    """What draws masks like a stack's gaps. Without ``predict_at``, those are the cells that it lacks."""
+    if (stack := Stack.of(data)) is None:
+        return None
+    queries = None if predict_at is None else data.queries(predict_at, "predict_at")
+    gaps = stack.gaps(queries)
+    return partial(stack.like_most, gaps) if gaps.cells.any() or gaps.is_asked_for else None
 
 
 def _fold_of_each_row(plan: Folds, max_points: int | None, seed: int) -> np.ndarray:

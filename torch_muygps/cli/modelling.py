@@ -64,6 +64,8 @@ def report_fits(reports: Sequence[FitReport], data: Sample, roles: Roles, option
     }
     if chosen and not options.neighbors:
         report_progress(options, f"Chose to predict from {' or '.join(sorted(chosen))}")
+    if parts := dict.fromkeys(part for report in reports for part in report.history):
+        report_progress(options, f"Used each place's history: {', '.join(parts)}")
     if outliers := sorted({row for report in reports for row in report.outliers}):
         warn(
             f"Column {quoted(roles.target)} is grossly far from its neighbours "
@@ -83,6 +85,8 @@ def describe_hyperparameters(fitted: Filler) -> Iterator[str]:
     """A line for each, and under the lengthscales a line for each input, with its units."""
     roles = fitted.roles
     for name, value in fitted.model.hyperparameters().items():
+        if name == "history":
+            continue
         numbers = np.ravel(value)
         yield f"{name:<13}{'  '.join(f'{number:.5g}' for number in numbers)}"
         if name != "lengthscale":

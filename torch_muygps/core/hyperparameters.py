@@ -15,6 +15,8 @@ from torch import Tensor
 
 from torch_muygps._support.checks import as_tensor
 from torch_muygps._support.module_views import view_of
+from torch_muygps.core.history.covariation import Covariation
+from torch_muygps.core.history.table import History
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.core.own_values import OwnValues
 from torch_muygps.core.terms.base import ConstrainedParameter, SearchRange, Term
@@ -35,9 +37,10 @@ class Hyperparameters:
     Attributes:
         owner: The module that contains these. Its priors and parameters include any of a transform.
         outputs: The number of outputs, ``m``.
-        further_terms: Those of the covariance beside the correlation and the nugget.
+        term_modules: The model's terms beside the correlation and the nugget.
         local_scale: The table of a ``LocalScale``.
         output_values: The table of ``OwnValues``.
+        history: That of a stack, if a fit has learned one.
     """
 
     owner: Module
@@ -46,14 +49,22 @@ class Hyperparameters:
     mean_module: Mean
     likelihood: Likelihood
     trend_module: CovariateTrend | None = None
-    further_terms: tuple[Term, ...] = ()
+    term_modules: tuple[Term, ...] = ()
     local_scale: Tensor = field(default_factory=lambda: torch.zeros(0))
     output_values: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
+    history: History | None = None
 
     @property
     def correlation(self) -> Kernel:
         """The kernel without its scale."""
         return self.covar_module.base_kernel
+
+    @cached_property
+    def further_terms(self) -> tuple[Term, ...]:
+        """Those beside the correlation and the nugget."""
+        if self.history is None or not len(self.history.record.taper):
+            return self.term_modules
+        return *self.term_modules, Covariation(self.history)
 
     @cached_property
     def terms(self) -> list[Term]:

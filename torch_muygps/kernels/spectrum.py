@@ -46,7 +46,7 @@ def _radial_table(nu: float, dim: int) -> tuple[np.ndarray, np.ndarray]:
     return mass, _UNTEMPERED_SHARE * mass + (1 - _UNTEMPERED_SHARE) * tempered / tempered.sum()
 
 
-def _matern_waves(nu: float, dim: int, count: int, rng: np.random.Generator) -> Waves:
+def matern_waves(nu: float, dim: int, count: int, rng: np.random.Generator) -> Waves:
     """At unit lengthscale. A scrambled Sobol sequence spreads them evenly over sizes and directions."""
     mass, share = _radial_table(nu, dim)
     uniform = Sobol(dim + 1, seed=rng).random(count).clip(1e-12, 1 - 1e-12)
@@ -85,11 +85,11 @@ def _waves_on_own_axes(kernel: Kernel, dim: int, count: int, rng: np.random.Gene
             return Waves(*(np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)))
         return reduce(lambda one, other: _product(one, other, rng), parts)
     if kind is MaternKernel:
-        frequencies, weights = _matern_waves(kernel.nu.item(), dim, count, rng)
+        frequencies, weights = matern_waves(kernel.nu.item(), dim, count, rng)
         metric = kernel.metric(dim).detach().cpu().numpy()
         return Waves(metric @ frequencies if metric.ndim == 2 else metric[:, None] * frequencies, weights)
     if kind in (known.MaternKernel, known.RBFKernel, known.RQKernel):
-        frequencies, weights = _matern_waves(getattr(kernel, "nu", math.inf), dim, count, rng)
+        frequencies, weights = matern_waves(getattr(kernel, "nu", math.inf), dim, count, rng)
         if kind is known.RQKernel:  # A mixture of squared exponentials.
             frequencies = frequencies * np.sqrt(
                 rng.gamma(kernel.alpha.item(), 1 / kernel.alpha.item(), count)

@@ -25,7 +25,7 @@ Model = TypeVar("Model", bound=LocalModule)
 
 _SETTINGS = ("anisotropy", "neighbors", "engine", "coordinates", "products", "limits", "neighborhood")
 _COLUMNS = ("columns", "covariate_columns")
-_BUFFERS = ("checked_distance", "local_scale", "chosen_neighborhood", "spikes", "output_values")
+_BUFFERS = ("checked_distance", "local_scale", "chosen_neighborhood", "spikes", "output_values", "history")
 _PARTS = (
     "covar_module",
     "mean_module",
@@ -72,6 +72,7 @@ def to_record(model: LocalModule) -> dict[str, Any]:
 def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
     """The model that ``to_record`` described."""
     record = record if "limits" in record["settings"] or "groups" in record else _from_version_1(record)
+    record = record | {"state": {"history": torch.zeros(0)} | record["state"]}  # Format 2 has none.
     for name in set(_BUFFERS) - record["state"].keys():
         raise ValueError(f"it lacks {name}.")
     model = _with_default_modules(kind, record, slice(None))
@@ -151,7 +152,7 @@ def _has_default_modules(model: LocalModule, record: dict[str, Any]) -> bool:
         return {
             name: (value.shape, value.dtype)
             for name, value in other.state_dict().items()
-            if name not in ("spikes", "per_day", "output_values")
+            if name not in ("spikes", "per_day", "output_values", "history")
         }
 
     default = _with_default_modules(type(model), record, slice(1))

@@ -38,6 +38,8 @@ class FitReport:
         neighborhood: Its rule: ``"nearest"`` or ``"sectors"``.
         outliers: The rows that its fit left out, counted from 0.
         check: The default fit's check on itself, if there were rows to spare for one.
+        history: The parts of a stack's history that it kept, of ``"levels"``, ``"pattern"``, ``"slopes"`` and
+            ``"covariation"``.
     """
 
     method: str
@@ -53,3 +55,4 @@ class FitReport:
     neighborhood: str | None = None
     outliers: tuple[int, ...] = ()
     check: SelfCheck | None = None
+    history: tuple[str, ...] = ()

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_muygps.core.geometry import MetricIndex, version_of
+from torch_muygps.core.history.table import History, Record
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.repeats import Repeats
 
@@ -54,6 +55,7 @@ class Caches:
 
     def __init__(self) -> None:
         self.warned_of_distance, self._lock = False, threading.RLock()
+        self._history: tuple[Tensor, int, History] | None = None
         self._forget(None)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -143,6 +145,24 @@ class Caches:
         return data.pooled(
             repeats, data.inputs[repeats.first] if data.inputs.requires_grad else inputs
         ), caches
+
+    @_in_turn
+    def history(self, packed: Tensor, data: Callable[[], TrainingData]) -> History | None:
+        """What a ``packed`` record stands for, with the indexes of its places and dates."""
+        if len(packed) == 0:
+            self._history = None
+        elif (
+            self._history is None
+            or not self._history[0].is_set_to(packed)
+            or self._history[1] != version_of(packed)
+        ):
+            with torch.inference_mode(False):
+                self._history = (
+                    packed.detach(),
+                    version_of(packed),
+                    History(Record.of(packed.detach()), data().embed),
+                )
+        return self._history and self._history[2]
 
     def expire(self) -> None:
         """Make the next training step check its index."""

@@ -1,6 +1,6 @@
 """Evaluation mode: the joint distribution at batches of points, under autograd."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from linear_operator.operators import CatLinearOperator, DenseLinearOperator, LinearOperator
@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_muygps._support.checks import require_memory
+from torch_muygps.core.history.table import TrendError
 from torch_muygps.core.local.fantasy import Fantasies
 from torch_muygps.core.local.process import LocalProcess, Located
 from torch_muygps.errors import InputError, NumericalError
@@ -22,7 +23,11 @@ _LARGEST_DENSE_STACK = 1024
 class Joint(NamedTuple):
     """The ``mean`` (``... x m x q``) at transformed inputs, any local scale in that shape, and what the
     stationary covariance is made of. ``queries`` are the points of ``Located``, ``rows`` has the training row
-    of each site in the field, and ``own_fields`` has each output's, if their kernels differ."""
+    of each site in the field, and ``own_fields`` has each output's, if their kernels differ.
+
+    ``variance`` is that of the whole error, as a share of the local scale. Of that, ``kriging_variance`` is
+    the field's, and the rest is the ``trend_errors``, whose variances are such shares too.
+    """
 
     mean: Tensor
     factor: Tensor | None
@@ -35,6 +40,8 @@ class Joint(NamedTuple):
     variance: Tensor
     rows: Tensor
     own_fields: list[Field] | None
+    kriging_variance: Tensor
+    trend_errors: list[TrendError]
 
     def covariance(
         self, scale: Tensor, outputs: int | list[int], dtype: torch.dtype, products: str
@@ -69,13 +76,32 @@ class Joint(NamedTuple):
         )
         parts = (queries.unsqueeze(-3), self.neighbors.unsqueeze(-3), self.weights, self.noise)
         points, neighbors, weights, noise = map(select, parts)
-        return JointCovariance(
-            *(points, neighbors, weights, noise, variance, scale.sqrt()),
-            sites=sites,
-            theta=theta,
-            correlator=correlator,
-            result_dtype=dtype,
-        )
+        own = select(self.kriging_variance[..., None])[..., 0]
+        shared: dict[str, Any] = {
+            "sites": sites,
+            "theta": theta,
+            "correlator": correlator,
+            "result_dtype": dtype,
+        }
+        total = JointCovariance(points, neighbors, weights, noise, own, scale.sqrt(), **shared)
+        for between, share in (error for error in self.trend_errors if error.variance.any()):
+            correlator, theta, sites, queries = prepare(between.field, between.queries, products)
+            shape, shared = (
+                (*self.mean.shape[:-2], 1, self.mean.shape[-1], -1),
+                shared | {"sites": sites, "theta": theta, "correlator": correlator},
+            )
+            parts = queries, between.neighbors, between.weights, noise_ratio(between.field, between.neighbors)
+            share, own = (
+                select(share.view(*shape[:-3], *shape[-2:]).mT[..., None]),
+                select(between.variance.view(shape)),
+            )
+            # The square root has no slope at zero, where a query has no such error.
+            amplitude = (scale * share[..., 0]).clamp_min(1e-300).sqrt()
+            points, neighbors, weights, noise = (select(part.reshape(shape)) for part in parts)
+            total = total + JointCovariance(
+                points, neighbors, weights, noise, own[..., 0], amplitude, **shared
+            )
+        return total
 
 
 class _Neighborhoods(NamedTuple):
@@ -219,16 +245,15 @@ def joint(
         )
     noise = noises[0].unsqueeze(-3) if len(noises) == 1 else torch.stack(noises, -3)
     # The floor keeps the gradient of a standard deviation finite at an observed point.
-    return Joint(
-        mean,
-        near.factor,
-        located.features,
-        near.fields[0],
-        located.points,
-        neighbors,
-        weights,
-        noise,
-        variance.clamp_min(PIVOT_FLOOR),
-        near.rows,
-        near.fields if hyper.is_separate else None,
-    )
+    whole = variance = variance.clamp_min(PIVOT_FLOOR)
+    errors = []
+    if located.variance is not None:
+        unit = (hyper.scale() * (1 if near.factor is None else near.factor.mT)).expand_as(mean.mT)
+        whole, sites = variance + (located.variance / unit).mT, located.sites.expand(*unit.shape[:-1], -1)
+        errors = [
+            TrendError(between, own / unit.flatten(0, -2))
+            for between, own in process.trend.errors(sites.flatten(0, -2))
+        ]
+    own_fields = near.fields if hyper.is_separate else None
+    parts = near.fields[0], located.points, neighbors, weights, noise, whole, near.rows, own_fields
+    return Joint(mean, near.factor, located.features, *parts, variance, errors)

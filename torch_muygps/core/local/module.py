@@ -62,6 +62,7 @@ class LocalModule(GP):
     chosen_neighborhood: Tensor
     spikes: Tensor
     output_values: Tensor
+    history: Tensor
     is_shard = False
     # Old pickles lack these.
     limits: tuple[Any, Any] | None = None
@@ -182,6 +183,7 @@ class LocalModule(GP):
         return {
             "chosen_neighborhood": chosen.to(self.train_targets.device),
             "local_scale": table.to(self.train_targets),
+            "history": self.train_targets.new_zeros(0),
             "output_values": self.train_targets.new_zeros(0, 0),
             "spikes": self.train_targets.new_zeros(
                 0, self.train_inputs[0].shape[1] + 2 * self.num_outputs + 1
@@ -259,8 +261,9 @@ class LocalModule(GP):
         """The modules that hold the hyperparameters now."""
         modules = self.covar_module, self.mean_module, self.likelihood, self.trend_module
         further = tuple(part for part in self.children() if isinstance(part, Term))
+        history = self.caches.history(self.history, lambda: self.training_data)
         return Hyperparameters(
-            self, self.num_outputs, *modules, further, self.local_scale, self.output_values
+            self, self.num_outputs, *modules, further, self.local_scale, self.output_values, history
         )
 
     def add_term(self, name: str, term: Term) -> None:
@@ -289,7 +292,17 @@ class LocalModule(GP):
                 data, not learns_noise, any(term.reads_covariates for term in hyper.further_terms)
             )
         return LocalProcess(
-            *(data, hyper, self.mean_at, self.spikes, choice.rule(), choice, self.neighbors, self.engine),
+            *(
+                data,
+                hyper,
+                self.mean_at,
+                self.spikes,
+                self.history,
+                choice.rule(),
+                choice,
+                self.neighbors,
+                self.engine,
+            ),
             *(caches, self.checked_distance, self._richest_metric, RowPool()),
         )
 
@@ -332,7 +345,8 @@ class LocalModule(GP):
 
         A rotated metric adds ``shear``, covariates add ``coefficients`` and groups ``group_nugget``. Scalars
         are floats. What each output has for itself comes again, a row for each, as ``output_nugget`` and so
-        on. ``Normalize`` and ``Standardize`` are undone. Under a nonlinear transform the units are
+        on. A stack's fit may add its ``history``, packed into one vector.
+        ``Normalize`` and ``Standardize`` are undone. Under a nonlinear transform the units are
         its output's.
         """
         return self.process(pooled=False).hyperparameters()
@@ -342,7 +356,8 @@ class LocalModule(GP):
 
         The model becomes the stationary GP with these values: a local scale that ``fit`` learned is
         dropped, and so are its choice of neighbours and its handling of outliers. All outputs share what is
-        set, unless its name starts with ``output_``.
+        set, unless its name starts with ``output_``. A stack's history stays, since the kernel describes what
+        that leaves. Setting both ``mean`` and ``scale`` without it drops it, as does ``history=[]``.
         """
         # Another model's fit may have used a richer metric than this one starts with.
         is_richer = bool({"shear", "output_shear"} & values.keys()) or (
@@ -472,6 +487,7 @@ class LocalModule(GP):
         if (name := f"{prefix}spikes") in state_dict:
             state_dict[name] = self._own_spikes(state_dict[name])
             self.spikes = self.spikes.new_zeros(state_dict[name].shape)
-        if (name := f"{prefix}output_values") in state_dict:
-            self.output_values = self.output_values.new_zeros(state_dict[name].shape)
+        for name in ("output_values", "history"):
+            if prefix + name in state_dict:
+                setattr(self, name, self.get_buffer(name).new_zeros(state_dict[prefix + name].shape))
         GP._load_from_state_dict(self, state_dict, prefix, *args)

@@ -46,7 +46,7 @@ class NeighborhoodChoice(NamedTuple):
 
     @staticmethod
     def upgraded(saved: Tensor | None) -> Tensor:
-        """``chosen`` from any file. Format 1 has none, and format 2 says only whether it came from format 1."""
+        """``chosen`` from any file. Format 1 has none, and in format 2 one entry stands for three."""
         saved = torch.zeros(4, dtype=torch.long) if saved is None else saved
         added = [1, 0] if saved[_POOLS] else [0, 200]
         return saved if len(saved) > _COMMAND_COUNT else torch.cat([saved, saved.new_tensor(added)])

@@ -82,6 +82,7 @@ class Predictor:
         mean, latent, factor, nearest = self._krige(Queries(located.sites, located.points))
         warn_of_distance(process, nearest)
         mean += located.mean
+        latent = _with_trend_error(latent, located.variance, factor)
         features, unshared = located.features, process.hyper.shared_sum.query_noise(located.points)
         known = data.typical_noise() if given is None else data.transforms.noise(features, mean, given)
         del located
@@ -99,11 +100,13 @@ class Predictor:
         )
         inputs, targets, covariates, noise, *_ = data.original
         features = data.transforms.features(inputs, observed=True)
-        prior_mean = process.trend.smooth(features, covariates)
+        unspiked = process.trend._replace(spikes=process.spikes[:0])
+        prior_mean, uncertain = unspiked.at(features, covariates, data.to_sites(features, "train_X"))
         if (repeats := data.repeats) is not None:
             factor = None if factor is None else factor[repeats.site]
             variances = process.hyper.predictive_variance(known=noise).expand_as(prior_mean)
             mean, latent = repeats.given_the_others(mean, latent, targets - prior_mean, variances)
+        latent = _with_trend_error(latent, uncertain, factor)
         return as_prediction(process, features, mean + prior_mean, latent, noise, factor, features.dtype)
 
     def rule(self) -> NeighborhoodRule:
@@ -138,6 +141,11 @@ class Predictor:
                 bar.update(rows.stop - rows.start)
         warn_of_jitter(jitter)
         return mean, latent, factor, nearest * self.process.metric().abs().max()
+
+
+def _with_trend_error(latent: Tensor, variance: Tensor | None, factor: Tensor | None) -> Tensor:
+    """Add its ``variance`` in such a way that the local scale, which is applied later, leaves it alone."""
+    return latent if variance is None else latent + (variance if factor is None else variance / factor)
 
 
 def as_prediction(

@@ -1,13 +1,14 @@
 """The local Gaussian process itself: data and hyperparameters, joined by a search and a solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torch_muygps._support.checks import as_tensor
 from torch_muygps.core.geometry import (
     HeldMetric,
     MetricIndex,
@@ -16,6 +17,7 @@ from torch_muygps.core.geometry import (
     is_plain_matern,
     search_metric,
 )
+from torch_muygps.core.history.table import History, Record
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import TrainingData
@@ -25,12 +27,14 @@ from torch_muygps.core.local.trend import Trend
 from torch_muygps.core.local.units import read_in_data_units, write_in_data_units
 from torch_muygps.core.local_scale import LocalScale, scale_features
 from torch_muygps.distributions import StandardNormal
+from torch_muygps.errors import InputError
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Field, Kriged
 from torch_muygps.kriging.solver import Solver
 from torch_muygps.neighbors.correlated import rises_with_distance
 from torch_muygps.neighbors.rule import NeighborhoodRule
 
 _EVALUATIONS_PER_FIT = 50
+_WHOLE_MODEL = {"mean", "scale"}  # Whoever sets or trains both starts afresh, without a history.
 
 
 class Located(NamedTuple):
@@ -41,12 +45,14 @@ class Located(NamedTuple):
         sites: Embedded, in float64, for the search.
         points: The sites followed by the terms' columns, for the engines.
         mean: The prior mean, ``... x q x m``, in float64.
+        variance: That of its error, in the same shape, if it has any.
     """
 
     features: Tensor
     sites: Tensor
     points: Tensor
     mean: Tensor
+    variance: Tensor | None
 
 
 class Observations(NamedTuple):
@@ -63,6 +69,7 @@ class Observations(NamedTuple):
     sites: Tensor
     points: Tensor
     mean: Tensor
+    variance: Tensor | None
     residuals: Tensor
     noise: Tensor | None
     covariates: Tensor | None
@@ -75,6 +82,7 @@ class LocalProcess:
 
     Attributes:
         smooth_mean, spikes: See ``Trend``.
+        packed_history: The model's buffer for the ``Record`` of a history.
         rule: Which rows a query is predicted from.
         choice: What the model's user and its last fit have said about that.
         backend: The name of the neighbour search.
@@ -89,6 +97,7 @@ class LocalProcess:
     hyper: Hyperparameters
     smooth_mean: Callable[[Tensor, Tensor | None], Tensor]
     spikes: Tensor
+    packed_history: Tensor
     rule: NeighborhoodRule
     choice: NeighborhoodChoice
     backend: str
@@ -102,20 +111,42 @@ class LocalProcess:
 
     def hyperparameters(self) -> dict[str, Any]:
         """The values by name, in the data's units."""
-        return read_in_data_units(self.data, self.hyper)
+        values = read_in_data_units(self.data, self.hyper)
+        return values if self.hyper.history is None else values | {"history": self.packed_history.detach()}
 
     def set_hyperparameters(self, values: dict[str, Any]) -> None:
         """Set some of ``hyperparameters()``."""
-        write_in_data_units(self.data, self.hyper, values)
+        packed = as_tensor(values.get("history", ()), "history").detach()
+        if len(packed) and Record.of(packed).places.shape[1:] + Record.of(packed).place_variance.shape != (
+            self.data.inputs.shape[1],
+            self.data.outputs,
+        ):
+            raise InputError("history is that of a model with other numbers of inputs or outputs.")
+        write_in_data_units(
+            self.data, self.hyper, {name: values[name] for name in values if name != "history"}
+        )
+        if "history" in values or values.keys() >= _WHOLE_MODEL:
+            self.keep_history(packed.clone())
         self._forget_extras()
         self.caches.expire()
         if "lengthscale" in values or "shear" in values:
             self.checked_distance.fill_(torch.inf)
 
-    def forget_fit(self) -> None:
-        """Go back to the stationary GP with the shared hyperparameters."""
+    def forget_fit(self, names: Sequence[str]) -> Self:
+        """Go back to the stationary GP with the shared hyperparameters, before ``names`` are trained."""
         self.hyper.output_values.resize_(0, 0)
         self._forget_extras()
+        return self.keep_history(self.packed_history[:0].clone()) if {*names} >= _WHOLE_MODEL else self
+
+    def with_history(self, record: Record | None) -> Self:
+        """This process with another history, or none. The model keeps its own."""
+        history = None if record is None else History(record, self.data.embed)
+        return replace(self, hyper=replace(self.hyper, history=history))
+
+    def keep_history(self, packed: Tensor) -> Self:
+        """Give the model a ``packed`` record, or an empty one, and return the process that has it."""
+        self.packed_history.data = packed.to(self.packed_history)  # Whoever holds the old one keeps it.
+        return self.with_history(Record.of(self.packed_history.detach()) if len(packed) else None)
 
     def _forget_extras(self) -> None:
         """Drop what a fit learned beyond the hyperparameters, which holds only for those that it found."""
@@ -155,8 +186,9 @@ class LocalProcess:
         shape, flat = features.shape[:-1], sites.flatten(0, -2)
         covariates = None if covariates is None else covariates.expand(*shape, -1).flatten(0, -2)
         points = self.hyper.shared_sum.points(flat, covariates, None if groups is None else groups.flatten())
-        mean = self.trend.at(features.flatten(0, -2), covariates, flat)
-        return Located(features, sites, points.unflatten(0, shape), mean.unflatten(0, shape))
+        mean, variance = self.trend.at(features.flatten(0, -2), covariates, flat)
+        variance = None if variance is None else variance.unflatten(0, shape)
+        return Located(features, sites, points.unflatten(0, shape), mean.unflatten(0, shape), variance)
 
     def index_metric(self) -> Tensor:
         """The metric of ``index``."""
@@ -175,7 +207,11 @@ class LocalProcess:
     def is_plain_dense_gp(self) -> bool:
         """Whether the kernel, the mean and the likelihood alone say all that it predicts."""
         extras = self.hyper.has_local_scale or self.hyper.is_separate or len(self.spikes) or self.data.limits
-        return self.rule.count >= self.data.count and not extras and not self.hyper.further_terms
+        return (
+            self.rule.count >= self.data.count
+            and not extras
+            and not (self.hyper.further_terms or self.hyper.history)
+        )
 
     def solver(self, blocks: float, k: int, repeatable: bool = False) -> Solver:
         """The solver for a job of ``blocks`` neighbourhoods of ``k`` points. See ``Solver.choose``."""

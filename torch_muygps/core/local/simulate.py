@@ -35,7 +35,13 @@ BLOCK = 32
 
 _NEIGHBORS_PER_CHUNK = 2**21
 _WIDEST_NORMAL, _KNOTS = 8.0, 4096
-_KERNEL_AND_NUGGET, _GROUP_OFFSET, _NEW_NOISE, _ADDED_TERMS = range(4)  # The streams of random numbers.
+_KERNEL_AND_NUGGET, _GROUP_OFFSET, _NEW_NOISE, _TREND, _ADDED_TERMS = (
+    0,
+    1,
+    2,
+    3,
+    5,
+)  # Streams of random numbers.
 
 
 class Conditioning(NamedTuple):
@@ -102,7 +108,7 @@ class Simulation:
             own = output % len(result.weights)
             spread = (scale[output] * (1 if result.factor is None else result.factor[output])).sqrt()
             error = self._stationary_errors(given, block, output, own) * spread.reshape(-1, 1)
-            variance = spread.square() * result.variance[own]
+            variance = spread.square() * result.variance[output % len(result.variance)]
             if given.noise is not None and given.keys is not None:
                 fresh = keyed_normals((self.seed, output, _NEW_NOISE), given.keys, block)
                 error, variance = (
@@ -130,9 +136,14 @@ class Simulation:
             stream = _GROUP_OFFSET if isinstance(term, GroupOffsets) else _ADDED_TERMS + place
             prior = term.draw(replace(draws, stream=stream) if place else draws)
             observed, truth = observed + prior(seen), truth + prior(asked)
-        return truth - embedding_bag(
+        error = truth - embedding_bag(
             given.places, observed, per_sample_weights=result.weights[own], mode="sum"
         )
+        for stream, (between, variance) in enumerate(result.trend_errors, _TREND):
+            error = error + variance[:, output, None].clamp_min(1e-300).sqrt() * between.draw(
+                replace(draws, stream=stream)
+            )
+        return error
 
     def values(self, given: Conditioning, errors: Tensor) -> Tensor:
         """The draws with these ``errors``, in the data's units and within its limits."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_muygps.core.history.table import TrendError
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.spikes import Spikes
@@ -15,7 +16,7 @@ TREND_NAMES = ("mean", "coefficients")
 
 
 class Trend(NamedTuple):
-    """The mean module, the covariates' slopes and the outliers' spikes, added up.
+    """The mean module, the covariates' slopes, a stack's history and the outliers' spikes, added up.
 
     Attributes:
         smooth: The first two (``q x m``), at ``q x d`` transformed inputs and their covariates.
@@ -29,12 +30,19 @@ class Trend(NamedTuple):
     spikes: Tensor
     metric: Callable[[], Tensor]
 
-    def at(self, features: Tensor, covariates: Tensor | None, sites: Tensor) -> Tensor:
-        """The prior mean, ``q x m``, at ``q x d`` transformed inputs and their sites."""
-        mean = self.smooth(features, covariates)
-        if len(self.spikes) == 0:
-            return mean
-        return mean + Spikes.of(self.spikes, self.data.outputs).at(self.data, self.metric(), sites)
+    def at(self, features: Tensor, covariates: Tensor | None, sites: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The prior mean, ``q x m``, at ``q x d`` transformed inputs, and the variance of any error in it."""
+        mean, variance = self.smooth(features, covariates), None
+        if self.hyper.history is not None:
+            expected, variance = self.hyper.history.at(sites)
+            mean = expected.add_(mean)
+        if len(self.spikes):
+            mean = mean + Spikes.of(self.spikes, self.data.outputs).at(self.data, self.metric(), sites)
+        return mean, variance
+
+    def errors(self, sites: Tensor) -> list[TrendError]:
+        """The independent parts of its error at ``q x d`` sites."""
+        return [] if self.hyper.history is None else self.hyper.history.errors(sites)
 
     def design(
         self, features: Tensor, covariates: Tensor | None, with_mean: bool

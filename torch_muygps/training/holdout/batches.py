@@ -40,10 +40,10 @@ def sample_rows(count: int, size: int, rng: np.random.Generator, device: torch.d
 
 
 def sample_training_rows(process: LocalProcess, size: int, rng: np.random.Generator) -> Tensor:
-    """At most ``size`` distinct training rows, and no outlier."""
+    """At most ``size`` distinct training rows, and no outlier or hidden row."""
     count = process.data.count
     rows = sample_rows(count, min(size, count), rng, process.data.device)
-    return rows[process.pool.is_sound(rows)]
+    return rows[process.pool.is_visible(rows)]
 
 
 def sample_targets(
@@ -76,30 +76,34 @@ def leave_one_out_batch(process: LocalProcess, size: int, rng: np.random.Generat
     return leave_rows_out(process, sample_targets(process, size, rng))
 
 
-def predecessors(process: LocalProcess, sites: Tensor, places: Tensor) -> Tensor:
-    """For each of the rising ``places`` in an order of ``sites``, the places of its nearest earlier ones.
+def predecessors(points: Tensor, places: Tensor, count: int, backend: str = "auto") -> Tensor:
+    """For rising ``places`` in an order of ``points``, the places of the ``count`` nearest earlier ones.
 
     Predicting each site from these is Vecchia's approximation to the likelihood. In a random order the early
     sites are far apart and the late ones close, so every distance that the data hold has its say.
     """
-    points, k = process.index().locate(sites), min(process.rule.count, len(sites) - 1)
+    k = min(count, len(points) - 1)
     start = max(_COMPARED_DIRECTLY, k + 1)
     early = places[places < start]
     distances = squared_distances(points[early], points[:start])
-    distances.masked_fill_(torch.arange(distances.shape[1], device=sites.device) >= early[:, None], torch.inf)
+    distances.masked_fill_(
+        torch.arange(distances.shape[1], device=points.device) >= early[:, None], torch.inf
+    )
     distances, found = distances.topk(k, largest=False)
     parts = [found.masked_fill(distances.isinf(), EMPTY)]
-    while start < len(sites):  # Later sites see those before their stage, which one index serves.
+    while start < len(points):  # Later sites see those before their stage, which one index serves.
         stop = int(start * _STAGE_GROWTH)
         if len(stage := places[(places >= start) & (places < stop)]):
-            parts.append(build_index(points[:start], process.backend).query(points[stage], k)[1])
+            parts.append(build_index(points[:start], backend).query(points[stage], k)[1])
         start = stop
     return torch.cat(parts)
 
 
 def in_order(process: LocalProcess, order: Tensor, places: Tensor) -> Batch:
     """The rows at these ``places`` of an ``order`` of rows, each with its ``predecessors``."""
-    found = predecessors(process, process.data.sites(order), places)
+    found = predecessors(
+        process.index().locate(process.data.sites(order)), places, process.rule.count, process.backend
+    )
     return Batch(order[places], order[found].masked_fill(found == EMPTY, EMPTY))
 
 

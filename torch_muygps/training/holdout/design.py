@@ -1,5 +1,6 @@
 """One description of what to hold out, for training on it and for validating."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch_muygps.training.holdout import batches
 from torch_muygps.training.holdout.batches import Batch, joined, neighbor_distances, sample_training_rows
 from torch_muygps.training.holdout.gaps import gap_matched_batch
 from torch_muygps.training.holdout.groups import leave_groups_out
+from torch_muygps.training.holdout.hidden import HiddenRows
 from torch_muygps.training.holdout.likelihood import likelihood_batch
 from torch_muygps.training.holdout.masks import Folds, Splitter
 
@@ -24,6 +26,7 @@ _SAMPLERS = {
 }
 _PILOT_SIZE, _PILOT_NEIGHBORS, _CENSUS_SIZE = 256, 12, 4096
 _MOST_TRUST = 0.9
+_HIDDEN_GAPS = 2000.0  # A count by distance would take the other dates for a gap's rim.
 _FEWEST_TERMS = 32  # They are drawn by chance, so a request for fewer could bring none.
 
 
@@ -38,16 +41,20 @@ class HoldOutDesign:
         queries: The ``q x d`` sites where predictions are wanted, if they are known.
         new_groups: The share of the queries that are of groups without training rows.
         gaps_for_half: The number of independent gaps at which ``trust`` is half of its most.
+        hidden: Rows that are hidden altogether. They are then the batch.
     """
 
     kind: str = "loo"
     queries: Tensor | None = None
     new_groups: float = 0.0
     gaps_for_half: float = 1000.0
+    hidden: HiddenRows | None = None
 
     @torch.no_grad()
     def batch(self, process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
         """About ``size`` training points, each with its own neighbours. Others may still see each of them."""
+        if self.hidden is not None:
+            return self.hidden.batch(process, size, rng)
         parts = []
         if apart := round(self.new_groups * min(size, process.data.count)):
             parts.append(leave_groups_out(process, apart, rng))
@@ -64,6 +71,8 @@ class HoldOutDesign:
 
         Errors in one gap go together, so that depends on how many such gaps the data have room for.
         """
+        if self.hidden is not None:
+            return _MOST_TRUST * _HIDDEN_GAPS / (_HIDDEN_GAPS + self.gaps_for_half)
         rule = replace(process.rule, count=min(process.rule.count, _PILOT_NEIGHBORS), by_sector=False)
         batch = self.batch(replace(process, rule=rule), _PILOT_SIZE, rng)
         batch = Batch(*(part[:_PILOT_SIZE] for part in batch))
@@ -94,13 +103,20 @@ class HoldOutDesign:
         groups: np.ndarray | None = None,
         folds: int | None = None,
         share: float | None = None,
+        copies: Callable[[np.random.Generator], np.ndarray | None] | None = None,
     ) -> Folds:
-        """Folds of the ``n x d`` sites to remove altogether. ``cross_validate`` describes the options."""
+        """Folds of the ``n x d`` sites to remove altogether. ``cross_validate`` describes the options.
+
+        In a stack, ``copies`` draws a mask of rows that is like its gaps.
+        """
         gaps = None if self.queries is None or len(self.queries) == 0 else self.queries.cpu().numpy()
         splitter = Splitter(sites, gaps, seed, folds)
         if share:
             return splitter.at_random(share)
-        if design == "auto" and (groups is None or self.new_groups <= 0.5 or np.ptp(groups) == 0):
+        is_open = design == "auto" and (groups is None or self.new_groups <= 0.5 or np.ptp(groups) == 0)
+        if copies is not None and (is_open or design == "gaps") and (found := splitter.copied(copies)):
+            return found
+        if is_open:
             return splitter.choose()
         if design in ("auto", "groups"):
             if groups is None:

@@ -124,6 +124,12 @@ class Splitter:
                     break
         return self._measured("gaps", masks) if masks else None
 
+    def copied(self, copies: Callable[[np.random.Generator], np.ndarray | None]) -> Folds | None:
+        """A fold for each mask that ``copies`` draws. Being like the gaps, they are as far from the data."""
+        generator = self._generator()
+        masks = [mask for _ in range(self.runs) if (mask := copies(generator)) is not None]
+        return Folds("gaps", masks, 1.0) if masks else None
+
     def _generator(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
 

@@ -82,7 +82,7 @@ def from_all_rows(task: FitTask, batch: Batch) -> tuple[Tensor, BatchPrediction]
     places = process.index().locate(seen.sites)
     distances = squared_distances(places[rows], places)
     hidden = distances < distances.gather(1, neighbors).amax(1, keepdim=True)
-    hidden |= ~process.pool.is_sound(torch.arange(len(places), device=rows.device))
+    hidden |= ~process.pool.is_visible(torch.arange(len(places), device=rows.device))
     if groups is not None and task.design.new_groups:
         is_mate = groups[rows, None] == groups
         hidden |= is_mate & ~is_mate.gather(1, neighbors).any(1, keepdim=True)

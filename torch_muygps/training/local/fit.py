@@ -25,6 +25,7 @@ from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.batches import FEW_POINTS, farthest_distance
 from torch_muygps.training.local.acquisition import ACQUISITIONS
 from torch_muygps.training.local.check import COVERAGE_SLACK, as_predicted, check_fit
+from torch_muygps.training.local.history import HistoryFit
 from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.methods import METHODS, PAPER_METHODS, MethodOptions, by_default
 from torch_muygps.training.local.objective import FitTask, Solution, Stream
@@ -129,7 +130,7 @@ def fit_local(
         nullcontext() if stationary else serial_blas(),
         progress_bar("fit", None, progress, unit="step") as bar,
     ):
-        process.forget_fit()
+        process = process.forget_fit(trained_names(process.hyper, wanted))
         count = process.data.count
         reserve = 0.0 if stationary else _RESERVE * count / (count + _ROWS_FOR_HALF_RESERVE)
         held = HeldMetric() if count > _ROWS_SLOW_TO_INDEX and not stationary else None
@@ -141,7 +142,10 @@ def fit_local(
         task = FitTask(
             process, names, LOSSES[loss], sampler, size, random, is_default, bar, design, not stationary
         )
-        report = _conclude(run(task, options), method, options.levels, seed)
+        if not stationary:
+            queries = None if predict_at is None else process.data.queries(predict_at, "predict_at")
+            options = replace(options, history=HistoryFit.of(task, queries))
+        report = _conclude(run(task, options), method, options, seed)
         if separate_outputs is None and not stationary and (cost := cost_of_sharing(task)):
             warn(cost, AccuracyWarning, stacklevel=3)
         return report
@@ -205,8 +209,9 @@ def nothing_to_learn(cause: str, method: str, hyperparameters: dict[str, Any], s
 
 
 @torch.no_grad()
-def _conclude(solution: Solution, method: str, levels: list[float], seed: int) -> FitReport:
+def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int) -> FitReport:
     """Put the model in the chosen state, and report what it reaches on the batch."""
+    levels = options.levels
     task, converged, message = solution.objective.task, solution.converged, solution.message
     process, (error, variance, _, jitter) = task.process, solution.adopt()
     covered = process.standard_error().coverage(error / variance.sqrt(), levels).tolist()
@@ -219,11 +224,10 @@ def _conclude(solution: Solution, method: str, levels: list[float], seed: int) -
             covered = process.standard_error().coverage(error / variance.sqrt(), levels).tolist()
         worst = np.abs(np.subtract(covered, levels)).argmax()
         message += f" The level missed most is {levels[worst]:g}, with coverage {covered[worst]:.3f}."
-    (check, failures), rule, outliers = (
-        check_fit(task, levels),
-        process.choice.rule(),
-        sorted(set(task.outliers)),
-    )
+    (check, failures), rule = check_fit(task, levels), process.choice.rule()
+    if parts := () if options.history is None else options.history.finish():
+        message += f" It predicts from each place's history, with its {', '.join(parts)}."
+    outliers = sorted(set(task.outliers))
     keep_as_spikes(task)
     converged, message = converged and not failures, " ".join([message, *failures])
     if outliers:
@@ -248,7 +252,7 @@ def _conclude(solution: Solution, method: str, levels: list[float], seed: int) -
         converged,
         message,
         final,
-        process.hyperparameters(),
+        task.process.hyperparameters(),
         task.steps,
         reached,
         seed,
@@ -256,4 +260,5 @@ def _conclude(solution: Solution, method: str, levels: list[float], seed: int) -
         neighborhood="sectors" if rule.by_sector else "nearest",
         outliers=tuple(outliers),
         check=check,
+        history=parts,
     )

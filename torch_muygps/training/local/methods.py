@@ -9,6 +9,7 @@ import numpy as np
 from torch_muygps.training.local.boxes import Box, box_around, wide_box
 from torch_muygps.training.local.descent import descend, drop_doubtful_nugget, explore, with_matched_scale
 from torch_muygps.training.local.grid import search_grid
+from torch_muygps.training.local.history import HistoryFit
 from torch_muygps.training.local.multipliers import MultiplierSearch, Schedule
 from torch_muygps.training.local.objective import FitTask, Objective, Solution
 from torch_muygps.training.local.outliers import screen_outliers
@@ -35,6 +36,7 @@ class MethodOptions:
     acquisition: str
     grid: Any
     separates: bool = False
+    history: HistoryFit | None = None
 
 
 def by_default(task: FitTask, options: MethodOptions) -> Solution:
@@ -44,6 +46,7 @@ def by_default(task: FitTask, options: MethodOptions) -> Solution:
     """
     start = _with_trend(_descend(task, options, _explore_robustly, _STATISTICAL_TOLERANCE))
     start.adopt()
+    start = start if options.history is None else options.history.after_descent(start)
     count = choose_count(task)
     ordered = fit_local_scale(task, count, _WARM_COVERAGE, options.levels, options.acquisition)
     if ordered is not None:

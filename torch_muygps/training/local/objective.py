@@ -24,14 +24,14 @@ from torch_muygps.training.local.space import SearchSpace
 from torch_muygps.training.local.trend import estimate_trend
 
 _SAMPLE_SIZE = 4096
-_SMALLEST_FACTOR = 1e-14
+_SMALLEST_FACTOR, _SCALE_ITERATIONS = 1e-14, 30
 _ISOTROPY_WEIGHT, _ISOTROPY_WIDTH = 1.0, 1.0  # Of the prior on each shear and each log ratio of lengthscales.
 
 
 class Stream(IntEnum):
     """What a fit draws random numbers for. A seed's results depend on these values."""
 
-    SAMPLE, BATCH, TREND, SEARCH, NEIGHBORS, QUERIES, CHECK, LOCAL_SCALE, SHARING = range(9)
+    SAMPLE, BATCH, TREND, SEARCH, NEIGHBORS, QUERIES, CHECK, LOCAL_SCALE, SHARING, HIDDEN = range(10)
 
 
 @dataclass
@@ -102,14 +102,19 @@ class FitTask:
         return self.without_outliers(self.sampler(self.process, size, self.random(Stream.BATCH)))
 
     def without_outliers(self, batch: Batch) -> Batch:
-        """``batch`` with no outlier among its neighbours."""
+        """``batch`` with no outlier or hidden row among its neighbours."""
         return batch._replace(
-            neighbors=batch.neighbors.where(self.process.pool.is_sound(batch.neighbors), EMPTY)
+            neighbors=batch.neighbors.where(self.process.pool.is_visible(batch.neighbors), EMPTY)
         )
 
     def leave_out(self, outliers: Tensor) -> None:
         """Train without these rows from now on, with bounds that owe nothing to them."""
         self.process = replace(self.process, pool=self.process.pool._replace(outliers=outliers))
+        self._lay_out_search()
+
+    def switch(self, process: LocalProcess, design: HoldOutDesign, sampler: Sampler) -> None:
+        """Train this process from now on, on batches from this ``sampler``."""
+        self.process, self.design, self.sampler = process, design, sampler
         self._lay_out_search()
 
     def keep_to(self, names: Sequence[str]) -> None:
@@ -155,6 +160,8 @@ class BatchPrediction(NamedTuple):
             None if seen.noise is None else seen.noise[rows],
             1.0 if seen.shares is None else seen.shares[rows, None],
         )
+        if seen.variance is not None:  # The history's error does not follow the scale either.
+            known = seen.variance[rows] + (0 if known is None else known)
         return cls(kriged, seen.residuals[rows] - kriged.mean, known, share)
 
     def variance(self, hyper: Hyperparameters, floor: float, factor: Tensor | None = None) -> Tensor:
@@ -214,6 +221,12 @@ class Objective:
             deviation, noise = process.deviations_among_repeats(self._repeated_rows)
             error, variance = torch.cat([error, deviation.detach()]), torch.cat([variance, noise])
         factor = torch.ones_like(variance[0])
+        if self.task.scale_is_free and local is None and predicted.known is not None:
+            fixed = torch.nn.functional.pad(predicted.known, (0, 0, 0, len(error) - len(predicted.known)))
+            factor = _factor_beside(error.detach().square(), (variance - fixed).detach(), fixed)
+            return HeldOut(
+                error[:, varying], ((variance - fixed) * factor + fixed)[:, varying], factor, jitter
+            )
         if self.task.scale_is_free and local is None:
             # No gradient is lost: the loss is flat in the factor at its optimum.
             factor = self._factor(error.detach().square() / variance.detach())
@@ -262,6 +275,16 @@ class Objective:
             penalty, slope = self.penalty(x)
             loss = self.task.loss.value(*self.held_out()[:2]) + penalty
             return loss.item(), self.space.gradient(loss, x) + slope
+
+
+def _factor_beside(squares: Tensor, scaled: Tensor, fixed: Tensor) -> Tensor:
+    """The ``m`` most likely factors, for ``b x m`` squared errors of variance ``factor * scaled + fixed``."""
+    factor = (squares / scaled).median(0).values.clamp_min(_SMALLEST_FACTOR)
+    for _ in range(_SCALE_ITERATIONS):
+        total = factor * scaled + fixed
+        factor = factor * (scaled * squares / total.square()).sum(0) / (scaled / total).sum(0)
+        factor = factor.clamp_min(_SMALLEST_FACTOR)
+    return factor
 
 
 class ExactObjective(Objective):

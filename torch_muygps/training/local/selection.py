@@ -116,7 +116,7 @@ def choose_rule(task: FitTask) -> None:
 def choose_count(task: FitTask) -> int:
     """The number of neighbours to predict from. It is all rows where that costs no more."""
     process, queries, rows = task.process, task.design.queries, task.process.data.count
-    if not process.choice.is_open:
+    if not process.choice.is_open or (not process.hyper.shared_sum.is_fusable and process.hyper.history):
         return process.rule.count
     wanted = _QUERIES_PER_ROW * rows if queries is None else len(queries)
     counts = [
@@ -127,4 +127,8 @@ def choose_count(task: FitTask) -> int:
     rules, count = [replace(process.rule, count=count) for count in counts], counts[0]
     if len(rules) > 1 and 3 * rows**2 > 2 * count**3:
         count = _best(task, rules, WideBatch(task, rules[-1], task.design.batch), _DOUBLING_PRICE, 1.0).count
-    return max(rows, _COUNTS[0]) if rows <= MOST_EXACT and 3 * rows**2 <= 2 * count**3 else count
+    return (
+        max(rows, _COUNTS[0])
+        if rows <= MOST_EXACT and task.design.hidden is None and 3 * rows**2 <= 2 * count**3
+        else count
+    )

@@ -35,7 +35,7 @@ def fit_surrogate(model: LocalModule) -> None:
         fit_local(process, batch_size=_BATCH_SIZE, seed=0, progress=False, separate_outputs=True)
         return
     names, sampler = trained_names(process.hyper, None), HoldOutDesign("ordered").batch
-    process.forget_fit()
+    process = process.forget_fit(names)
     process = replace(process, rule=process.choice.rule())
     with progress_bar("fit", None, False) as bar:
         task = FitTask(process, names, LOSSES["lool"], sampler, count, np.random.default_rng, True, bar)

@@ -27,7 +27,8 @@ def _estimate(process: LocalProcess, rng: np.random.Generator, with_mean: bool, 
     # Late in the order, one point stands for several.
     strides = torch.arange(len(design), device=design.device) // _POINTS_FOR_MEAN + 1
     rows = (torch.arange(len(design), device=design.device) % strides == 0).nonzero()[:, 0]
-    neighbors, solver, steps = predecessors(process, seen.sites, rows), process.training_solver(), []
+    neighbors = predecessors(process.index().locate(seen.sites), rows, process.rule.count, process.backend)
+    solver, steps = process.training_solver(), []
     for field in process.fields(seen):
         columns = torch.cat([design, field.values], dim=1)
         mean, latent, *_ = solver.krige(replace(field, values=columns), field.sites[rows], neighbors)

@@ -1,0 +1,1 @@
+"""What a model knows of places that were measured on many dates."""

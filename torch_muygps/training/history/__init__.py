@@ -1,0 +1,1 @@
+"""Estimating the history of a stack, and choosing how much of it a model keeps."""
