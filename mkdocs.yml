@@ -60,6 +60,7 @@ nav:
       - validation.md
       - simulation.md
       - rasters.md
+      - stacks.md
       - command-line.md
       - distributed.md
   - Other models:

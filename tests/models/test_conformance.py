@@ -118,6 +118,13 @@ def test_a_file_with_a_local_scale_and_limits_still_loads():
     )
 
 
+def test_a_file_with_a_history_still_loads():
+    model, metadata = load_with_metadata(FILES / "history_v3.muygp")
+    assert model.hyper.history.record.parts == ("levels", "pattern", "slopes", "covariation")
+    found = model.predict(metadata["at"])
+    assert_close([found.mean, found.variance], metadata["predicted"], rtol=1e-6, atol=1e-8)
+
+
 def test_a_prior_that_a_file_would_lose_is_refused(tmp_path):
     model = MODELS["exact"]()
     model.covar_module.register_prior("scale_prior", NormalPrior(1.0, 1.0), "outputscale")
@@ -134,3 +141,12 @@ if __name__ == "__main__":  # python -m tests.models.test_conformance
         sites, values = data(400)
         fit(example := LocalMuyGP(sites, (3 * values).exp(), nn_count=8, limits=(0, None)), seed=0)
         save(example, path, {"predicted": [*predicted(example).values(), example.predict(Z).quantile(0.99)]})
+    if not (path := FILES / "history_v3.muygp").exists():
+        from tests.models.test_history import stations, with_covariation
+
+        sites, values, gaps = stations(16, 40)
+        example, at = (
+            with_covariation(sites, values, gaps),
+            torch.from_numpy(sites[gaps][:6]) + points(6, 3).round() / 10,
+        )
+        save(example, path, {"at": at, "predicted": [example.predict(at).mean, example.predict(at).variance]})

@@ -44,7 +44,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
     The covariance is ``scale * (matern(nu, distance / lengthscale) + nugget * I)``. Hyperparameters start
     from the data, so nothing needs standardising. Each of several outputs has its own scale and mean, and
     on request its own kernel. The model keeps a copy of the data and computes in float64. Where the
-    data call for it, ``fit`` adds a local scale and Student-t tails to the predictions.
+    data call for it, ``fit`` adds a local scale and Student-t tails to the predictions, and where places
+    recur on many dates, their history.
 
     Inputs are in the data's units in every method and both modes. With an outcome transform, GPyTorch's
     methods work in the units of ``train_targets``, and BoTorch's in those of ``train_Y``.

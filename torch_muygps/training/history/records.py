@@ -68,7 +68,7 @@ class Recorder:
 
     @torch.no_grad()
     def records(self, dates: Tensor | None = None, slopes: tuple[bool, ...] = (False, True)) -> list[Record]:
-        """One for each entry of ``slopes``, with or without those, for all of the stack's dates or for some."""
+        """One for each entry of ``slopes``, with or without those, for all of the stack's dates or some."""
         kept = torch.arange(len(self._dates), device=self._dates.device)
         kept = kept if dates is None else kept[torch.isin(self._dates, dates)]
         tables = self._points.new_empty(

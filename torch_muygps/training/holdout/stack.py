@@ -18,6 +18,7 @@ _FEWEST_ROWS, _FEWEST_PLACES, _MOST_PLACES, _MOST_INPUTS = 200, 3, 2**24, 4
 _LEAST_VISITS, _LEAST_FILLED = 1.2, 1 / 16  # Dates for each place, and measured cells among all.
 _PROBES = 2**14
 _HIDDEN_SHARE, _MOST_HIDDEN, _MOST_COPIES = 0.15, 0.25, 16
+_SCORED_SHARE = 0.03  # Less than a fit hides, since each further gap makes the others harder.
 _FEWEST_TO_HIDE = 4  # Of fewer dates or places, none can be spared.
 _GUESSED_SHARES = (0.8, 0.1, 0.1)
 
@@ -143,11 +144,14 @@ class Stack:
         shares = [_GUESSED_SHARES[0] * bool(missing.any()), *_GUESSED_SHARES[1:]]
         return Gaps(missing, own[:0], len(self.times), shares)
 
-    def hide(self, gaps: Gaps, rng: np.random.Generator) -> list[tuple[Tensor, float]]:
+    def hide(
+        self, gaps: Gaps, rng: np.random.Generator, enough: float = _HIDDEN_SHARE
+    ) -> list[tuple[Tensor, float]]:
         """For each kind of gap that can be copied, the ``n`` rows that its copies hide, and its share.
 
         Missing cells are moved to other dates and places, which gives a date another's clouds and a station
-        another's outage. New places are moved too, and whole dates are drawn at random.
+        another's outage. New places are moved too, and whole dates are drawn at random. Copies are added
+        until they hide ``enough`` of the rows.
         """
         own, dates, total = self.in_unit_box(self.inputs), self.date.unique(), sum(gaps.shares)
         index, kinds, taken = Lookup(own).index, [], torch.zeros_like(self.date, dtype=torch.bool)
@@ -175,7 +179,7 @@ class Stack:
         ):
             hidden, room = torch.zeros_like(taken), len(taken) * count / total
             for _ in range(_MOST_COPIES * bool(count and is_possible)):
-                if (hidden := hidden | copy()).sum() >= _HIDDEN_SHARE * room:
+                if (hidden := hidden | copy()).sum() >= enough * room:
                     break
             if (hidden := self._at_most(hidden & ~taken, own, rng)).any():
                 kinds.append((hidden, count))
@@ -185,7 +189,10 @@ class Stack:
     def like_most(self, gaps: Gaps, rng: np.random.Generator) -> np.ndarray | None:
         """A mask of rows that is like the commonest kind of gap, if that can be copied."""
         shares = [share * (place == np.argmax(gaps.shares)) for place, share in enumerate(gaps.shares)]
-        return next((mask.cpu().numpy() for mask, _ in self.hide(gaps._replace(shares=shares), rng)), None)
+        return next(
+            (mask.cpu().numpy() for mask, _ in self.hide(gaps._replace(shares=shares), rng, _SCORED_SHARE)),
+            None,
+        )
 
     def _at_most(self, hidden: Tensor, places: Tensor, rng: np.random.Generator) -> Tensor:
         """Keep enough rows to learn from. A run of dates stays hidden, so that the gaps keep their shapes."""

@@ -88,7 +88,8 @@ def fit_local(
             ten values of each in ``params``.
         stationary: Whether to fit the plain stationary GP with normal errors, on the loss's batch alone.
             Otherwise the default method also anchors on the likelihood, leaves outliers out, chooses the
-            neighbours, learns a local scale and checks itself. ``params`` and ``preset`` imply it.
+            neighbours, learns a local scale and any stack's history, and checks itself. ``params`` and
+            ``preset`` imply it.
         predict_groups: The groups of ``predict_at``, ``q`` labels. Unnamed ones are new, and for those the
             fit holds out whole groups.
         separate_outputs: Whether each output gets its own kernel and nugget, at one more search for each. By

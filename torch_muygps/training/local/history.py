@@ -122,7 +122,8 @@ class HistoryFit:
             hidden = HiddenRows(kinds)
             del self._recorder
             plain = trial(None, plain)
-        use(*((record, best.values) if loss < -_PRICE else (None, plain.values)), None)
+        is_kept = loss < -_PRICE
+        use(record if is_kept else None, (best if is_kept else plain).values, None)
 
     @torch.no_grad()
     def _starting_point(self) -> np.ndarray:
