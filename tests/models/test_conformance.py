@@ -144,7 +144,7 @@ if __name__ == "__main__":  # python -m tests.models.test_conformance
     if not (path := FILES / "history_v3.muygp").exists():
         from tests.models.test_history import stations, with_covariation
 
-        sites, values, gaps = stations(16, 40)
+        sites, values, gaps = stations(24, 60)
         example, at = (
             with_covariation(sites, values, gaps),
             torch.from_numpy(sites[gaps][:6]) + points(6, 3).round() / 10,
