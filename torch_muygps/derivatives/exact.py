@@ -144,12 +144,27 @@ class ExactCovariance(Covariance):
         return times(times(plain) - 2 * middle) + last
 
     def contract(self, index: Tensor, weights: Tensor) -> Tensor:
+        """With scaled gaps ``g``, a column is ``k (f, e - f g)``: ``f = 1`` and ``e = 0`` for a value, and
+        ``f = g . e`` for the derivative along the unit vector ``e``.
+        """
+        points, width = self.points / self.lengthscale, self.width
+        axes = torch.arange(1, points.shape[1] + 1, device=points.device)
+
         def derivatives(part: Tensor, weight: Tensor) -> Tensor:
-            with torch.enable_grad():
-                lengthscale = self.lengthscale.clone().requires_grad_()
-                covariance = ExactCovariance(self.kernel, self.points, lengthscale, self.width > 1)
-                total = (covariance.columns(part) * weight).sum()
-                return torch.autograd.grad(total, lengthscale)[0] * self.lengthscale
+            component = part % width
+            weight = weight.reshape(len(points), width, -1) * (self.units[:width] * self.units[component, 0])
+            gap = points[:, :, None] - points[part // width].T.contiguous()  # n x d x t
+            squares = gap.square()
+            values = gaussian(squares.sum(1))
+            if width == 1:
+                return (squares * (values * weight[:, 0])[:, None]).sum((0, 2))
+            own = (component - 1).clamp_min(0).expand(len(points), 1, -1)
+            leading = values * torch.where(component == 0, 1.0, gap.gather(1, own)[:, 0])
+            slopes = gap.mul_(weight[:, 1:])
+            terms = leading * (weight[:, 0] - slopes.sum(1))
+            terms += values * weight[:, 1:].gather(1, own)[:, 0] * (component > 0)
+            through_gaps = squares.mul_(terms[:, None]).addcmul_(slopes, leading[:, None], value=2).sum((0, 2))
+            return through_gaps - 2 * (terms.sum(0) * (axes[:, None] == component)).sum(1)
 
         step = chunk_length(8 * self.points.numel())
         return torch.stack(list(map(derivatives, index.split(step), weights.split(step, 1)))).sum(0)

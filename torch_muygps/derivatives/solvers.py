@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import torch
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf, dpotri
 from torch import Tensor
 
 from torch_muygps._support.checks import require_memory
@@ -39,6 +39,14 @@ def _cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
     upper, failed = dpotrf(matrix.numpy().T, overwrite_a=True)
     factor = torch.from_numpy(upper.T)
     return factor, bool(failed) or not factor.diagonal().isfinite().all()
+
+
+def cholesky_inverse(lower: Tensor) -> Tensor:
+    """Return the inverse of ``L L'``. On a processor SciPy takes half of PyTorch's time."""
+    if lower.device.type != "cpu":
+        return torch.cholesky_inverse(lower)
+    half = torch.from_numpy(dpotri(lower.numpy().T)[0].T)
+    return half + half.tril(-1).T
 
 
 class Solver(ABC):
@@ -122,7 +130,7 @@ class CholeskySolver(Solver):
 
     def traces(self, weights: Tensor, lengthscales: bool) -> tuple[Tensor, Tensor, Tensor]:
         self._require(32.0 * len(self.observed) * self.covariance.size)
-        inverse, dim = torch.cholesky_inverse(self.factor), len(self.covariance.lengthscale)
+        inverse, dim = cholesky_inverse(self.factor), len(self.covariance.lengthscale)
         by_noise = self._expand(inverse.diagonal() * self.noise[self.observed])
         if not lengthscales:
             return by_noise, weights.new_zeros(dim), weights.new_zeros(len(weights), dim)
