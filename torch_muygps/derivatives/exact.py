@@ -1,6 +1,6 @@
 """The exact covariance of values and gradients, by columns and by products."""
 
-from collections.abc import Iterator
+from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch_muygps.derivatives.covariance import Covariance, Predictor, chunk_len
 from torch_muygps.derivatives.profiles import correlation, gaussian, with_derivatives
 
 _FEW_DIMENSIONS = 5  # Up to here a product with gradients is fastest as one large matrix product.
-_CACHED_PAIRS = 2**17  # Beyond, it passes over this many pairs of points once for each vector.
+_TILE = 256  # Beyond, it passes over squares of this many points, which stay in cache, once for each vector.
 
 
 def exact_columns(
@@ -163,7 +163,9 @@ class ExactCovariance(Covariance):
             slopes = gap.mul_(weight[:, 1:])
             terms = leading * (weight[:, 0] - slopes.sum(1))
             terms += values * weight[:, 1:].gather(1, own)[:, 0] * (component > 0)
-            through_gaps = squares.mul_(terms[:, None]).addcmul_(slopes, leading[:, None], value=2).sum((0, 2))
+            through_gaps = (
+                squares.mul_(terms[:, None]).addcmul_(slopes, leading[:, None], value=2).sum((0, 2))
+            )
             return through_gaps - 2 * (terms.sum(0) * (axes[:, None] == component)).sum(1)
 
         step = chunk_length(8 * self.points.numel())
@@ -193,34 +195,41 @@ def _gradients_product(points: Tensor, vectors: Tensor) -> Tensor:
     count, dim = points.shape
     constant = vectors[:, :1] - points[:, None] @ vectors[:, 1:]
     coefficients = torch.cat([constant, vectors[:, 1:]], 1)
-    padded = torch.column_stack([points.new_ones(count), points])
-    if dim <= _FEW_DIMENSIONS:
-        outer = (coefficients[:, :, None] * padded[:, None, :, None]).flatten(1)
-    else:
-        each = coefficients.permute(2, 0, 1).contiguous()
-    slopes, results = vectors[:, 1:].flatten(1), []
+    padded, slopes = torch.column_stack([points.new_ones(count), points]), vectors[:, 1:].flatten(1)
+    sums = _sums_by_rows if dim <= _FEW_DIMENSIONS else _sums_by_tiles
+    moments, own = sums(padded, coefficients, slopes)
+    gradients = own.reshape(count, dim, -1) + moments[:, 1:] - points[..., None] * moments[:, :1]
+    return torch.cat([moments[:, :1], gradients], 1)
+
+
+def _sums_by_rows(padded: Tensor, coefficients: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``sum k e (1, x)`` and ``sum k v`` at each of the points ``(1, x)``."""
+    outer = (coefficients[:, :, None] * padded[:, None, :, None]).flatten(1)
+    moments, own = [], []
     for rows in _row_blocks(padded):
-        values = _gaussian_between(rows[:, 1:], points)
-        if dim <= _FEW_DIMENSIONS:
-            moments = (rows[:, None] @ (values @ outer).unflatten(1, (dim + 1, -1))).view(
-                len(rows), dim + 1, -1
-            )
-        else:
-            moments = torch.cat([_moments(*pair, padded, each) for pair in _tiles(rows, values)])
-        own = (values @ slopes).view(len(rows), dim, -1)
-        results.append(
-            torch.cat([moments[:, :1], own + moments[:, 1:] - rows[:, 1:, None] * moments[:, :1]], 1)
-        )
-    return torch.cat(results)
+        values = _gaussian_between(rows[:, 1:], padded[:, 1:])
+        moments.append(rows[:, None] @ (values @ outer).unflatten(1, (padded.shape[1], -1)))
+        own.append(values @ slopes)
+    return torch.cat(moments).view(coefficients.shape), torch.cat(own)
 
 
-def _tiles(rows: Tensor, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    step = max(64, _CACHED_PAIRS // values.shape[1])
-    return zip(rows.split(step), values.split(step), strict=True)
-
-
-def _moments(rows: Tensor, values: Tensor, padded: Tensor, each: Tensor) -> Tensor:
-    """Return ``sum k e (1, x)`` in ``O(d)`` for each pair of points, not ``O(d^2)``, one vector at a time."""
+def _sums_by_tiles(padded: Tensor, coefficients: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """The same in ``O(d)`` for each pair of points, not ``O(d^2)``. A tile of ``k`` serves its mirror too."""
     # These thin products run twice as fast with the long axis last.
-    rows, values, padded = rows.T.contiguous(), values.T.contiguous(), padded.T.contiguous()
-    return torch.stack([padded @ (one @ rows).mul_(values) for one in each]).permute(2, 1, 0)
+    points, each, slopes_by_tile = (
+        [part.movedim(0, -1).contiguous() for part in whole.split(_TILE)]
+        for whole in (padded, coefficients.mT, slopes)
+    )
+    moments, own = ([torch.zeros_like(part) for part in parts] for parts in (each, slopes_by_tile))
+
+    def add(source: int, target: int, values: Tensor) -> None:
+        own[target].addmm_(slopes_by_tile[source], values)
+        for one, total in zip(each[source], moments[target], strict=True):
+            total.addmm_(points[source], (one.T @ points[target]).mul_(values))
+
+    for first, second in combinations_with_replacement(range(len(points)), 2):
+        values = _gaussian_between(points[first][1:].T, points[second][1:].T)
+        add(first, second, values)
+        if first != second:
+            add(second, first, values.T.contiguous())
+    return torch.cat(moments, 2).permute(2, 1, 0), torch.cat(own, 1).T
