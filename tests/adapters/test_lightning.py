@@ -54,6 +54,22 @@ def test_validation_leaves_one_out_by_default():
     assert logged["val_crps"] == pytest.approx(scores(Y, loo.mean, loo.variance)["crps"], rel=1e-5)
 
 
+def test_trainer_test_scores_the_test_points_or_else_the_validation_points():
+    (X, Y), (V, held), (Z, truth) = (data(seed=seed) for seed in range(3))
+    module = MuyGPModule(LocalMuyGP(X, Y, nn_count=8))
+    for loaders, (queries, observed) in (
+        (MuyGPDataModule(X, Y, V, held, test_X=Z, test_Y=truth), (Z, truth)),
+        (DataLoader(TensorDataset(Z, truth), batch_size=len(Z)), (Z, truth)),
+        (MuyGPDataModule(X, Y, V, held), (V, held)),
+    ):
+        logged, expected = trainer().test(module, loaders, verbose=False)[0], module.model.predict(queries)
+        for name, value in scores(observed, expected.mean, expected.variance).items():
+            assert logged[f"test_{name}"] == pytest.approx(value, rel=1e-5)
+        assert "test_coverage_99" in logged and "val_loss" not in logged
+    with pytest.raises(InputError, match="both test_X and test_Y"):
+        MuyGPDataModule(X, Y, test_X=Z)
+
+
 def test_the_constraint_brings_heavy_tails_to_their_level():
     torch.manual_seed(0)
     X = points(1000, 1)

@@ -48,7 +48,7 @@ def _checked(
 
 
 class MuyGPDataModule(LightningDataModule):
-    """Serves the points to hold out, to validate on and to predict at. Neighbours come from the model.
+    """Serves the points to hold out, to validate and test on, and to predict at. The model finds neighbours.
 
     Args:
         train_X: The model's training points, in the same order.
@@ -58,6 +58,9 @@ class MuyGPDataModule(LightningDataModule):
         predict_X: Points for ``Trainer.predict``.
         val_covariates: Covariates at ``val_X``, if the model has them.
         predict_covariates: The same at ``predict_X``.
+        test_X: Points for ``Trainer.test``. By default it scores the validation points.
+        test_Y: The observations there.
+        test_covariates: The covariates there.
         batch_size: Training points per step. ``Trainer(limit_train_batches=...)`` shortens an epoch.
         seed: Fixes the order of each epoch, so that a resumed run continues as the first would have.
     """
@@ -72,12 +75,16 @@ class MuyGPDataModule(LightningDataModule):
         *,
         val_covariates: Any = None,
         predict_covariates: Any = None,
+        test_X: Any = None,
+        test_Y: Any = None,
+        test_covariates: Any = None,
         batch_size: int = 512,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if (val_X is None) != (val_Y is None):
-            raise InputError("Give both val_X and val_Y, or neither.")
+        for stage, X, Y in (("val", val_X, val_Y), ("test", test_X, test_Y)):
+            if (X is None) != (Y is None):
+                raise InputError(f"Give both {stage}_X and {stage}_Y, or neither.")
         self.batch_size, self.seed = check_count(batch_size, "batch_size"), resolve_seed(seed)
         columns = Columns.of(train_X, "train_X", in_days=True)
         train = _checked("train", train_X, train_Y, None, columns, None)
@@ -88,6 +95,9 @@ class MuyGPDataModule(LightningDataModule):
             self._validation = _Rows(**self._train[order[:_MOST_LEFT_OUT]])
         else:
             self._validation = _Rows(**_checked("val", val_X, val_Y, val_covariates, columns, dim))
+        self._test = self._validation
+        if test_X is not None:
+            self._test = _Rows(**_checked("test", test_X, test_Y, test_covariates, columns, dim))
         self._prediction, self._columns = None, columns
         if predict_X is not None:
             self._prediction = _Rows(**_checked("predict", predict_X, None, predict_covariates, columns, dim))
@@ -119,7 +129,14 @@ class MuyGPDataModule(LightningDataModule):
 
     def val_dataloader(self) -> DataLoader:
         """The validation points, shared out among the processes with none twice."""
-        rows, sampler = self._validation, None
+        return self._scoring_loader(self._validation)
+
+    def test_dataloader(self) -> DataLoader:
+        """The test points, shared out in the same way."""
+        return self._scoring_loader(self._test)
+
+    def _scoring_loader(self, rows: _Rows) -> DataLoader:
+        sampler = None
         if self.trainer is not None and 1 < (count := self.trainer.world_size) <= len(rows):
             sampler = torch.utils.data.DistributedSampler[int](rows, count, self.trainer.global_rank, False)
             # It would repeat rows to give all processes as many.

@@ -201,6 +201,18 @@ class MuyGPModule(LightningModule):
         self.log_dict(logs, sync_dist=True)
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
+        self._score(batch)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val")
+
+    def test_step(self, batch: Any, batch_idx: int = 0) -> None:
+        self._score(batch)
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
+
+    def _score(self, batch: Any) -> None:
         model, columns = self.model, _columns(batch, "X", "Y", "covariates")
         X, Y = model.batched_queries(columns["X"], "X"), self._targets(columns)
         if "rows" in columns:
@@ -220,14 +232,14 @@ class MuyGPModule(LightningModule):
         ]
         self._scored = self._scored + len(X) * mean.new_tensor([*row, 1])
 
-    def on_validation_epoch_end(self) -> None:
+    def _log_scores(self, stage: str) -> None:
         if not isinstance(self._scored, Tensor):
             return
         averages, self._scored = self._average(self._scored), 0
-        names = ("val_loss", "val_mae", "val_rmse", "val_crps", "val_interval", "val_coverage")
+        names = [f"{stage}_{name}" for name in ("loss", "mae", "rmse", "crps", "interval", "coverage")]
         logs = dict(zip(names, averages.tolist(), strict=False))
-        logs["val_rmse"] **= 0.5
-        self.log_dict(logs | self._by_level("val_coverage", averages[len(names) :]), sync_dist=True)
+        logs[f"{stage}_rmse"] **= 0.5
+        self.log_dict(logs | self._by_level(f"{stage}_coverage", averages[len(names) :]), sync_dist=True)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Tensor]:
         """Return the batch's ``"mean"``, ``"variance"`` and ``"latent_variance"``, in the data's units."""
