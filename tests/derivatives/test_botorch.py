@@ -1,12 +1,18 @@
 import pytest
 import torch
-from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.acquisition import (
+    LogExpectedImprovement,
+    qKnowledgeGradient,
+    qLogExpectedImprovement,
+    qLogNoisyExpectedImprovement,
+)
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.optim import optimize_acqf
 from botorch.utils.sampling import manual_seed
 
 from tests.derivatives.oracle import model_at_setting, uniform, wave
 from torch_muygps import DerivativeGP, fit
+from torch_muygps.errors import InputError
 
 OPTIONS = [
     {"method": "exact"},
@@ -64,6 +70,12 @@ def test_botorch_finds_the_peak(method, kind):
             acquisition, bounds, 1, 2, 64, options={"maxiter": 20}, retry_on_optimization_warning=False
         )
     assert (best - 0.4).abs().max() < 0.02
+
+
+def test_the_knowledge_gradient_is_refused_with_a_reason():
+    acquisition = qKnowledgeGradient(model_at_setting(*wave(12, 2)), num_fantasies=2)
+    with pytest.raises(InputError, match=r"no fantasy models.*knowledge gradient"):
+        acquisition(uniform(1, 3, 2))
 
 
 def test_work_done_in_inference_mode_does_not_spoil_later_gradients():

@@ -6,6 +6,7 @@ import torch
 from tests.derivatives.oracle import SETTING, DenseGP, model_at_setting, relative, uniform, wave
 from torch_muygps import DerivativeGP, load, save
 from torch_muygps.derivatives import preconditioner, solver_choice, solvers
+from torch_muygps.derivatives.calibrated import CalibratedSolver
 from torch_muygps.derivatives.exact import ExactCovariance
 from torch_muygps.derivatives.solvers import CholeskySolver, IterativeSolver
 
@@ -24,13 +25,16 @@ def solver_of(model):
     return type(model._condition().solver)
 
 
-@pytest.mark.parametrize(("lengthscale", "solver"), [(0.4, CholeskySolver), (8.0, IterativeSolver)])
+@pytest.mark.parametrize(
+    ("lengthscale", "calibrate", "solver"),
+    [(0.4, True, CholeskySolver), (8.0, True, CalibratedSolver), (8.0, False, IterativeSolver)],
+)
 @pytest.mark.parametrize("gaps", [False, True])
-def test_the_rank_decides_and_either_choice_matches_a_dense_gp(lengthscale, solver, gaps):
+def test_the_rank_decides_and_either_choice_matches_a_dense_gp(lengthscale, calibrate, solver, gaps):
     X, Y, dY = (part.clone() for part in DATA)
     if gaps:
         Y[::3] = dY[::2, 1] = torch.nan
-    model = model_at_setting(X, Y, dY)
+    model = model_at_setting(X, Y, dY, calibrate=calibrate)
     model.set_hyperparameters(lengthscale=lengthscale)
     mean, gradient, covariance = DenseGP(X, Y, dY, **SETTING | {"lengthscale": lengthscale}).predict(QUERIES)
     found = model.predict(QUERIES)

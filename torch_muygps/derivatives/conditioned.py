@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_muygps._support.checks import require_memory
+from torch_muygps.derivatives.calibrated import CalibratedSolver
+from torch_muygps.derivatives.calibration import rescaled
 from torch_muygps.derivatives.data import GPParameters, Scaling
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.solver_choice import prediction_solver
@@ -29,7 +31,11 @@ class Conditioned:
         self.noise = given.scale * given.nugget
         scaled = scaling.inward(given)
         self.solver = prediction_solver(data, scaled)
-        weights = self.solver.solve(data.targets(scaled.mean)[:, :1], _TOLERANCE)
+        targets = data.targets(scaled.mean)[:, :1]
+        if isinstance(self.solver, CalibratedSolver) and not self.solver.is_nearly_exact:
+            weights, self._factor = self.solver.solve_and_calibrate(targets, scaled.scale)
+        else:
+            weights, self._factor = self.solver.solve(targets, _TOLERANCE), 1.0
         self._failure = self.solver.failure
         self._predictor = self.solver.covariance.predictor(weights)
         self.accuracy_warning = self.solver.covariance.accuracy_warning(data.relative_noise(scaled))
@@ -48,10 +54,10 @@ class Conditioned:
             return sums + self.given.mean
         return torch.cat([sums[:, :1] + self.given.mean, sums[:, 1:] / self.scaling.extent], 1)
 
-    def variance(self, queries: Tensor, estimator: str, probes: int, seed: int) -> Tensor:
-        """Return the ``q`` variances of the noise-free function."""
+    def variances(self, queries: Tensor, estimator: str, probes: int, seed: int) -> tuple[Tensor, Tensor]:
+        """Return the ``q`` variances of an observed value, and those of the noise-free function."""
         if not len(queries):
-            return self.noise.new_zeros(0)
+            return self.noise.new_zeros(0), self.noise.new_zeros(0)
         queries = self._scaled(queries)
         variance = latent_variance(self.solver, self.kernel, queries, estimator, probes, seed)
         _warn_of(self.solver.failure)
@@ -67,7 +73,9 @@ class Conditioned:
             variance[negative] = latent_variance(
                 self.solver, self.kernel, queries[negative], "bound", probes, seed
             )
-        return variance * self.given.scale
+        factor = self._factor if estimator == "bound" else 1.0
+        latent = rescaled(variance, factor) * self.given.scale
+        return latent + factor * self.noise, latent
 
     def covariance(self, queries: Tensor) -> Tensor:
         """Return the ``... x q x q`` covariance of the noise-free values at ``... x q x d`` queries."""

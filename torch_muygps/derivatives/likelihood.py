@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_muygps.derivatives.data import GPParameters
 from torch_muygps.derivatives.scaled import ScaledData
-from torch_muygps.derivatives.solvers import CholeskySolver
+from torch_muygps.derivatives.solvers import BlockSolver
 from torch_muygps.errors import AccuracyWarning, NumericalError
 
 DENSE_LIMIT = 2000  # The most observations to factorise by Cholesky at each step of a fit.
@@ -79,7 +79,9 @@ class Likelihood:
 
     def __init__(self, data: ScaledData, given: GPParameters, free: set[str], seed: int) -> None:
         self.data, self.free = data, free
-        self.solver = solver = data.solver(given, DENSE_LIMIT, _SOLVES)
+        self.solver = solver = (
+            data.block_solver(given) if data.blocks else data.solver(given, DENSE_LIMIT, _SOLVES)
+        )
         finds_mean = "mean" in free and len(data.values) > 0  # Gradients say nothing of it.
         targets = data.targets(given.mean)[:, : 1 + finds_mean]
         solved = solver.solve(targets, 1e-7 if solver.is_nearly_exact else 1e-4)
@@ -97,6 +99,12 @@ class Likelihood:
             self.samples = (self.quadratic / given.scale + normalizer + solver.log_determinants(seed)) / 2
         if solver.failure or not self.samples.isfinite().all():
             raise NumericalError(solver.failure or "The likelihood is not finite.")
+
+    def accuracy_warning(self) -> str | None:
+        """Say why the covariance's approximation is too coarse at this setting, if it is."""
+        if isinstance(self.solver, BlockSolver):
+            return None
+        return self.solver.covariance.accuracy_warning(self.data.relative_noise(self.hyperparameters))
 
     def gradient(self) -> tuple[Tensor, Tensor]:
         """Return the loss's ``2 d + 1`` derivatives, and the ``N x (2 d + 1)`` of ``K a`` at ``a = K^-1 y``.
@@ -123,14 +131,3 @@ class Likelihood:
         if "scale" in self.free:
             information = information - quadratic_slopes.outer(quadratic_slopes) / self.quadratic
         return gradient, (information + information.T) / (4 * scale)
-
-
-def leave_one_out_error(data: ScaledData, given: GPParameters) -> float:
-    """Return the RMSE of the values, each predicted without its own point's value or gradient. Dense."""
-    solver = CholeskySolver(data.covariance(given), data.noise(given))
-    count, width = data.observations.shape
-    inverse = solver.solve(torch.eye(count * width).to(data.points), 0.0)
-    weights = (inverse @ data.targets(given.mean)[:, 0]).view(count, width)
-    blocks = inverse.reshape(count, width, count, width).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-    errors = torch.linalg.solve_ex(blocks + data.observations.isnan().diag_embed(), weights).result
-    return float(errors[data.observations[:, 0].isfinite(), 0].square().mean().sqrt())

@@ -77,6 +77,8 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
         max_iterations: The most conjugate-gradient iterations in a solve.
         dense_limit: The most observations from which ``method="exact"`` predicts by Cholesky rather than by
             conjugate gradients. By default 6,000, and up to 11,500 where that is estimated to be faster.
+        calibrate: Whether points left out set the width of the intervals, with the squared exponential on
+            over 2,000 observations in over three dimensions. Otherwise they are the likelihood's.
     """
 
     train_X: Tensor
@@ -101,6 +103,7 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
         preconditioner_rank: int | None = None,
         max_iterations: int = 2000,
         dense_limit: int | None = None,
+        calibrate: bool = True,
     ) -> None:
         super().__init__()
         self.columns = Columns.of(train_X, "train_X")
@@ -129,6 +132,7 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
             preconditioner_rank,
             checks.check_count(max_iterations, "max_iterations"),
             dense_limit,
+            bool(calibrate),
         )
         if grid_bounds is None:
             box = bounding_box(X, SPLINE_MARGIN if kernel == "spline" else 0.0)
@@ -190,6 +194,14 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
         """Refuse GPyTorch's marginal likelihoods, which all ask for these, whatever likelihood they hold."""
         refuse_gpytorch_formula()
 
+    def fantasize(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse BoTorch's look-ahead acquisition functions, which all ask for this."""
+        raise InputError(
+            "model is a DerivativeGP, which has no fantasy models: a new point would bring a gradient, and "
+            "its posterior holds only values. So it cannot serve the knowledge gradient or another "
+            "look-ahead acquisition function. Use one such as qLogNoisyExpectedImprovement."
+        )
+
     def custom_fit(
         self,
         mll: Any,
@@ -214,8 +226,7 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
             data, scaling = self.scaled_problem()
             objective = Objective(data, scaling, self._raw(), [p for p in given.values() if p.requires_grad])
             best = maximise(mll, objective, optimizer or fit_gpytorch_mll_scipy, options)
-            noise = data.relative_noise(best.hyperparameters)
-            warn_of_fit(data, objective.free, best.solver.covariance.accuracy_warning(noise))
+            warn_of_fit(data, objective.free, best.accuracy_warning())
             fitted = scaling.outward(best.hyperparameters)
             self.set_hyperparameters(**{name: getattr(fitted, name) for name in objective.free})
         return mll.eval()
@@ -292,8 +303,9 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
 
         Args:
             X: The points.
-            variance: ``"bound"`` is fast and never below the true variance. ``"solve"`` is exact, at one
-                solve for each point. ``"pivoted_cholesky"`` is never above the true variance, and
+            variance: ``"bound"`` is fast and never below the true variance, unless ``calibrate`` sizes
+                it by held-out errors. ``"solve"`` is exact, at one solve for each point.
+                ``"pivoted_cholesky"`` is never above the true variance, and
                 ``"randomized"`` is unbiased but noisy: where either is negative it warns and
                 gives the bound.
             probes: The number of random vectors for ``"randomized"``.
@@ -304,8 +316,8 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
         options = variance, checks.check_count(probes, "probes"), resolve_seed(seed)
         with torch.no_grad():
             conditioned = self._condition()
-            sums, latent = conditioned.mean(queries, gradients=True), conditioned.variance(queries, *options)
-        columns = sums[:, 0], latent + conditioned.noise, latent
+            sums = conditioned.mean(queries, gradients=True)
+            columns = sums[:, 0], *conditioned.variances(queries, *options)
         mean, noisy, latent = (
             column.to(dtype).reshape(len(queries), *self.train_Y.shape[1:]) for column in columns
         )
@@ -339,7 +351,8 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "DerivativeGP":
         """Rebuild the model that :meth:`to_record` described."""
-        model = cls(**{"dense_limit": Settings.dense_limit} | record["arguments"])
+        former = {"dense_limit": Settings.dense_limit, "calibrate": Settings.calibrate}
+        model = cls(**former | record["arguments"])
         model.columns = columns_from_record(record.get("columns"))
         with torch.no_grad():
             for name, parameter in model.named_parameters():

@@ -21,6 +21,11 @@ _MAX_NUMBERS = 2**27
 _MOST_ITERATIONS = 400  # Keep adding pivots, whatever they cost, while CG would need more than this.
 
 
+def is_complete(remainder: float) -> bool:
+    """Whether the trace that a factor leaves out is about as small as the noise in one observation."""
+    return remainder <= 4 * _COMPLETE_TRACE
+
+
 @dataclass(frozen=True)
 class Preconditioner:
     """``M = I + G G'``, where ``G G'`` approximates the covariance in units of the noise, from below.
@@ -48,8 +53,7 @@ class Preconditioner:
 
     @property
     def complete(self) -> bool:
-        """Whether the part left out is about as small as the noise in one observation."""
-        return self.remainder <= 4 * _COMPLETE_TRACE
+        return is_complete(self.remainder)
 
     def solve(self, vectors: Tensor) -> Tensor:
         """Return ``M^-1`` times ``N x t`` vectors."""
@@ -84,6 +88,46 @@ def _choose_pivots(
     return pool[torch.from_numpy(order[: max(1, count)] - 1).long().to(pool.device)]
 
 
+def pivot_rows(
+    covariance: Covariance, weights: Tensor, limit: int, solves: int | None = None
+) -> tuple[Tensor, Tensor, float]:
+    """Return the ``p x N`` matrix ``G'``, its ``p <= limit`` pivots, and the trace that it leaves out.
+
+    Given a number of ``solves``, it stops where more pivots would cost more time than they save.
+    """
+    size, limit = covariance.size, min(int((weights > 0).sum()), limit)
+    remaining = covariance.diagonal() * weights.square()
+    floor = _ROUNDING * remaining
+    rows, pivots = remaining.new_empty(limit, size), weights.new_zeros(0, dtype=torch.long)
+    generator = torch.Generator().manual_seed(0)
+    remainder = float(remaining.sum())
+    # For each rank at which to stop: the estimated cost of the QR and the solves, the rank, the remainder.
+    stops: list[tuple[float, int, float]] = []
+    while (done := len(pivots)) < limit:
+        if remainder <= (_POLISHED_TRACE if size * done**2 < _NEGLIGIBLE_WORK else _COMPLETE_TRACE):
+            break
+        draws = torch.empty(size, dtype=rows.dtype).exponential_(generator=generator).to(rows.device)
+        chosen = _choose_pivots(covariance, weights, rows[:done], remaining, draws)[: limit - done]
+        new = covariance.columns(chosen).T.contiguous().mul_(weights).mul_(weights[chosen, None])
+        new.addmm_(rows[:done, chosen].T, rows[:done], alpha=-1)
+        factor, failed = torch.linalg.cholesky_ex(new[:, chosen])
+        count = int(failed) - 1 if failed else len(chosen)
+        new = torch.linalg.solve_triangular(factor[:count, :count].T, new[:count].T, upper=True, left=False).T
+        rows[done : done + count], pivots = new, torch.cat([pivots, chosen[:count]])
+        remaining -= new.square().sum(0)
+        remaining[chosen[: count + 1]] = 0
+        remaining[remaining <= floor] = 0
+        done, remainder = len(pivots), float(remaining.sum())
+        iterations = 3 * math.sqrt(1 + remainder / max(1, done))
+        if solves is not None and iterations < _MOST_ITERATIONS and remainder > _COMPLETE_TRACE:
+            stops.append((5 * done**2 + iterations * solves * (covariance.cost + 12 * done), done, remainder))
+            if 7 * done**2 > 2 * min(stops)[0]:  # The pivots alone now cost far more: return to the best.
+                _, done, remainder = min(stops)
+                pivots = pivots[:done]
+                break
+    return rows[: len(pivots)], pivots, remainder
+
+
 def pivoted_cholesky(
     covariance: Covariance, weights: Tensor, rank: int | None = None, solves: int = 1
 ) -> Preconditioner:
@@ -102,39 +146,9 @@ def pivoted_cholesky(
         f"A preconditioner of rank {limit} for {size:,} observations",
         "Lower preconditioner_rank.",
     )
-    remaining = covariance.diagonal() * weights.square()
-    floor = _ROUNDING * remaining
-    rows, pivots = remaining.new_empty(limit, size), weights.new_zeros(0, dtype=torch.long)
-    generator = torch.Generator().manual_seed(0)
-    remainder = float(remaining.sum())
-    # For each rank at which to stop: the estimated cost of the QR and the solves, the rank, the remainder.
-    stops: list[tuple[float, int, float]] = []
-    while (done := len(pivots)) < limit:
-        if remainder <= (_POLISHED_TRACE if size * done**2 < _NEGLIGIBLE_WORK else _COMPLETE_TRACE):
-            break
-        draws = torch.empty(size, dtype=rows.dtype).exponential_(generator=generator).to(rows.device)
-        chosen = _choose_pivots(covariance, weights, rows[:done], remaining, draws)[: limit - done]
-        new = covariance.columns(chosen).T * weights * weights[chosen, None]
-        new.addmm_(rows[:done, chosen].T, rows[:done], alpha=-1)
-        factor, failed = torch.linalg.cholesky_ex(new[:, chosen])
-        count = int(failed) - 1 if failed else len(chosen)
-        new = torch.linalg.solve_triangular(factor[:count, :count].T, new[:count].T, upper=True, left=False).T
-        rows[done : done + count], pivots = new, torch.cat([pivots, chosen[:count]])
-        remaining -= new.square().sum(0)
-        remaining[chosen[: count + 1]] = 0
-        remaining[remaining <= floor] = 0
-        done, remainder = len(pivots), float(remaining.sum())
-        iterations = 3 * math.sqrt(1 + remainder / max(1, done))
-        if rank is None and iterations < _MOST_ITERATIONS and remainder > _COMPLETE_TRACE:
-            stops.append((5 * done**2 + iterations * solves * (covariance.cost + 12 * done), done, remainder))
-            if 7 * done**2 > 2 * min(stops)[0]:  # The pivots alone now cost far more: return to the best.
-                _, done, remainder = min(stops)
-                pivots = pivots[:done]
-                break
-
-    done = len(pivots)
-    pivot_factor = rows[:done, pivots].T.tril()
-    stacked = torch.cat([rows[:done], torch.eye(done, dtype=rows.dtype, device=rows.device)], 1).T
+    rows, pivots, remainder = pivot_rows(covariance, weights, limit, solves if rank is None else None)
+    pivot_factor = rows[:, pivots].T.tril()
+    stacked = torch.cat([rows, torch.eye(len(rows), dtype=rows.dtype, device=rows.device)], 1).T
     del rows
     basis, triangle = torch.linalg.qr(stacked)
     return Preconditioner(basis[:size], triangle, pivots, pivot_factor, remainder)

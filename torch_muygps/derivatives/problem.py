@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 METHODS = ("auto", "exact", "dski", "dskip")
 ALWAYS_DENSE = 6000  # Predictions from up to this many observations are by Cholesky, whatever CG would cost.
+GRID_DIMENSIONS = 3
 _EXACT_OBSERVATIONS = 2000
 _EXACT_POINTS = 10_000  # In many dimensions an exact product is no slower than D-SKIP's up to here.
 
@@ -12,7 +13,7 @@ def choose_method(kernel: str, count: int, dim: int, observations: int) -> str:
     """Resolve ``"auto"`` for ``count`` points with ``observations`` values and partial derivatives."""
     if observations <= _EXACT_OBSERVATIONS:
         return "exact"
-    if dim <= 3:
+    if dim <= GRID_DIMENSIONS:
         return "dski"
     return "exact" if kernel == "spline" or count <= _EXACT_POINTS else "dskip"
 
@@ -28,5 +29,6 @@ class Settings:
     rank: int
     preconditioner_rank: int | None
     max_iterations: int
-    # Files and pickles that lack this get the limit that they were written under, and so the same variances.
+    # Files and pickles that lack these get the values that they were written under, and so the same results.
     dense_limit: int | None = ALWAYS_DENSE
+    calibrate: bool = False

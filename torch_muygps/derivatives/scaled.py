@@ -13,9 +13,9 @@ from torch_muygps.derivatives.dski import KroneckerCovariance, SplineCovariance,
 from torch_muygps.derivatives.dskip import HadamardCovariance
 from torch_muygps.derivatives.exact import ExactCovariance
 from torch_muygps.derivatives.grid import Lattice, sized_spacing, spline_grid_size
-from torch_muygps.derivatives.problem import Settings
+from torch_muygps.derivatives.problem import GRID_DIMENSIONS, Settings
 from torch_muygps.derivatives.profiles import spline_radius
-from torch_muygps.derivatives.solvers import CholeskySolver, IterativeSolver, Solver
+from torch_muygps.derivatives.solvers import BlockSolver, CholeskySolver, IterativeSolver, LikelihoodSolver
 
 _MAX_NODES = 2**21
 _MAX_AXIS_NODES = 2000  # D-SKIP diagonalises each axis.
@@ -30,11 +30,13 @@ class ScaledData:
     """``n x d`` points in the unit cube about 0, and ``n x width`` observations with NaN where missing.
 
     A row of observations is a value and then its ``d`` partial derivatives, or the value alone.
+    ``blocks``, if given, counts the points in consecutive groups that the likelihood takes to be independent.
     """
 
     points: Tensor
     observations: Tensor
     settings: Settings
+    blocks: tuple[int, ...] = ()
 
     @property
     def dim(self) -> int:
@@ -53,6 +55,11 @@ class ScaledData:
     def values(self) -> Tensor:
         """The values that were observed. A subset may have none."""
         return self.observations[self.observations[:, 0].isfinite(), 0]
+
+    @property
+    def is_gridless(self) -> bool:
+        """Whether this is the squared exponential in more dimensions than a grid serves."""
+        return self.dim > GRID_DIMENSIONS and self.settings.kernel == "rbf" and self.settings.method != "dski"
 
     def subset(self, index: Tensor, method: str) -> "ScaledData":
         return ScaledData(self.points[index], self.observations[index], replace(self.settings, method=method))
@@ -137,7 +144,14 @@ class ScaledData:
         tolerance = min(max(self.relative_noise(given) / self.count, 1e-13), 1e-7)
         return HadamardCovariance(*arguments, self.lattice(given.lengthscale), tolerance, settings.rank)
 
-    def solver(self, given: GPParameters, dense_limit: int, solves: int) -> Solver:
+    def factorised(self, given: GPParameters) -> CholeskySolver:
+        return CholeskySolver(self.covariance(given), self.noise(given))
+
+    def block_solver(self, given: GPParameters) -> BlockSolver:
+        parts = torch.arange(len(self.points), device=self.points.device).split(self.blocks)
+        return BlockSolver([self.subset(part, "exact").factorised(given) for part in parts])
+
+    def solver(self, given: GPParameters, dense_limit: int, solves: int) -> LikelihoodSolver:
         """Factorise an exact covariance of up to ``dense_limit`` observations, and use CG otherwise."""
         settings, covariance, noise = self.settings, self.covariance(given), self.noise(given)
         if settings.method == "exact" and (self.count <= dense_limit or settings.kernel == "spline"):

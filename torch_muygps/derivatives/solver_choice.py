@@ -5,14 +5,15 @@ from contextlib import suppress
 
 import torch
 
+from torch_muygps.derivatives.calibrated import CalibratedSolver
 from torch_muygps.derivatives.data import GPParameters
 from torch_muygps.derivatives.preconditioner import pivots_needed
 from torch_muygps.derivatives.problem import ALWAYS_DENSE
 from torch_muygps.derivatives.scaled import ScaledData
-from torch_muygps.derivatives.solvers import CholeskySolver, Solver
+from torch_muygps.derivatives.solvers import Solver
 from torch_muygps.errors import MemoryLimitError, NumericalError
 
-_LARGEST_DENSE = 11_500  # A factor of 1 GB, which is also the preconditioner's allowance.
+LARGEST_DENSE = 11_500  # A factor of 1 GB, which is also the preconditioner's allowance.
 _QUERIES = 1000  # The variances that a model is assumed to serve. Each costs more by Cholesky.
 
 
@@ -21,10 +22,15 @@ def prediction_solver(data: ScaledData, given: GPParameters) -> Solver:
     settings = data.settings
     is_open = settings.dense_limit is None and settings.preconditioner_rank is None
     is_exact = (settings.method, settings.kernel) == ("exact", "rbf")
-    if is_open and is_exact and ALWAYS_DENSE < data.count <= _LARGEST_DENSE:
+    if is_open and is_exact and ALWAYS_DENSE < data.count <= LARGEST_DENSE:
         with suppress(MemoryLimitError, NumericalError):  # CG needs less memory, and bears less noise.
             if _dense_is_cheaper(data, given):
-                return CholeskySolver(data.covariance(given), data.noise(given))
+                return data.factorised(given)
+    if is_open and settings.calibrate and data.is_gridless:
+        if data.count <= ALWAYS_DENSE:
+            return data.factorised(given)
+        with suppress(NumericalError):  # The QR form bears still less noise.
+            return CalibratedSolver(data.covariance(given), data.noise(given), settings.max_iterations)
     limit = ALWAYS_DENSE if settings.dense_limit is None else settings.dense_limit
     # The variance bound sharpens with the preconditioner's rank, so a small problem gets all it can use.
     return data.solver(given, limit, solves=max(10, 10**7 // data.count))

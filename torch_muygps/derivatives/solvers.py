@@ -4,7 +4,7 @@ A row with infinite noise is a missing observation. It takes no part in any resu
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import torch
@@ -17,18 +17,22 @@ from torch_muygps.derivatives.covariance import Covariance, chunk_length
 from torch_muygps.derivatives.preconditioner import pivoted_cholesky
 from torch_muygps.errors import NumericalError
 
+Product = Callable[[Tensor], Tensor]
+
 PROBES = 8
 _VARIANCE_BATCH = 2**22
+_PANEL = 800  # Columns of an inverse to find at once.
 _IN_PLACE = 2000  # Beyond this many rows SciPy factorises: it makes no copy, and can be twice as fast.
 
 
-def _lower_solve(lower: Tensor, targets: Tensor) -> Tensor:
+def lower_solve(lower: Tensor, targets: Tensor) -> Tensor:
+    """Solve with a lower triangle."""
     return torch.linalg.solve_triangular(lower, targets, upper=False)
 
 
 def solve_factored(lower: Tensor, targets: Tensor) -> Tensor:
     """Solve with ``L L'``. ``torch.cholesky_solve`` would copy the factor."""
-    return torch.linalg.solve_triangular(lower.T, _lower_solve(lower, targets), upper=True)
+    return torch.linalg.solve_triangular(lower.T, lower_solve(lower, targets), upper=True)
 
 
 def _cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
@@ -41,7 +45,15 @@ def _cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
     return factor, bool(failed) or not factor.diagonal().isfinite().all()
 
 
-def cholesky_inverse(lower: Tensor) -> Tensor:
+def cholesky_factor(matrix: Tensor) -> Tensor:
+    """Return the factor of a noisy covariance's lower triangle, which may be overwritten."""
+    factor, failed = _cholesky(matrix)
+    if failed:
+        raise NumericalError("The covariance is singular to rounding. Raise nugget and gradient_nugget.")
+    return factor
+
+
+def _cholesky_inverse(lower: Tensor) -> Tensor:
     """Return the inverse of ``L L'``. On a processor SciPy takes half of PyTorch's time."""
     if lower.device.type != "cpu":
         return torch.cholesky_inverse(lower)
@@ -67,6 +79,23 @@ class Solver(ABC):
         """Solve for ``N x t`` right-hand sides."""
 
     @abstractmethod
+    def explained(self, queries: Tensor) -> Tensor:
+        """Return the ``... x q x q`` covariance that the data explain at ``... x q x d`` queries."""
+
+    @abstractmethod
+    def explained_variance(self, queries: Tensor) -> Tensor:
+        """Return the ``q`` variances that the data explain, or an estimate from below that needs no solve."""
+
+    @property
+    @abstractmethod
+    def is_nearly_exact(self) -> bool:
+        """Whether :meth:`explained_variance` and any traces are as good as exact."""
+
+
+class LikelihoodSolver(Solver):
+    """A solver that also serves the likelihood, and whose explained variance is a rigorous bound."""
+
+    @abstractmethod
     def log_determinants(self, seed: int) -> Tensor:
         """Return independent, unbiased estimates of the log-determinant."""
 
@@ -81,17 +110,11 @@ class Solver(ABC):
         """
 
     @abstractmethod
-    def explained(self, queries: Tensor) -> Tensor:
-        """Return the ``... x q x q`` covariance that the data explain at ``... x q x d`` queries."""
-
-    @property
-    @abstractmethod
-    def is_nearly_exact(self) -> bool:
-        """Whether the traces and :meth:`projected` are as good as exact."""
-
-    @abstractmethod
     def projected(self, queries: Tensor) -> Tensor:
         """Return ``q x r`` rows whose squared lengths never exceed the variance that the data explain."""
+
+    def explained_variance(self, queries: Tensor) -> Tensor:
+        return self.projected(queries).square().sum(1)
 
     def _gram(self, queries: Tensor) -> Tensor:
         rows = self.projected(queries.flatten(0, -2))
@@ -99,7 +122,7 @@ class Solver(ABC):
         return rows @ rows.mT
 
 
-class CholeskySolver(Solver):
+class CholeskySolver(LikelihoodSolver):
     """A dense factorisation, for a few thousand observations."""
 
     def __init__(self, covariance: Covariance, noise: Tensor) -> None:
@@ -108,9 +131,7 @@ class CholeskySolver(Solver):
         self._require(10.0 * len(self.observed) ** 2)
         matrix = covariance.dense(self.observed)
         matrix.diagonal().add_(noise[self.observed])
-        self.factor, failed = _cholesky(matrix)
-        if failed:
-            raise NumericalError("The covariance is singular to rounding. Raise nugget and gradient_nugget.")
+        self.factor = cholesky_factor(matrix)
 
     def _require(self, size: float) -> None:
         require_memory(
@@ -125,12 +146,23 @@ class CholeskySolver(Solver):
     def solve(self, targets: Tensor, tolerance: float) -> Tensor:
         return self._expand(solve_factored(self.factor, targets[self.observed]))
 
+    def inverse_blocks(self, first: int) -> Tensor:
+        """Return the inverse's ``width x width`` diagonal blocks from point ``first`` on, 0 if missing."""
+        width, size, blocks = self.covariance.width, self.covariance.size, []
+        for rows in torch.arange(first * width, size).to(self.observed).split(width * -(-_PANEL // width)):
+            # These columns of the factor's inverse are zero above the diagonal.
+            start = int((self.observed < rows[0]).sum())
+            units = (self.observed[start:, None] == rows).to(self.factor)
+            columns = lower_solve(self.factor[start:, start:], units).T.unflatten(0, (-1, width))
+            blocks.append(columns @ columns.mT)
+        return torch.cat(blocks)
+
     def log_determinants(self, seed: int) -> Tensor:
         return (2 * self.factor.diagonal().log().sum()).expand(PROBES)
 
     def traces(self, weights: Tensor, lengthscales: bool) -> tuple[Tensor, Tensor, Tensor]:
         self._require(32.0 * len(self.observed) * self.covariance.size)
-        inverse, dim = cholesky_inverse(self.factor), len(self.covariance.lengthscale)
+        inverse, dim = _cholesky_inverse(self.factor), len(self.covariance.lengthscale)
         by_noise = self._expand(inverse.diagonal() * self.noise[self.observed])
         if not lengthscales:
             return by_noise, weights.new_zeros(dim), weights.new_zeros(len(weights), dim)
@@ -142,14 +174,93 @@ class CholeskySolver(Solver):
         return True
 
     def projected(self, queries: Tensor) -> Tensor:
-        return _lower_solve(self.factor, self.covariance.cross_values(queries)[self.observed]).T
+        return lower_solve(self.factor, self.covariance.cross_values(queries)[self.observed]).T
 
     def explained(self, queries: Tensor) -> Tensor:
         return self._gram(queries)
 
 
-class IterativeSolver(Solver):
-    """CG on ``A = I + W K W``, where ``W`` divides each row by its noise's standard deviation.
+class BlockSolver:
+    """What the likelihood needs, for consecutive blocks of rows that are taken to be independent."""
+
+    failure, iterations, is_nearly_exact = None, 0, True
+
+    def __init__(self, parts: list[CholeskySolver]) -> None:
+        self.parts, self.sizes = parts, [part.covariance.size for part in parts]
+        self.noise = torch.cat([part.noise for part in parts])
+
+    def _paired(self, rows: Tensor) -> Iterator[tuple[CholeskySolver, Tensor]]:
+        return zip(self.parts, rows.split(self.sizes), strict=True)
+
+    def solve(self, targets: Tensor, tolerance: float) -> Tensor:
+        return torch.cat([part.solve(own, tolerance) for part, own in self._paired(targets)])
+
+    def log_determinants(self, seed: int) -> Tensor:
+        return torch.stack([part.log_determinants(seed) for part in self.parts]).sum(0)
+
+    def traces(self, weights: Tensor, lengthscales: bool) -> tuple[Tensor, Tensor, Tensor]:
+        each = [part.traces(own, lengthscales) for part, own in self._paired(weights)]
+        by_noise, by_lengthscale, tangents = zip(*each, strict=True)
+        return torch.cat(by_noise), torch.stack(by_lengthscale).sum(0), torch.cat(tangents)
+
+
+class CGSolver(Solver):
+    """CG on ``A = I + W K W``, where ``W`` divides each row by its noise's standard deviation."""
+
+    rank: int  # The preconditioner's.
+
+    def __init__(self, covariance: Covariance, noise: Tensor, max_iterations: int) -> None:
+        super().__init__(covariance, noise)
+        self.whitening, self.max_iterations = noise.rsqrt()[:, None], max_iterations
+
+    @abstractmethod
+    def precondition(self, vectors: Tensor) -> Tensor:
+        """Multiply ``N x t`` vectors by the inverse of a matrix that is no larger than ``A``."""
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        """Multiply by ``A``."""
+        return torch.addcmul(vectors, self.whitening, self.covariance.matmul(self.whitening * vectors))
+
+    def run(
+        self, targets: Tensor, tolerance: float, system: tuple[Product, Product] | None = None
+    ) -> Solution:
+        """Solve with ``A``, or with another ``system``'s product and preconditioner. Record a failure."""
+        matmul, precondition = system or (self.matmul, self.precondition)
+        solution = conjugate_gradients(matmul, precondition, targets, tolerance, self.max_iterations)
+        self.iterations = max(self.iterations, solution.iterations)
+        if not solution.converged:
+            self.failure = (
+                f"Conjugate gradients stopped after {solution.iterations} iterations with a relative error "
+                f"of up to {solution.error:.2g}, above the tolerance of {tolerance:.2g}. Raise the nuggets, "
+                f"preconditioner_rank (now {self.rank}) or max_iterations."
+            )
+        return solution
+
+    def solve(self, targets: Tensor, tolerance: float) -> Tensor:
+        return self.whitening * self.run(self.whitening * targets, tolerance).vectors
+
+    def solved(self, queries: Tensor) -> Tensor:
+        """Return :meth:`explained` by one solve for each query.
+
+        For any weights ``w``, ``w'b + b'w - w'Aw`` errs on the safe side. At the solution it also has
+        the right gradient with ``w`` held fixed.
+        """
+        size = self.covariance.size
+        require_memory(
+            32.0 * size * queries.shape[:-1].numel(), "A joint posterior at so many points", "Use predict."
+        )
+        cross = self.whitening * self.covariance.cross_values(queries.flatten(0, -2))
+        with torch.no_grad():
+            parts = cross.split(max(1, _VARIANCE_BATCH // size), 1)
+            solved = [self.run(part, 1e-7).vectors for part in parts]
+            weights, images = torch.cat(solved, 1), torch.cat([self.matmul(part) for part in solved], 1)
+        shape = (*queries.shape[:-1], size)
+        half = weights.T.reshape(shape) @ (cross - images / 2).T.reshape(shape).mT
+        return half + half.mT
+
+
+class IterativeSolver(CGSolver, LikelihoodSolver):
+    """CG with the preconditioner in its QR form, which also gives traces and a bound on the variance.
 
     Args:
         rank: The preconditioner's rank, or ``None`` to choose it.
@@ -159,31 +270,12 @@ class IterativeSolver(Solver):
     def __init__(
         self, covariance: Covariance, noise: Tensor, rank: int | None, solves: int, max_iterations: int
     ) -> None:
-        super().__init__(covariance, noise)
-        self.whitening = noise.rsqrt()[:, None]
-        self.max_iterations = max_iterations
+        super().__init__(covariance, noise, max_iterations)
         self.preconditioner = pivoted_cholesky(covariance, self.whitening[:, 0], rank, solves)
+        self.rank = self.preconditioner.rank
 
-    def matmul(self, vectors: Tensor) -> Tensor:
-        """Multiply by ``A``."""
-        return torch.addcmul(vectors, self.whitening, self.covariance.matmul(self.whitening * vectors))
-
-    def run(self, targets: Tensor, tolerance: float) -> Solution:
-        """Solve with ``A``, and record a failure."""
-        solution = conjugate_gradients(
-            self.matmul, self.preconditioner.solve, targets, tolerance, self.max_iterations
-        )
-        self.iterations = max(self.iterations, solution.iterations)
-        if not solution.converged:
-            self.failure = (
-                f"Conjugate gradients stopped after {solution.iterations} iterations with a relative error "
-                f"of up to {solution.error:.2g}, above the tolerance of {tolerance:.2g}. Raise the nuggets, "
-                f"preconditioner_rank (now {self.preconditioner.rank}) or max_iterations."
-            )
-        return solution
-
-    def solve(self, targets: Tensor, tolerance: float) -> Tensor:
-        return self.whitening * self.run(self.whitening * targets, tolerance).vectors
+    def precondition(self, vectors: Tensor) -> Tensor:
+        return self.preconditioner.solve(vectors)
 
     def log_determinants(self, seed: int) -> Tensor:
         """``log |M|`` exactly, plus stochastic Lanczos quadrature for ``log |M^-1 A|``."""
@@ -218,8 +310,8 @@ class IterativeSolver(Solver):
         factors = self.preconditioner
         if not factors.rank:
             return 0.0
-        inverse = _lower_solve(factors.pivot_factor, torch.eye(factors.rank).to(preconditioned))
-        mixed = _lower_solve(factors.triangle.T, inverse)
+        inverse = lower_solve(factors.pivot_factor, torch.eye(factors.rank).to(preconditioned))
+        mixed = lower_solve(factors.triangle.T, inverse)
         reduced = mixed.T @ (factors.basis.T @ self._probes)
         weights = (factors.basis @ mixed).addmm_(preconditioned, reduced.T, beta=2, alpha=-2 / PROBES)
         weights[factors.pivots] -= inverse.T @ inverse - mixed.T @ mixed - reduced @ reduced.T / PROBES
@@ -240,7 +332,7 @@ class IterativeSolver(Solver):
                 torch.cat([basis.T @ self.matmul(part) for part in parts], 1)
             )
             kept = int(failed) - 1 if failed else len(factor)
-            weights = _lower_solve(factor[:kept, :kept], basis[:, :kept].T).T
+            weights = lower_solve(factor[:kept, :kept], basis[:, :kept].T).T
             return self.covariance.predictor(weights.mul_(self.whitening))
 
     def projected(self, queries: Tensor) -> Tensor:
@@ -250,22 +342,3 @@ class IterativeSolver(Solver):
 
     def explained(self, queries: Tensor) -> Tensor:
         return self._gram(queries) if self.is_nearly_exact else self.solved(queries)
-
-    def solved(self, queries: Tensor) -> Tensor:
-        """Return :meth:`explained` by one solve for each query.
-
-        For any weights ``w``, ``w'b + b'w - w'Aw`` errs on the safe side. At the solution it also has
-        the right gradient with ``w`` held fixed.
-        """
-        size = self.covariance.size
-        require_memory(
-            32.0 * size * queries.shape[:-1].numel(), "A joint posterior at so many points", "Use predict."
-        )
-        cross = self.whitening * self.covariance.cross_values(queries.flatten(0, -2))
-        with torch.no_grad():
-            parts = cross.split(max(1, _VARIANCE_BATCH // size), 1)
-            solved = [self.run(part, 1e-7).vectors for part in parts]
-            weights, images = torch.cat(solved, 1), torch.cat([self.matmul(part) for part in solved], 1)
-        shape = (*queries.shape[:-1], size)
-        half = weights.T.reshape(shape) @ (cross - images / 2).T.reshape(shape).mT
-        return half + half.mT

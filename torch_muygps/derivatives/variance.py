@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_muygps.derivatives.covariance import chunk_length
+from torch_muygps.derivatives.covariance import Covariance, chunk_length
 from torch_muygps.derivatives.exact import exact_columns
-from torch_muygps.derivatives.solvers import IterativeSolver, Solver
+from torch_muygps.derivatives.solvers import CGSolver, Solver
 from torch_muygps.neighbors import build_index
 
 ESTIMATORS = ("bound", "solve", "pivoted_cholesky", "randomized")
@@ -20,10 +20,10 @@ def latent_variance(
     covariance = solver.covariance
     parts = queries.split(max(256, chunk_length(covariance.size)))
     prior = torch.cat([covariance.prior(part[:, None]).flatten() for part in parts])
-    if not isinstance(solver, IterativeSolver) or estimator == "bound":
-        variance = prior - torch.cat([solver.projected(part).square().sum(1) for part in parts])
+    if not isinstance(solver, CGSolver) or estimator == "bound":
+        variance = prior - torch.cat([solver.explained_variance(part) for part in parts])
         if not solver.is_nearly_exact:
-            variance = variance.minimum(_local_variance(solver, kernel, queries))
+            variance = variance.minimum(local_variance(covariance, solver.noise, kernel, queries))
         return variance.clamp_min(RESOLVED)
     parts = queries.split(max(8, chunk_length(covariance.size)))
     if estimator == "solve":
@@ -34,28 +34,30 @@ def latent_variance(
     explained_parts, mixed = [], queries.new_zeros(covariance.size, probes)
     for part, sign in zip(parts, signs.split(len(parts[0])), strict=True):
         cross = solver.whitening * covariance.cross_values(part)
-        explained_parts.append((cross * solver.preconditioner.solve(cross)).sum(0))
+        explained_parts.append((cross * solver.precondition(cross)).sum(0))
         if estimator == "randomized":
             mixed += cross @ sign
     variance = prior - torch.cat(explained_parts)
     if estimator == "randomized":
         # The estimate above is the control variate: only its error is sampled.
-        error = solver.whitening * (solver.preconditioner.solve(mixed) - solver.run(mixed, 1e-8).vectors)
+        error = solver.whitening * (solver.precondition(mixed) - solver.run(mixed, 1e-8).vectors)
         variance = variance + (signs * covariance.predictor(error)(queries, False)[:, 0]).mean(1)
     return variance
 
 
-def _local_variance(solver: Solver, kernel: str, queries: Tensor) -> Tensor:
+def local_variance(covariance: Covariance, noise: Tensor, kernel: str, queries: Tensor) -> Tensor:
     """Condition on the nearest observations alone: an upper bound that is tight for short lengthscales."""
-    covariance = solver.covariance
     points, lengthscale, width = covariance.points, covariance.lengthscale, covariance.width
+    noise = noise.view(-1, width)
+    observed = noise.isfinite().any(1)
+    points, noise = points[observed], noise[observed]
     count = min(len(points), max(8, _LOCAL_OBSERVATIONS // width))
     _, neighbors = build_index(points / lengthscale, "kdtree").query(queries / lengthscale, count)
     component = torch.arange(width, device=points.device).repeat(count)
     step = chunk_length(4 * count * len(component) * (len(lengthscale) + 1))
     variances = []
     for part, nearest in zip(queries.split(step), neighbors.split(step), strict=True):
-        near, weights = points[nearest], solver.noise.view(-1, width)[nearest].flatten(1).rsqrt()[..., None]
+        near, weights = points[nearest], noise[nearest].flatten(1).rsqrt()[..., None]
         block = exact_columns(kernel, near, near.repeat_interleave(width, 1), component, lengthscale, width)
         block = block.flatten(1, 2) * weights * weights.mT
         block.diagonal(dim1=1, dim2=2).add_(1)

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_muygps.derivatives.calibration import leave_one_out
 from torch_muygps.derivatives.data import GPParameters
 from torch_muygps.derivatives.likelihood import (
     DENSE_LIMIT,
@@ -19,12 +20,12 @@ from torch_muygps.derivatives.likelihood import (
     Likelihood,
     dithered,
     faintest_noise,
-    leave_one_out_error,
     smallest_nugget,
 )
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.solvers import PROBES
 from torch_muygps.errors import MemoryLimitError, NumericalError
+from torch_muygps.training.derivative.blocks import in_blocks
 from torch_muygps.training.optimize.trust_region import NoisyLoss, NoisyMinimum, minimize_noisy
 
 _PILOT_OBSERVATIONS = 600
@@ -60,7 +61,7 @@ class _Stage:
         names = np.repeat(SEARCHED, [dim, 1, dim])
         self.chosen = np.isin(names, list(fit.free))
         self.to_logs, self.expand = np.eye(2 * dim + 1), np.eye(2 * dim + 1)[:, self.chosen]
-        floor = smallest_nugget(data)
+        floor = smallest_nugget(fit.data if data.blocks else data)  # Predictions will use all the data.
         is_length = (names == "lengthscale")[self.chosen]
         self.bounds = np.log(np.where(is_length, np.c_[list(LENGTHSCALES)], [[floor], [LARGEST_NOISE]]))
         if fit.tied:
@@ -89,8 +90,7 @@ class _Stage:
         self.record({"loss": loss, "points": points, "iterations": solver.iterations})
         tolerance = 0.01 + _TOLERANCE[self.data.count > DENSE_LIMIT] * self.data.count
         tolerance += 0 if solver.is_nearly_exact else len(point) / PROBES
-        warning = solver.covariance.accuracy_warning(self.data.relative_noise(given))
-        details = _Details(likelihood.hyperparameters, warning)
+        details = _Details(likelihood.hyperparameters, likelihood.accuracy_warning())
         return NoisyLoss(point, samples, gradient @ chain, chain.T @ information @ chain, tolerance, details)
 
     def _begin(self, start: GPParameters) -> NoisyLoss:
@@ -124,6 +124,7 @@ class StagedFit:
     """A sequence of searches on ever more of the data, so that the whole needs only a few steps.
 
     ``free`` names what is trained, and the rest stays at ``current``. ``record`` gets each evaluation.
+    With ``blocks`` the last search is on a few blocks of points in place of the whole.
     """
 
     data: ScaledData
@@ -131,7 +132,20 @@ class StagedFit:
     free: set[str]
     seed: int
     record: Callable[[ScaledData, dict], None]
+    blocks: bool
     tied: bool = False
+    has_fine_detail: bool = False
+
+    @cached_property
+    def order(self) -> Tensor:
+        """The points in a random order, with some that have values at the front."""
+        points, generator = self.data.points, torch.Generator().manual_seed(self.seed)
+        order = torch.randperm(len(points), generator=generator).to(points.device)
+        return _with_values_early(order, self.data.observations[:, 0].isfinite())
+
+    def last_data(self) -> ScaledData:
+        """Return what the last search fits."""
+        return in_blocks(self.data, self.order, self.has_fine_detail) if self.blocks else self.data
 
     def search(self, data: ScaledData, starts: list[GPParameters], max_steps: int) -> NoisyMinimum:
         return _Stage(self, data).run(starts, max_steps)
@@ -160,7 +174,8 @@ class StagedFit:
         if "gradient_nugget" not in self.free or noises.max() < _SUSPECT_RANGE * noises.min():
             return found
         subset, other = self.data.subset(index, "exact"), replace(self, tied=True).pilot(index, 1.0)
-        self.tied = leave_one_out_error(subset, other) < 0.9 * leave_one_out_error(subset, found)
+        tied, separate = (leave_one_out(subset, each, len(index))[0].norm() for each in (other, found))
+        self.tied = bool(tied < 0.9 * separate)
         return other if self.tied else found
 
     def is_noisy(self, found: GPParameters) -> bool:
@@ -184,10 +199,8 @@ class StagedFit:
         return replace(found, nugget=nuggets[0], gradient_nugget=nuggets[1:])
 
     def starts(self) -> list[GPParameters]:
-        """Run the stages before the last, and return the starts for the search on all the data."""
-        points, count = self.data.points, len(self.data.points)
-        order = torch.randperm(count, generator=torch.Generator().manual_seed(self.seed)).to(points.device)
-        order = _with_values_early(order, self.data.observations[:, 0].isfinite())
+        """Run the stages before the last, and return the starts for the last."""
+        points, count, order = self.data.points, len(self.data.points), self.order
         size = max(40, _PILOT_OBSERVATIONS * count // self.data.count)
         size = count if count < 1.5 * size else size
         found = self.tie_if_better(order[:size], self.pilot(order[:size], 1.0))
@@ -198,8 +211,9 @@ class StagedFit:
             local = self.pilot(cluster, (size / count) ** (1 / self.data.dim))
             much_shorter = (local.lengthscale / found.lengthscale).log().mean() < -math.log(2)
             if found.nugget > 1 > local.nugget or much_shorter:
+                self.has_fine_detail = True
                 return [*starts, local]
-        while (size := size * _GROWTH) * 3 < count:
+        while not self.blocks and (size := size * _GROWTH) * 3 < count:
             subset = self.data.subset(order[:size], self.data.settings.method)
             starts = [self.search(subset, starts, _PILOT_STEPS).best.details.hyperparameters]
         return starts
