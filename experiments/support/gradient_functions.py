@@ -79,6 +79,12 @@ def _welch(points: Tensor) -> Tensor:
     return strong + 0.25 * x[13] ** 2 + sum(weight * x[axis] for axis, weight in weak.items()) / 100
 
 
+def _arm(points: Tensor) -> Tensor:
+    """The reach of a planar arm of six segments, from their lengths and the angles at its joints."""
+    lengths, angles = points[:, :6], points[:, 6:].cumsum(1)
+    return torch.hypot((lengths * angles.cos()).sum(1), (lengths * angles.sin()).sum(1))
+
+
 FUNCTIONS = {
     "Branin": Function(_branin, (-5, 0), (10, 15)),
     "Franke": Function(_franke, (0, 0), (1, 1)),
@@ -86,5 +92,6 @@ FUNCTIONS = {
     "StyTang": Function(_styblinski_tang, (-5, -5), (5, 5)),
     "Hart3": Function(_hartmann, (0,) * 3, (1,) * 3),
     "Friedman": Function(_friedman, (0,) * 5, (1,) * 5),
+    "Arm": Function(_arm, (0.5,) * 6 + (0,) * 6, (1,) * 6 + (1,) * 6),
     "Welch": Function(_welch, (-0.5,) * 20, (0.5,) * 20),
 }
