@@ -3,7 +3,6 @@
 import time
 import warnings
 
-import torch
 from common import parser, write_table
 from support.gradient_functions import FUNCTIONS, relative_rmse
 
@@ -13,7 +12,9 @@ CASES = [("Friedman", 2000), ("Arm", 150)]
 
 
 def measure(name: str, count: int, method: str) -> dict:
-    """Fit exact values and gradients, and predict at 2,000 other points. Times are processor seconds."""
+    """Fit exact values and gradients, and predict at 2,000 other points. Times are processor seconds,
+    summed over the threads.
+    """
     model = DerivativeGP(*FUNCTIONS[name].sample(count, seed=0), method=method)
     queries, truth, _ = FUNCTIONS[name].sample(min(2000, 20 * count), seed=1)
     with warnings.catch_warnings(record=True) as caught:
@@ -41,7 +42,6 @@ def main() -> None:
     options.add_argument("--only", choices=["sizes", "methods"], help="make one of the two tables")
     options.add_argument("--counts", type=int, nargs="+", default=[150, 500, 1500], help="numbers of points")
     args = options.parse_args()
-    torch.set_num_threads(1)
     if args.only != "methods":
         counts = [8] if args.quick else args.counts
         write_table(args, "derivative_sizes", [measure("Arm", count, "auto") for count in counts])

@@ -186,3 +186,12 @@ def test_files_keep_the_calibration_and_older_ones_keep_the_bound(few_pivots, tm
     del record["arguments"]["calibrate"], vars(model._settings)["calibrate"]
     for old in (DerivativeGP.from_record(record), pickle.loads(pickle.dumps(model))):
         assert torch.equal(old.predict(queries).variance, expected.variance)
+
+
+def test_an_old_state_dict_switches_the_calibration_off():
+    X = torch.rand(9, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    model, other = (DerivativeGP(X, X.sum(1), torch.ones_like(X)) for _ in range(2))
+    other.load_state_dict(state := model.state_dict())
+    assert other.to_record()["arguments"]["calibrate"]
+    other.load_state_dict({name: value for name, value in state.items() if name != "calibrated"})
+    assert not other.to_record()["arguments"]["calibrate"]

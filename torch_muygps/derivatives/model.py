@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NoReturn
 
 import gpytorch
@@ -39,7 +39,7 @@ from torch_muygps.derivatives.grid import check_grid_size
 from torch_muygps.derivatives.interpolation import SCHEMES
 from torch_muygps.derivatives.likelihood import warn_of_fit
 from torch_muygps.derivatives.marginal import Objective, ValueNoise, maximise, refuse_gpytorch_formula
-from torch_muygps.derivatives.problem import METHODS, Settings, choose_method
+from torch_muygps.derivatives.problem import GRID_DIMENSIONS, METHODS, Settings, choose_method
 from torch_muygps.derivatives.profiles import KERNELS, SPLINE_MARGIN
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.variance import ESTIMATORS
@@ -156,6 +156,17 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_conditioned": None}
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._settings.calibrate and self.train_X.shape[1] > GRID_DIMENSIONS:
+            destination[f"{prefix}calibrated"] = torch.tensor(True)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """The state of a model that did not calibrate, such as an old one, predicts as that model did."""
+        if state_dict.pop(f"{prefix}calibrated", None) is None and self.train_X.shape[1] > GRID_DIMENSIONS:
+            self._settings, self._conditioned = replace(self._settings, calibrate=False), None
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _apply(self, fn: Any, recurse: bool = True) -> "DerivativeGP":
         check_conversion(fn, self.train_X)
