@@ -164,3 +164,10 @@ def test_sectors_in_space_and_time_are_the_same_in_every_search_and_the_fit_igno
         fit(model := LocalMuyGP(X * [1, 1, unit], y, **options), method="lbfgs", batch_size=256, seed=0)
         found.append(model.hyperparameters()["lengthscale"] / torch.tensor([1, unit]))
     assert_close(*found, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_a_reversed_array_of_one_row_or_none_is_read(count):
+    X = np.random.default_rng(0).random((9, 2))
+    model, queries = LocalMuyGP(X, X[:, 0]), X[:count][::-1]
+    assert torch.equal(model.predict(queries).mean, model.predict(queries.copy()).mean)

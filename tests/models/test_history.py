@@ -131,6 +131,21 @@ def test_a_stack_of_two():
     assert scores(y[clouds], model.predict(X[clouds]))["coverage"] > 0.85
 
 
+def test_a_stack_of_two_with_hardly_anything_on_one_date():
+    X, y, _ = scene(2, seed=3)
+    gaps = (X[:, 2] > X[0, 2]) & (X[:, 0] + X[:, 1] > 4)
+    reached = scores(y[gaps], fitted(X, y, gaps)[0].predict(X[gaps]))
+    assert reached["rmse"] < 0.75 * y[gaps].std() and reached["coverage"] > 0.9
+
+
+def test_a_third_date_gets_the_pattern_of_two():
+    X, y, _ = scene(3)
+    gaps = X[:, 2] == X[-1, 2]
+    predicted = fitted(X, y, gaps)[0].predict(X[gaps])
+    assert (predicted.mean.numpy() - y[gaps]).std() < 0.5 * y[gaps].std()
+    assert scores(y[gaps], predicted)["coverage"] > 0.9
+
+
 def test_moving_weather_keeps_the_plain_kernel():
     X, _, clouds = scene(6)
     X[:, 2] = np.arange(6).repeat(SIDE**2)

@@ -24,7 +24,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, MaskedTensor):
         value = as_tensor(value.get_data(), name).where(value.get_mask(), torch.nan)
     if not isinstance(value, Tensor):
-        value = torch.from_numpy(_as_float_array(value, name))
+        value = torch.from_numpy(_forwards(_as_float_array(value, name)))
     check_device(value.device, name)
     if value.is_complex():
         raise InputError(f"{name} must be real, but it holds complex numbers.")
@@ -38,6 +38,11 @@ def with_masks(value: Any) -> Any:
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         return np.ma.stack([np.ma.asarray(part) for part in value])
     return value
+
+
+def _forwards(array: np.ndarray) -> np.ndarray:
+    """NumPy calls a reversed axis of one entry or none contiguous, but torch refuses its stride."""
+    return array.copy() if min(array.strides, default=0) < 0 else array
 
 
 def _as_float_array(value: Any, name: str) -> np.ndarray:

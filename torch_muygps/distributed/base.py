@@ -37,6 +37,7 @@ TIMEOUT = 600.0
 class SpreadProcess(LocalProcess):
     """What the fit on rank 0 sees: a process whose searches and solves are the work of all ranks."""
 
+    is_spread = True
     split_engine: SplitEngine
     own_index: OwnIndex
     search: Callable[..., tuple[Tensor, Tensor]]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -91,6 +91,7 @@ class LocalProcess:
         richest_metric: A block in which ``anisotropy="auto"`` has all the freedom that a fit may use.
         pool: Which rows a fit may hold out.
         held_metric: Lets a fit on many rows search in a metric that is only close to the kernel's.
+        is_spread: Whether its searches and solves are the work of several processes.
     """
 
     data: TrainingData
@@ -108,6 +109,7 @@ class LocalProcess:
     pool: RowPool
     _: KW_ONLY
     held_metric: HeldMetric | None = None
+    is_spread: ClassVar[bool] = False
 
     def hyperparameters(self) -> dict[str, Any]:
         """The values by name, in the data's units."""

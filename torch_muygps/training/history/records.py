@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from torch_muygps.core.history.table import Record, split_sites
@@ -88,10 +89,9 @@ class Recorder:
         by_date = (count * by_date + _PRIOR_DATES * by_date.mean(0)) / (count + _PRIOR_DATES)
         *across, place_variance = self._shape(self._points, table[:-1].transpose(0, 1))
         *along, date_variance = self._shape(times[:, None], table[:, :-1])
-        # The mean of few dates is uncertain too, and lies nearer to them than to a new one.
-        date_variance = (
-            by_date * (date_variance / by_date.mean(0).clamp_min(1e-300)).clamp_min(1) * (1 + 1 / count)
-        )
+        # Few dates leave their mean and variance uncertain. This gives Student's 95% prediction interval.
+        widening = (1 + 1 / count) * (stdtrit(max(count - 1, 1), 0.975) / ndtri(0.975)) ** 2
+        date_variance = by_date * (date_variance / by_date.mean(0).clamp_min(1e-300)).clamp_min(1) * widening
         settings, shapes, none = (
             table.new_tensor([self._axis, has_slopes]),
             table.new_tensor([across, along]),

@@ -15,7 +15,8 @@ from torch_muygps.core.local.data import TrainingData
 from torch_muygps.kriging.problem import EMPTY
 
 _FEWEST_ROWS, _FEWEST_PLACES, _MOST_PLACES, _MOST_INPUTS = 200, 3, 2**24, 4
-_LEAST_VISITS, _LEAST_FILLED = 1.2, 1 / 16  # Dates for each place, and measured cells among all.
+_LEAST_RECURRING = 0.2  # The share of the cells, beside the fullest date's, whose place has come before.
+_LEAST_FILLED = 1 / 16  # The share of all cells that are measured.
 _PROBES = 2**14
 _HIDDEN_SHARE, _MOST_HIDDEN, _MOST_COPIES = 0.15, 0.25, 16
 _SCORED_SHARE = 0.03  # Less than a fit hides, since each further gap makes the others harder.
@@ -96,11 +97,19 @@ class Stack:
         stack = cls(
             axis, next(codes), next(codes), inputs.new_tensor(times).double(), inputs[example].double()
         )
-        return stack if stack.measured().sum() >= _LEAST_VISITS * max(stack.shape) else None
+        by_date = stack.measured().sum(1)
+        cells, fullest = int(by_date.sum()), int(by_date.max())
+        revisits = cells - count >= max(_FEWEST_PLACES, _LEAST_RECURRING * (cells - fullest))
+        return stack if revisits and cells - len(times) >= _LEAST_RECURRING * cells else None
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.times), len(self.inputs)
+
+    @property
+    def has_few_dates(self) -> bool:
+        """Whether there are too few to spare one."""
+        return len(self.times) < _FEWEST_TO_HIDE
 
     def measured(self) -> Tensor:
         """Which of the ``T x P`` cells have a row."""
@@ -161,7 +170,12 @@ class Stack:
 
         def cells() -> Tensor:
             date = rng.choice(len(self.times), p=(counts := gaps.cells.sum(1).cpu().numpy()) / counts.sum())
-            row = rng.integers(len(self.date))
+            # Among few dates, hiding another's cells would hide the very history that the gaps have.
+            row = (
+                rng.integers(len(self.date))
+                if can_spare[2]
+                else int(pick((self.date == date).nonzero()[:, 0]))
+            )
             shift = own[pick(gaps.cells[date].nonzero()[:, 0])] - own[self.place[row]]
             source = index.query((own + shift) % (1 + 1 / len(own)), 1)[1][:, 0]
             return gaps.cells[(self.date - self.date[row] + date) % len(self.times), source[self.place]]
@@ -184,7 +198,18 @@ class Stack:
             if (hidden := self._at_most(hidden & ~taken, own, rng)).any():
                 kinds.append((hidden, count))
                 taken = taken | hidden
+        if len(self.date[~taken].unique()) < 2:
+            return []
         return [(hidden, count / sum(count for _, count in kinds)) for hidden, count in kinds]
+
+    def for_fit(self, gaps: Gaps, rng: np.random.Generator) -> list[tuple[Tensor, float]]:
+        """As ``hide``. Where no gap can be copied, scattered cells still show what a history is worth."""
+        scattered = torch.from_numpy(rng.spawn(1)[0].random(self.shape[1]) < _HIDDEN_SHARE).to(
+            gaps.cells.device
+        )
+        return self.hide(gaps, rng) or self.hide(
+            gaps._replace(cells=scattered.expand(self.shape), shares=[1.0, 0.0, 0.0]), rng
+        )
 
     def like_most(self, gaps: Gaps, rng: np.random.Generator) -> np.ndarray | None:
         """A mask of rows that is like the commonest kind of gap, if that can be copied."""
@@ -196,7 +221,10 @@ class Stack:
 
     def _at_most(self, hidden: Tensor, places: Tensor, rng: np.random.Generator) -> Tensor:
         """Keep enough rows to learn from. A run of dates stays hidden, so that the gaps keep their shapes."""
-        if (most := int(_MOST_HIDDEN * len(hidden))) >= hidden.sum():
+        most = int(_MOST_HIDDEN * len(hidden))
+        if self.has_few_dates:
+            most = min(most, int(torch.isin(self.date, self.date[hidden].unique()).sum()) // 2)
+        if most >= hidden.sum():
             return hidden
         rows = hidden.nonzero()[:, 0]
         order = (self.date[rows] + int(rng.integers(len(self.times)))) % len(self.times) + places[

@@ -132,6 +132,7 @@ def fit_local(
         progress_bar("fit", None, progress, unit="step") as bar,
     ):
         process = process.forget_fit(trained_names(process.hyper, wanted))
+        process = process if stationary else process.keep_history(torch.zeros(0))  # It learns its own.
         count = process.data.count
         reserve = 0.0 if stationary else _RESERVE * count / (count + _ROWS_FOR_HALF_RESERVE)
         held = HeldMetric() if count > _ROWS_SLOW_TO_INDEX and not stationary else None

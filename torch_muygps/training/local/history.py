@@ -68,10 +68,10 @@ class HistoryFit:
         """Set the task to train with the best history, if its rows are a stack and any history helps."""
         process, design, sampler = task.process, task.design, task.sampler
         is_default = process.data.transforms.input is None and is_plain_matern(process.hyper.correlation)
-        if not (is_default and task.space.names and (stack := Stack.of(process.data))):
+        if process.is_spread or not (is_default and task.space.names and (stack := Stack.of(process.data))):
             return None
         fit = cls(task, stack, stack.gaps(predict_at))
-        if not (kinds := fit._part.hide(fit._gaps, fit._rng)):
+        if not (kinds := fit._part.for_fit(fit._gaps, fit._rng)):
             return None
         fit._choose(HiddenRows(kinds))
         if task.process.hyper.history is not None:
@@ -116,13 +116,14 @@ class HistoryFit:
             if (
                 abs(loss) > _CLEAR
                 or number == _MOST_ROUNDS
-                or not (kinds := self._part.hide(self._gaps, self._rng))
+                or not (kinds := self._part.for_fit(self._gaps, self._rng))
             ):
                 break
             hidden = HiddenRows(kinds)
             del self._recorder
             plain = trial(None, plain)
-        is_kept = loss < -_PRICE
+        # Few dates allow no fair test, so there it is the plain kernel that must win clearly.
+        is_kept = _loss(plain.errors, best.errors) > -_CLEAR if self._stack.has_few_dates else loss < -_PRICE
         use(record if is_kept else None, (best if is_kept else plain).values, None)
 
     @torch.no_grad()
