@@ -80,7 +80,7 @@ def main() -> None:
     for (name, (method, theirs)), (truth, hidden) in zip(BEST_OTHERS.items(), tasks(args), strict=True):
         if args.quick and name != "ozone outages":
             continue
-        cut = (slice(24), slice(40)) if args.quick else ...
+        cut = slice(20) if args.quick else ...
         errors, covered = zip(
             *(scored(truth[cut], hidden[cut], seed) for seed in SEEDS[: 1 if args.quick else None]),
             strict=True,

@@ -22,7 +22,8 @@ class TermSum(Kernel):
     """All terms but the nugget, as one kernel. A point of it is a site followed by each term's columns."""
 
     def __init__(self, correlation: Correlation, further: Sequence[Term]) -> None:
-        super().__init__()
+        with torch.device("cpu"):  # GPyTorch makes a constraint, which no term uses, on the default device.
+            super().__init__()
         self.terms: Any = torch.nn.ModuleList([correlation, *further])
 
     @property

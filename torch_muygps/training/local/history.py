@@ -29,6 +29,7 @@ from torch_muygps.training.local.objective import FitTask, Objective, Solution, 
 
 _MOST_ROWS, _RUNS, _SHORTEST_RUN = 2**19, 4, 3  # A larger stack is fitted on a few runs of its dates.
 _SPACINGS_PER_DATE = 2.0  # At the start, so that a neighbourhood holds both kinds of neighbour.
+_UNRELATED = 1e4
 _TRIAL_SIZE, _SLOW_TRIAL_SIZE, _SLOW_BATCH_SIZE = 4096, 1536, 2048
 _PRICE, _CLEAR = 0.02, 0.25  # Gains in the log mean squared error.
 _MOST_ROUNDS, _FEWEST_TRIED, _DATES_APART = 4, 8, 8.0
@@ -68,7 +69,9 @@ class HistoryFit:
         """Set the task to train with the best history, if its rows are a stack and any history helps."""
         process, design, sampler = task.process, task.design, task.sampler
         is_default = process.data.transforms.input is None and is_plain_matern(process.hyper.correlation)
-        if process.is_spread or not (is_default and task.space.names and (stack := Stack.of(process.data))):
+        # For new groups the user has said what sets a station apart, and a pattern would absorb that.
+        is_wanted = is_default and task.space.names and design.new_groups <= 0.5 and not process.is_spread
+        if not (is_wanted and (stack := Stack.of(process.data))):
             return None
         fit = cls(task, stack, stack.gaps(predict_at))
         if not (kinds := fit._part.for_fit(fit._gaps, fit._rng)):
@@ -84,7 +87,9 @@ class HistoryFit:
         process, is_usable = replace(whole, held_metric=HeldMetric()), is_plausible(whole)
         if len(rows) < whole.data.count:
             process = replace(process, data=replace(whole.data, held=whole.data.rows(rows)), caches=Caches())
-        parameters, start = list(process.hyper.owner.parameters()), self._starting_point()
+        parameters, near = list(process.hyper.owner.parameters()), self._starting_point(_SPACINGS_PER_DATE)
+        # A place seen once has its pattern in its residual. A kernel across dates would count that twice.
+        apart = self._starting_point(_UNRELATED) if self._stack.has_few_dates else near
 
         def use(record: Record | None, values: list[Tensor], outliers: Tensor | None) -> None:
             for parameter, value in zip(parameters, values, strict=False):
@@ -97,7 +102,7 @@ class HistoryFit:
             use(record, [] if before is None else before.values, (~is_usable[rows]).nonzero()[:, 0])
             if before is not None:
                 return before._replace(errors=torch.cat([before.errors, self._errors(_TRIAL_SIZE)]))
-            task.space.write(task.space.clip(start))
+            task.space.write(task.space.clip(near if record is None else apart))
             explore(task)
             return _Candidate([each.detach().clone() for each in parameters], self._errors(_TRIAL_SIZE))
 
@@ -127,14 +132,14 @@ class HistoryFit:
         use(record if is_kept else None, (best if is_kept else plain).values, None)
 
     @torch.no_grad()
-    def _starting_point(self) -> np.ndarray:
-        """The search vector, with a lengthscale for the dates that suits their steps, not their range."""
+    def _starting_point(self, spacings: float) -> np.ndarray:
+        """The search vector at which one step between dates is as far as so many ``spacings`` of places."""
         task, stack = self._task, self._stack
         x, entries = task.space.read(), np.flatnonzero(task.space.named("lengthscale"))
         if len(entries) > 1:
             inputs = stack.inputs.index_fill(1, torch.tensor(stack.axis, device=stack.inputs.device), 0)
             lookup = Lookup(apply_metric(task.process.data.embed(inputs), task.process.metric()))
-            step = stack.times.diff().median() / (_SPACINGS_PER_DATE * lookup.spacing)
+            step = stack.times.diff().median() / (spacings * lookup.spacing)
             x[entries[stack.axis - inputs.shape[1]]] = step.log().item()
         return x
 
@@ -174,7 +179,7 @@ class HistoryFit:
         """The task's process with that term, if it gains enough to pay for its slower solves."""
         task, process, queries = self._task, self._task.process, self._task.design.queries
         assert process.hyper.history is not None
-        if process.data.outputs > 1 or process.engine_name == "fused":
+        if process.data.outputs > 1 or process.engine_name == "fused" or self._stack.has_few_dates:
             return process
         record, work = (
             process.hyper.history.record,
