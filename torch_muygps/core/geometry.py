@@ -179,7 +179,12 @@ class MetricIndex:
 
     def locate(self, points: Tensor) -> Tensor:
         """Map sites to the index's space, where a distance is in the units of the fastest-varying axis."""
-        return apply_metric(points.detach() - self._origin, self._shape)
+        if points.ndim != 2 or len(points) <= _ROWS_IN_CACHE:
+            return apply_metric(points.detach() - self._origin, self._shape)
+        located = points.new_empty(len(points), self._shape.shape[-1], dtype=torch.float64)
+        for part, target in zip(points.split(_ROWS_IN_CACHE), located.split(_ROWS_IN_CACHE), strict=True):
+            target.copy_(self.locate(part))
+        return located
 
     def query(self, points: Tensor, k: int, exclude: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return ``q x k`` distances, in the index's space, and indices. See ``NeighborIndex.query``."""

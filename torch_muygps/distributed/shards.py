@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_muygps.core.local.data import Rows, TrainingData, typical_noise
-from torch_muygps.core.local.predict import ChunkSolver, Queries
+from torch_muygps.core.local.predict import ChunkSolver, Queries, kriging
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.distributed.ranks import Ranks
 from torch_muygps.distributed.search import OwnIndex, merge
@@ -84,7 +84,7 @@ class Shard:
             seen, places = process.gather(neighbors)
             if len(sites) == 0:
                 return distances[:, :1], Kriged(seen.residuals, seen.residuals, sites.new_empty(0))
-            return distances[:, :1], process.krige(process.fields(seen), queries.points, places, solver)
+            return distances[:, :1], kriging(process, seen, solver)(queries._replace(own=None), places)
 
         return solve
 

@@ -27,6 +27,8 @@ class JointCovariance(LinearOperator):
         points, neighbors, weights, noise: See ``joint.Errors``.
         variance: The diagonal at unit amplitude, ``... x q``.
         amplitude: The factor on each error, ``... x q``.
+        loadings: A further part of each error, as multiples of ``r`` shared normal values: ``... x q x r``.
+            ``variance`` includes it.
         sites, theta, correlator: As ``joint.prepare`` gives them.
     """
 
@@ -38,6 +40,7 @@ class JointCovariance(LinearOperator):
         noise: Tensor,
         variance: Tensor,
         amplitude: Tensor,
+        loadings: Tensor,
         *,
         sites: Tensor,
         theta: Tensor,
@@ -50,9 +53,9 @@ class JointCovariance(LinearOperator):
             "correlator": correlator,
             "result_dtype": result_dtype,
         }
-        super().__init__(points, neighbors, weights, noise, variance, amplitude, **self._shared)
+        super().__init__(points, neighbors, weights, noise, variance, amplitude, loadings, **self._shared)
         self._errors = Errors(points, neighbors, weights, noise)
-        self._variance, self._amplitude = variance, amplitude
+        self._variance, self._amplitude, self._loadings = variance, amplitude, loadings
         self._sites, self._theta, self._correlator, self._dtype = sites, theta, correlator, result_dtype
 
     @property
@@ -99,6 +102,7 @@ class JointCovariance(LinearOperator):
         matrix = dense_covariance(partial(self._correlator, self._theta), self._sites, errors).view(
             self.shape
         )
+        matrix = matrix + self._loadings @ self._loadings.mT
         # The same values as the formula's, to rounding, but never negative.
         matrix = matrix.diagonal_scatter(self._variance, dim1=-2, dim2=-1)
         return matrix * (self._amplitude[..., None] * self._amplitude[..., None, :])
@@ -120,7 +124,8 @@ class JointCovariance(LinearOperator):
             covariance_product(product, self._sites, Errors(*errors), some)
             for some, *errors in zip(columns.reshape(-1, *columns.shape[-2:]), *parts, strict=True)
         ]
-        return (amplitude * torch.stack(results).view(columns.shape)).to(self.dtype)
+        shared = self._loadings @ (self._loadings.mT @ columns)
+        return (amplitude * (torch.stack(results).view(columns.shape) + shared)).to(self.dtype)
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
         """In float64, and with any jitter relative to the variance: GPyTorch's would swamp small units."""

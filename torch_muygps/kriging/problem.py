@@ -93,15 +93,17 @@ class Kriged(NamedTuple):
             weighted means over the window: of the squared error in predicting each neighbour from the farther
             ones, over that error's variance; and of its squared difference from ``mean``. A weight is the
             correlation with the query less the window's lowest, so neither jumps when neighbours swap ranks.
+        trend_variance: What the error of the trend's coefficients adds, ``q x m``. The engines leave it out.
     """
 
     mean: Tensor
     variance: Tensor
     jitter: Tensor
     roughness: Tensor | None = None
+    trend_variance: Tensor | None = None
 
 
 def concatenate(parts: Iterable[Kriged]) -> Kriged:
     """Join the results of consecutive runs of queries."""
     columns = [[part for part in column if part is not None] for column in zip(*parts, strict=True)]
-    return Kriged(*(torch.cat(column) for column in columns if column))
+    return Kriged(*(torch.cat(column) if column else None for column in columns))  # type: ignore[arg-type]

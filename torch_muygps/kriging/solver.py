@@ -10,6 +10,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torch_muygps.errors import BackendUnavailableError, JitterWarning, warn
 from torch_muygps.kriging.batched import krige_batched
@@ -22,6 +23,7 @@ FEWEST_SITES = 160
 """Below this, the local engines are as fast for the few queries of an optimiser's step."""
 
 _ENTRIES_WORTH_COMPILING = 2e7
+_COLUMNS_WORTH_WEIGHTS = 12
 
 
 def shares_factor(sites: int, k: int) -> bool:
@@ -92,6 +94,26 @@ class Solver:
         return kriged._replace(
             mean=kriged.mean + (weights[..., None] * (values - values.detach())[neighbors]).sum(1)
         )
+
+    def krige_wide(
+        self, field: Field, queries: Tensor, neighbors: Tensor, measured: int, own: Tensor | None = None
+    ) -> Kriged:
+        """As ``krige`` without autograd, for many values. The roughness is ``measured`` for so many."""
+        values = field.values
+        if values.shape[1] <= _COLUMNS_WORTH_WEIGHTS or self.is_dense(field, neighbors, own):
+            kriged = self.krige(field, queries, neighbors, measured > 0, own)
+            return (
+                kriged
+                if kriged.roughness is None
+                else kriged._replace(roughness=kriged.roughness[:, :measured])
+            )
+        weights, variance, jitter = self.weights(field, queries, neighbors)
+        weights = weights.where(neighbors != EMPTY, 0)
+        mean = embedding_bag(neighbors.clamp_min(0), values, per_sample_weights=weights, mode="sum")
+        if not measured:
+            return Kriged(mean, variance, jitter)
+        narrow = replace(field, values=values[:, :measured].contiguous())
+        return self.krige(narrow, queries, neighbors, True, own)._replace(mean=mean)
 
     def weights(
         self, field: Field, queries: Tensor, neighbors: Tensor, added: Tensor | None = None

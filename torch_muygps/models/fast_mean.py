@@ -78,11 +78,17 @@ class FastMean:
         """
         process = self._model.process(pooled=False)
         data, points = process.data, process.data.queries(X)
-        located = process.locate(points, data.covariates_at(covariates, points), sites=data.embed(points))
-        chunks = (part.split(_QUERIES_PER_CHUNK) for part in (located.sites, located.points))
-        mean = torch.cat([*map(self._residual, *chunks)]) + located.mean
+        covariates, parts = data.covariates_at(covariates, points), []
+        for start in range(0, max(len(points), 1), _QUERIES_PER_CHUNK):
+            rows = slice(start, start + _QUERIES_PER_CHUNK)
+            own = None if covariates is None else covariates[rows]
+            located = process.locate(points[rows], own, sites=data.embed(points[rows]))
+            parts.append(self._residual(located.sites, located.points) + located.mean)
+        mean = torch.cat(parts)
         if data.transforms.outcome is not None:
-            mean = data.transforms.outcome.untransform(mean, X=located.features)[0]
+            mean = data.transforms.outcome.untransform(
+                mean, X=data.transforms.features(points, observed=False)
+            )[0]
         mean = mean if data.limits is None else mean.clamp(*data.limits)
         mean = mean.to(torch.promote_types(points.dtype, data.transforms.dtype))
         if not mean.isfinite().all():

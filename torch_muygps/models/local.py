@@ -71,7 +71,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         coordinates: ``"euclidean"``, or ``"lonlat"`` if the first two inputs are longitude and latitude in
             degrees. They share one lengthscale, in degrees of arc (111.2 km on the Earth), and each further
             input has its own.
-        covariates: ``n x c`` or ``n`` values that enter a linear trend, and not the distance.
+        covariates: ``n x c`` or ``n`` values that enter the trend, and not the distance. Text and
+            ``category`` columns are classes, and NaN is a missing value. Later tables go by name.
         products: How a large joint covariance multiplies vectors: ``"keops"``, ``"torch"``, or ``"auto"`` for
             the faster.
         limits: ``(lower, upper)`` that no value can pass, such as ``(0, None)`` for rain. Each end is None, a
@@ -80,6 +81,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             share an offset, whose variance is learned.
         neighborhood: ``"nearest"``; ``"sectors"`` to take neighbours from all sides, with up to three inputs;
             or ``"auto"``, which is the nearest unless ``fit`` chooses the count and finds sectors better.
+        trend: ``"auto"`` lets the default fit learn curved effects and interactions of the covariates, and
+            shrink what the data do not support. ``"linear"`` keeps plain slopes.
     """
 
     def predict(

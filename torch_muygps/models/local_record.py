@@ -17,15 +17,33 @@ from torch_muygps.core.local.posterior import as_posterior
 from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.core.local_scale import LocalScale
 from torch_muygps.core.terms.base import Term
+from torch_muygps.covariates import CovariateColumns
 from torch_muygps.errors import InputError, JitterWarning, muted
 from torch_muygps.models.module_records import WAY_OUT, describe, layout, rebuild
 from torch_muygps.prediction import as_columns
 
 Model = TypeVar("Model", bound=LocalModule)
 
-_SETTINGS = ("anisotropy", "neighbors", "engine", "coordinates", "products", "limits", "neighborhood")
+_SETTINGS = (
+    "anisotropy",
+    "neighbors",
+    "engine",
+    "coordinates",
+    "products",
+    "limits",
+    "neighborhood",
+    "trend",
+)
 _COLUMNS = ("columns", "covariate_columns")
-_BUFFERS = ("checked_distance", "local_scale", "chosen_neighborhood", "spikes", "output_values", "history")
+_BUFFERS = (
+    "checked_distance",
+    "local_scale",
+    "chosen_neighborhood",
+    "spikes",
+    "output_values",
+    "history",
+    "effects",
+)
 _PARTS = (
     "covar_module",
     "mean_module",
@@ -72,7 +90,8 @@ def to_record(model: LocalModule) -> dict[str, Any]:
 def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
     """The model that ``to_record`` described."""
     record = record if "limits" in record["settings"] or "groups" in record else _from_version_1(record)
-    record = record | {"state": {"history": torch.zeros(0)} | record["state"]}  # Format 2 has none.
+    added = {"history": torch.zeros(0), "effects": torch.zeros(0, dtype=torch.int64)}  # Format 2 has none.
+    record = record | {"state": added | record["state"], "settings": {"trend": "auto"} | record["settings"]}
     for name in set(_BUFFERS) - record["state"].keys():
         raise ValueError(f"it lacks {name}.")
     model = _with_default_modules(kind, record, slice(None))
@@ -90,8 +109,8 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
         for name in _BUFFERS:
             setattr(model, name, record["state"][name].to(model.get_buffer(name)))
         model.chosen_neighborhood = NeighborhoodChoice.upgraded(model.chosen_neighborhood)
-    for name in _COLUMNS:
-        setattr(model, name, columns_from_record(record[name]))
+    model.columns = columns_from_record(record["columns"])
+    model.covariate_columns = record["covariate_columns"] and CovariateColumns(**record["covariate_columns"])
     if record["modules"] is not None:
         _try_out(model.eval())
     return model.eval()
@@ -152,7 +171,7 @@ def _has_default_modules(model: LocalModule, record: dict[str, Any]) -> bool:
         return {
             name: (value.shape, value.dtype)
             for name, value in other.state_dict().items()
-            if name not in ("spikes", "per_day", "output_values", "history")
+            if name not in ("spikes", "per_day", "output_values", "history", "effects")
         }
 
     default = _with_default_modules(type(model), record, slice(1))

@@ -24,10 +24,10 @@ class NeighborIndex(ABC):
     """
 
     def __init__(self, points: Tensor) -> None:
-        self.points = points
+        self.points, self._count, self._no_points = points, len(points), points[:0].clone()
 
     def __len__(self) -> int:
-        return len(self.points)
+        return self._count
 
     def query(
         self, queries: Tensor, k: int, exclude: Tensor | None = None, sectors: Sectors | None = None
@@ -51,10 +51,10 @@ class NeighborIndex(ABC):
         self, queries: Tensor, k: int, exclude: Tensor | None = None, sectors: Sectors | None = None
     ) -> tuple[Tensor, Tensor]:
         """The same with squared distances, among which rounding makes no new ties."""
-        device, dim = self.points.device, self.points.shape[1]
+        device, dim = self._no_points.device, self._no_points.shape[1]
         if queries.ndim != 2 or queries.shape[1] != dim:
             raise InputError(f"queries must have shape (q, {dim}), but its shape is {tuple(queries.shape)}.")
-        queries = check_searchable(queries.detach().to(self.points), "queries")
+        queries = check_searchable(queries.detach().to(self._no_points), "queries")
         if exclude is not None:
             if exclude.shape != (len(queries),) or exclude.is_floating_point():
                 raise InputError(f"exclude must hold one index for each of the {len(queries)} queries.")

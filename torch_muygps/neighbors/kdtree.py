@@ -32,6 +32,18 @@ class KDTreeIndex(NeighborIndex):
         return type(self), (self.points,)
 
     @cached_property
+    def points(self) -> Tensor:  # type: ignore[override]
+        """The compiled tree holds them too, so from then on they are put together only on request."""
+        return torch.from_numpy(self._compiled_tree.table[:-1].T[self._columns]).to(self._no_points)
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """Where each point is in the compiled tree's table."""
+        columns, rows = np.empty(len(self), np.uint32), self._compiled_tree.table[-1, : len(self)]
+        columns[rows.astype(np.uint32)] = np.arange(len(self), dtype=np.uint32)
+        return columns
+
+    @cached_property
     def _scipy_tree(self) -> cKDTree:
         return cKDTree(self.points.cpu().numpy(), leafsize=32, balanced_tree=False, compact_nodes=False)
 
@@ -40,7 +52,9 @@ class KDTreeIndex(NeighborIndex):
         from torch_muygps.neighbors.tree_build import build_tree
 
         vars(self).pop("_scipy_tree", None)
-        return build_tree(self.points.cpu().numpy())
+        tree = vars(self)["_compiled_tree"] = build_tree(self.points.cpu().numpy())
+        vars(self).pop("points", None)
+        return tree
 
     def _search(self, queries: Tensor, exclude: Tensor | None, k: int, count: int) -> tuple[Tensor, Tensor]:
         self._work += len(queries) * count
@@ -67,9 +81,9 @@ class KDTreeIndex(NeighborIndex):
             return super()._search_sectors(queries, exclude, k, sectors, count)
         squared, indices = (part.cpu() for part in self.query_squared(queries, k, exclude))
         left_out = np.empty(0, np.int64) if exclude is None else exclude.cpu().numpy()
-        points, frames = self.points.cpu().numpy(), sectors.frames(queries).cpu().numpy()
+        columns, frames = self._columns, sectors.frames(queries).cpu().numpy()
         sites, results = queries.cpu().contiguous().numpy(), (squared.numpy(), indices.numpy())
-        spread_over_sectors(self._compiled_tree, points, sites, frames, left_out, sectors.quota, *results)
+        spread_over_sectors(self._compiled_tree, columns, sites, frames, left_out, sectors.quota, *results)
         return squared.to(queries.device), indices.to(queries.device)
 
     def _propose(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,7 @@ _QUERIES_PER_TASK = 256
 
 def spread_over_sectors(
     tree: Tree,
-    points: np.ndarray,
+    columns: np.ndarray,
     queries: np.ndarray,
     frames: np.ndarray,
     exclude: np.ndarray,
@@ -30,12 +30,15 @@ def spread_over_sectors(
     squared: np.ndarray,
     indices: np.ndarray,
 ) -> None:
-    """Change ``squared`` and ``indices`` (``q x k``) in place. ``frames`` are those of ``Sectors``."""
+    """Change ``squared`` and ``indices`` (``q x k``) in place.
+
+    ``columns`` says where each point is in the tree's table, and ``frames`` are those of ``Sectors``.
+    """
     room = max(squared.shape[1], tree.depth + 2, SECTORS)
 
     def task(rows: slice) -> None:
         spread_rows(
-            *(tree.table, tree.nodes, tree.boxes, points, queries[rows], np.ascontiguousarray(frames[rows])),
+            *(tree.table, tree.nodes, tree.boxes, columns, queries[rows], np.ascontiguousarray(frames[rows])),
             *(
                 exclude[rows],
                 quota,
@@ -159,7 +162,7 @@ def _search_sector(
 
 
 @loop(
-    *(reads(2, layout="C"), reads(2, types.int64, "C"), reads(3, layout="C"), reads(2, layout="C")),
+    *(reads(2, layout="C"), reads(2, types.int64, "C"), reads(3, layout="C"), reads(1, types.uint32)),
     *(reads(2, layout="C"), reads(3, layout="C"), reads(1, types.int64), types.int64),
     *(writes(2), writes(2, types.int64), writes(2), writes(2, types.int64)),
 )
@@ -167,7 +170,7 @@ def spread_rows(
     table: np.ndarray,
     nodes: np.ndarray,
     boxes: np.ndarray,
-    points: np.ndarray,
+    columns: np.ndarray,
     queries: np.ndarray,
     frames: np.ndarray,
     exclude: np.ndarray,
@@ -188,7 +191,8 @@ def spread_rows(
             counts[sector] = 0
         spare = k
         for slot in range(k):
-            own = _sector(advance(address(points), names[slot] * dim), 1, query, frame, axes, dim)
+            point = advance(address(table), np.int64(columns[names[slot]]))
+            own = _sector(point, table.shape[1], query, frame, axes, dim)
             in_quota[slot] = int(counts[own] < quota)
             counts[own] += in_quota[slot]
             spare -= in_quota[slot]

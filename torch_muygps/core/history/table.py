@@ -4,19 +4,17 @@ That table is part of the prior mean. At a new place or date it is kriged from i
 error of doing so adds to the prediction's. ``training/history`` estimates it.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torch_muygps._support.packing import pack, unpack
 from torch_muygps.core.history.axis import Axis, Between
-from torch_muygps.errors import InputError
 from torch_muygps.kriging.problem import EMPTY
 
 _NEW_PER_CHUNK = 2**14
-_MOST_AXES = 3
 
 
 class Record(NamedTuple):
@@ -49,19 +47,13 @@ class Record(NamedTuple):
     anomaly_columns: Tensor
 
     def packed(self) -> Tensor:
-        """The one vector in which a model keeps it: the parts' shapes, and then their entries."""
-        shapes = [[*part.shape, *[-1] * (_MOST_AXES - part.ndim)] for part in self]
-        return torch.cat([part.flatten().to(self.table) for part in (self.table.new_tensor(shapes), *self)])
+        """The one vector in which a model keeps it."""
+        return pack(self)
 
     @classmethod
     def of(cls, packed: Tensor) -> Self:
         """The inverse of ``packed``."""
-        head, body = packed.double().flatten().tensor_split([_MOST_AXES * len(cls._fields)])
-        shapes = [[size for size in row.long().tolist() if size >= 0] for row in head.split(_MOST_AXES)]
-        sizes = [*map(math.prod, shapes)]
-        if len(shapes) != len(cls._fields) or sum(sizes) != len(body):
-            raise InputError("history must be as hyperparameters() gave it, or empty.")
-        return cls._make(part.view(shape) for part, shape in zip(body.split(sizes), shapes, strict=True))
+        return cls._make(unpack(packed, len(cls._fields), "history"))
 
     @property
     def parts(self) -> tuple[str, ...]:

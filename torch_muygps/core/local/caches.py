@@ -126,7 +126,7 @@ class Caches:
         _, _, covariates, noise, groups, _ = data.held
         keys = [] if groups is None else [groups[:, None]]
         if covariates is not None and by_covariates:
-            keys.append(covariates)
+            keys.append(covariates.nan_to_num(torch.inf))
         if noise is not None:
             is_enough = by_precision and (covariates is None or noise.shape[1] == 1)
             keys.append(noise.where((noise == 0).any(1, keepdim=True), -1) if is_enough else noise.clone())

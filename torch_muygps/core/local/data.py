@@ -1,19 +1,20 @@
 """The training rows of a local model, and the way from an input to the site where the kernel sees it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_muygps._support.checks import as_points, as_tensor, check_finite
-from torch_muygps.columns import Columns, read_columns
+from torch_muygps._support.checks import as_points, as_tensor, describe_rows
+from torch_muygps.columns import Columns
 from torch_muygps.core.common import as_queries
 from torch_muygps.core.geometry import on_sphere
 from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.repeats import Repeats
 from torch_muygps.core.local.transforms import Transforms
+from torch_muygps.covariates import CovariateColumns
 from torch_muygps.errors import InputError
 
 _SWITCHED_OFF = 100.0  # A factor on the geometric mean.
@@ -56,7 +57,7 @@ class TrainingData:
     repeats: Repeats | None = None
     unpooled: Rows | None = None
     columns: Columns | None = None
-    covariate_columns: Columns | None = None
+    covariate_columns: CovariateColumns = field(default_factory=CovariateColumns)
 
     @property
     def inputs(self) -> Tensor:
@@ -100,7 +101,9 @@ class TrainingData:
         rows = Rows(
             inputs,
             repeats.mean(targets, weights),
-            None if covariates is None else repeats.mean(covariates, weights[:, :1]),
+            None
+            if covariates is None
+            else repeats.mean(self.covariate_columns.filled(covariates), weights[:, :1]),
             None if noise is None else repeats.total(weights.square() * noise),
             None if groups is None else groups[repeats.first],
             1 / repeats.counts.double(),
@@ -148,10 +151,10 @@ class TrainingData:
             raise InputError(
                 "covariates is missing: this model has a trend on covariates, and needs them at X."
             )
-        value = read_columns(self.covariate_columns, value, "covariates")
+        value = self.covariate_columns.read(value, "covariates")
         if X.ndim == 2:
             return as_covariates(value, X, own.shape[1])
-        covariates = check_finite(as_tensor(value, "covariates"), "covariates").to(X.device)
+        covariates = _without_infinities(value).to(X.device)
         shape = (*X.shape[:-1], own.shape[1])
         covariates = covariates[:, None] if covariates.ndim == 1 else covariates
         if covariates.shape not in (shape, shape[-2:]):
@@ -171,9 +174,22 @@ def typical_noise(noise: Tensor, add_up: Callable[[Tensor], Tensor]) -> Tensor:
     return total / count
 
 
+def _without_infinities(value: Any) -> Tensor:
+    """NaN is a missing covariate."""
+    covariates = as_tensor(value, "covariates")
+    if (is_infinite := covariates.isinf()).any():
+        raise InputError(
+            f"covariates is infinite in {describe_rows(is_infinite)}. Use NaN for a missing one."
+        )
+    return covariates
+
+
 def as_covariates(value: Any, X: Tensor, columns: int | None = None) -> Tensor:
     """Check the covariates at ``q x d`` points, and return them as ``q x c``."""
-    covariates = as_points(value, "covariates", dim=columns, allow_empty=True)
+    covariates = _without_infinities(value)
+    covariates = covariates.reshape(
+        as_points(covariates.nan_to_num(), "covariates", dim=columns, allow_empty=True).shape
+    )
     if len(covariates) != len(X):
         raise InputError(f"covariates has {len(covariates)} rows, but there are {len(X)} points.")
     return covariates.to(X.device)

@@ -126,7 +126,8 @@ def default_mean(targets: Tensor) -> ConstantMean:
 
 
 def default_trend(covariates: Tensor, targets: Tensor) -> CovariateTrend:
-    """A trend on ``n x c`` covariates, at the ordinary least-squares slopes."""
+    """A trend on ``n x c`` covariates, at the least-squares slopes unless the rows are too few for those."""
     centred = covariates.double() - covariates[0]
     slopes = least_squares(centred - centred.mean(0), targets - targets.mean(0))
+    slopes = slopes * (2 * len(slopes) < len(targets))
     return CovariateTrend(slopes, target_spread(targets) / target_spread(covariates)[:, None])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from linear_operator.operators import CatLinearOperator, DenseLinearOperator, LinearOperator
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import embedding_bag, pad
 
 from torch_muygps._support.checks import require_memory
 from torch_muygps.core.history.table import TrendError
@@ -26,7 +26,8 @@ class Joint(NamedTuple):
     of each site in the field, and ``own_fields`` has each output's, if their kernels differ.
 
     ``variance`` is that of the whole error, as a share of the local scale. Of that, ``kriging_variance`` is
-    the field's, and the rest is the ``trend_errors``, whose variances are such shares too.
+    that of the field and of the trend's coefficients, whose ``loadings`` are ``... x (1 or m) x q x r``. The
+    rest is a history's ``trend_errors``, whose variances are such shares too.
     """
 
     mean: Tensor
@@ -41,6 +42,7 @@ class Joint(NamedTuple):
     rows: Tensor
     own_fields: list[Field] | None
     kriging_variance: Tensor
+    loadings: Tensor
     trend_errors: list[TrendError]
 
     def covariance(
@@ -83,7 +85,9 @@ class Joint(NamedTuple):
             "correlator": correlator,
             "result_dtype": dtype,
         }
-        total = JointCovariance(points, neighbors, weights, noise, own, scale.sqrt(), **shared)
+        total = JointCovariance(
+            points, neighbors, weights, noise, own, scale.sqrt(), select(self.loadings), **shared
+        )
         for between, share in (error for error in self.trend_errors if error.variance.any()):
             correlator, theta, sites, queries = prepare(between.field, between.queries, products)
             shape, shared = (
@@ -99,7 +103,7 @@ class Joint(NamedTuple):
             amplitude = (scale * share[..., 0]).clamp_min(1e-300).sqrt()
             points, neighbors, weights, noise = (select(part.reshape(shape)) for part in parts)
             total = total + JointCovariance(
-                points, neighbors, weights, noise, own[..., 0], amplitude, **shared
+                points, neighbors, weights, noise, own[..., 0], amplitude, weights[..., :0], **shared
             )
         return total
 
@@ -113,6 +117,7 @@ class _Neighborhoods(NamedTuple):
         neighbors: Each query's rows in that table, ``... x q x k``.
         residuals: The table's values, ``n x m``. They are zero for fantasies, whose values vary by batch.
         factor: Any local scale, ``... x m x q``. It comes from the real data alone.
+        design: That of any ``Effects`` in the table, ``n x p``.
         added: The fantasies' rows in the table, ``... x r``.
         fantasy_rows: For each neighbour, its row in ``fantasy_residuals``.
         fantasy_residuals: ``... x (r + 1) x m``. The last row is zero, and stands for any real neighbour.
@@ -123,6 +128,7 @@ class _Neighborhoods(NamedTuple):
     neighbors: Tensor
     residuals: Tensor
     factor: Tensor | None
+    design: Tensor | None
     added: Tensor | None = None
     fantasy_rows: Tensor | None = None
     fantasy_residuals: Tensor | None = None
@@ -145,7 +151,7 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, located: 
         factor = process.local_factor(process.krige(fields, *flat, process.solver(*flat[1].shape)))
         factor = None if factor is None else factor.unflatten(0, queries.shape[:-1]).mT
     if fantasies is None:
-        return _Neighborhoods(fields, used, places, seen.residuals, factor)
+        return _Neighborhoods(fields, used, places, seen.residuals, factor, seen.design)
 
     inputs, targets, noise = fantasies
     dim, (count, outputs) = process.data.inputs.shape[1], targets.shape[-2:]
@@ -179,7 +185,12 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, located: 
         shares=None if seen.shares is None else pad(seen.shares, (0, shape.numel()), value=1.0),
     )
     values = pad(targets - new.mean, (0, 0, 0, 1))
-    parts = added[..., 0, :], chosen.where(chosen >= 0, count), values
+    design = (
+        None
+        if seen.design is None or new.design is None
+        else torch.cat([seen.design, new.design.flatten(0, -2)])
+    )
+    parts = design, added[..., 0, :], chosen.where(chosen >= 0, count), values
     return _Neighborhoods(process.fields(longer), used, neighbors, longer.residuals, factor, *parts)
 
 
@@ -195,6 +206,25 @@ def _residual_mean(near: _Neighborhoods, weights: Tensor) -> Tensor:
     on_fantasies = weights.new_zeros(*weights.shape[:-1], near.fantasy_residuals.shape[-2])
     on_fantasies = on_fantasies.scatter_add(-1, near.fantasy_rows.unsqueeze(-3).expand_as(weights), weights)
     return mean + (on_fantasies @ near.fantasy_residuals.mT[..., None])[..., 0]
+
+
+def _loadings(
+    process: LocalProcess, near: _Neighborhoods, weights: Tensor, located: Located, covariates: Tensor | None
+) -> Tensor:
+    """The trend's errors under ``... x (1 or m) x q x k`` weights: ``... x m x q x r``."""
+    effects, shape = process.effects, near.neighbors.shape[:-1]
+    assert effects is not None and near.design is not None and located.design is not None
+    design, neighbors = located.design.expand(*shape, -1).flatten(0, -2), near.neighbors.flatten(0, -2)
+    each = weights.movedim(-3, 0).flatten(1, -2)
+    if design.shape[1] == 1:
+        kriged = each.sum(-1, keepdim=True)
+    else:
+        kriged = torch.stack(
+            [embedding_bag(neighbors, near.design, per_sample_weights=own, mode="sum") for own in each]
+        )
+    covariates = None if covariates is None else covariates.expand(*shape, -1).flatten(0, -2)
+    loadings = effects.loadings(design - kriged, process.hyper.scale(), design, covariates)
+    return loadings.unflatten(1, shape).movedim(0, -3)
 
 
 def joint(
@@ -245,10 +275,17 @@ def joint(
         )
     noise = noises[0].unsqueeze(-3) if len(noises) == 1 else torch.stack(noises, -3)
     # The floor keeps the gradient of a standard deviation finite at an observed point.
-    whole = variance = variance.clamp_min(PIVOT_FLOOR)
-    errors = []
+    variance, loadings, errors = variance.clamp_min(PIVOT_FLOOR), weights[..., :0], []
+    unit = hyper.scale() * (1 if near.factor is None else near.factor.mT)
+    if located.design is not None:
+        loadings = (
+            _loadings(process, near, weights, located, covariates)
+            / torch.atleast_2d(unit).mT.sqrt()[..., None]
+        )
+        variance = variance + loadings.square().sum(-1)
+    whole = variance
     if located.variance is not None:
-        unit = (hyper.scale() * (1 if near.factor is None else near.factor.mT)).expand_as(mean.mT)
+        unit = unit.expand_as(mean.mT)
         whole, sites = variance + (located.variance / unit).mT, located.sites.expand(*unit.shape[:-1], -1)
         errors = [
             TrendError(between, own / unit.flatten(0, -2))
@@ -256,4 +293,4 @@ def joint(
         ]
     own_fields = near.fields if hyper.is_separate else None
     parts = near.fields[0], located.points, neighbors, weights, noise, whole, near.rows, own_fields
-    return Joint(mean, near.factor, located.features, *parts, variance, errors)
+    return Joint(mean, near.factor, located.features, *parts, variance, loadings, errors)

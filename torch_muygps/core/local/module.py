@@ -34,10 +34,12 @@ from torch_muygps.core.local.replacement import checked_replacement
 from torch_muygps.core.local.spikes import Spikes
 from torch_muygps.core.local.state import match_anisotropy, outcomes_under, relearn_transforms, set_anisotropy
 from torch_muygps.core.local.transforms import Transforms, check_transforms
+from torch_muygps.core.local.trend import TRENDS
 from torch_muygps.core.local_scale import LocalScale
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.core.terms.base import Term
 from torch_muygps.core.terms.groups import GroupOffsets
+from torch_muygps.covariates import CovariateColumns
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.joint import PRODUCTS
 from torch_muygps.kriging.solver import ENGINES
@@ -63,6 +65,7 @@ class LocalModule(GP):
     spikes: Tensor
     output_values: Tensor
     history: Tensor
+    effects: Tensor
     is_shard = False
     # Old pickles lack these.
     limits: tuple[Any, Any] | None = None
@@ -70,7 +73,8 @@ class LocalModule(GP):
     group_labels: list[Any] | None = None
     neighborhood = "auto"
     columns: Columns | None = None
-    covariate_columns: Columns | None = None
+    covariate_columns: CovariateColumns | None = None
+    trend = "auto"
 
     def __init__(
         self,
@@ -93,6 +97,7 @@ class LocalModule(GP):
         limits: Any = None,
         groups: Any = None,
         neighborhood: str = "auto",
+        trend: str = "auto",
     ) -> None:
         super().__init__()
         if isinstance(train_Yvar, Likelihood) and likelihood is None:
@@ -103,6 +108,7 @@ class LocalModule(GP):
         self.engine = check_choice(engine, "engine", ENGINES)
         self.products = check_choice(products, "products", PRODUCTS)
         self.coordinates = check_choice(coordinates, "coordinates", COORDINATES)
+        self.trend = check_choice(trend, "trend", TRENDS)
         check_choice(anisotropy, "anisotropy", defaults.ANISOTROPIES)
 
         self.columns = Columns.of(train_X, "train_X", in_days=True)
@@ -133,11 +139,11 @@ class LocalModule(GP):
         self.train_inputs, self.train_targets, targets = (inputs,), targets.T.squeeze(0), targets.double()
         self.covariates = self.trend_module = None
         if covariates is not None:
-            self.covariate_columns = Columns.of(covariates, "covariates")
-            covariates = self.covariate_columns.read(covariates, "covariates")
+            self.covariate_columns, covariates = CovariateColumns.learn(covariates)
             self.covariates = as_covariates(covariates, inputs).detach().clone()
-            self.trend_module = defaults.default_trend(self.covariates, targets)
-            targets = targets - self.trend_module(self.covariates).detach()
+            filled = self.covariate_columns.filled(self.covariates)
+            self.trend_module = defaults.default_trend(filled, targets)
+            targets = targets - self.trend_module(filled).detach()
 
         with torch.no_grad():
             sites = TrainingData(Rows(inputs, targets, None, None), transforms, coordinates, False).sites()
@@ -176,6 +182,8 @@ class LocalModule(GP):
             if name not in self._buffers:
                 self.register_buffer(name, value)
         self.chosen_neighborhood = NeighborhoodChoice.upgraded(self.chosen_neighborhood)
+        if self.covariate_columns is not None:
+            self.covariate_columns = CovariateColumns.upgraded(self.covariate_columns)
 
     def _as_first_released(self) -> dict[str, Tensor]:
         """The buffers that old pickles and states lack, such that those predict what they did."""
@@ -184,6 +192,7 @@ class LocalModule(GP):
             "chosen_neighborhood": chosen.to(self.train_targets.device),
             "local_scale": table.to(self.train_targets),
             "history": self.train_targets.new_zeros(0),
+            "effects": self.train_targets.new_zeros(0, dtype=torch.int64),
             "output_values": self.train_targets.new_zeros(0, 0),
             "spikes": self.train_targets.new_zeros(
                 0, self.train_inputs[0].shape[1] + 2 * self.num_outputs + 1
@@ -243,7 +252,7 @@ class LocalModule(GP):
             None if self.limits is None else Limits.of(self.limits, targets.shape[1], targets.device),
             self.group_labels,
             columns=self.columns,
-            covariate_columns=self.covariate_columns,
+            covariate_columns=self.covariate_columns or CovariateColumns(),
         )
 
     def batched_queries(self, value: Any, name: str, observed: bool = False) -> Tensor:
@@ -292,18 +301,9 @@ class LocalModule(GP):
                 data, not learns_noise, any(term.reads_covariates for term in hyper.further_terms)
             )
         return LocalProcess(
-            *(
-                data,
-                hyper,
-                self.mean_at,
-                self.spikes,
-                self.history,
-                choice.rule(),
-                choice,
-                self.neighbors,
-                self.engine,
-            ),
-            *(caches, self.checked_distance, self._richest_metric, RowPool()),
+            *(data, hyper, self.mean_at, self.spikes, self.history, self.effects, self.trend == "auto"),
+            *(choice.rule(), choice, self.neighbors, self.engine, caches, self.checked_distance),
+            *(self._richest_metric, RowPool()),
         )
 
     @contextmanager
@@ -338,14 +338,16 @@ class LocalModule(GP):
         """The prior mean at ``q x d`` transformed inputs, as ``q x m`` in float64."""
         mean = torch.atleast_2d(self.mean_module(points.to(self.train_targets.dtype))).T.double()
         mean = mean.expand(-1, self.num_outputs)
-        return mean if self.trend_module is None else mean + self.trend_module(covariates)
+        if self.trend_module is None or covariates is None:
+            return mean
+        return mean + self.trend_module((self.covariate_columns or CovariateColumns()).filled(covariates))
 
     def hyperparameters(self) -> dict[str, Any]:
         """Return ``nu``, ``lengthscale``, ``scale``, ``nugget`` and ``mean``, in the data's units.
 
         A rotated metric adds ``shear``, covariates add ``coefficients`` and groups ``group_nugget``. Scalars
         are floats. What each output has for itself comes again, a row for each, as ``output_nugget`` and so
-        on. A stack's fit may add its ``history``, packed into one vector.
+        on. A fit may add a stack's ``history`` and the covariates' ``effects``, each packed into one vector.
         ``Normalize`` and ``Standardize`` are undone. Under a nonlinear transform the units are
         its output's.
         """
@@ -357,7 +359,8 @@ class LocalModule(GP):
         The model becomes the stationary GP with these values: a local scale that ``fit`` learned is
         dropped, and so are its choice of neighbours and its handling of outliers. All outputs share what is
         set, unless its name starts with ``output_``. A stack's history stays, since the kernel describes what
-        that leaves. Setting both ``mean`` and ``scale`` without it drops it, as does ``history=[]``.
+        that leaves. Setting both ``mean`` and ``scale`` without it drops it, as does ``history=[]``. Setting
+        ``coefficients`` without ``effects`` leaves the plain slopes, taken as known.
         """
         # Another model's fit may have used a richer metric than this one starts with.
         is_richer = bool({"shear", "output_shear"} & values.keys()) or (
@@ -487,7 +490,7 @@ class LocalModule(GP):
         if (name := f"{prefix}spikes") in state_dict:
             state_dict[name] = self._own_spikes(state_dict[name])
             self.spikes = self.spikes.new_zeros(state_dict[name].shape)
-        for name in ("output_values", "history"):
+        for name in ("output_values", "history", "effects"):
             if prefix + name in state_dict:
                 setattr(self, name, self.get_buffer(name).new_zeros(state_dict[prefix + name].shape))
         GP._load_from_state_dict(self, state_dict, prefix, *args)

@@ -14,24 +14,28 @@ from torch_muygps._support.progress import progress_bar
 from torch_muygps.core.common import as_noise
 from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.limits import Limits
-from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.local.process import LocalProcess, Observations
 from torch_muygps.core.local.transforms import OutcomeMap
 from torch_muygps.distributions import Limited, LocationScale, Transformed
-from torch_muygps.errors import ExtrapolationWarning, NumericalError
-from torch_muygps.kriging.problem import Kriged
-from torch_muygps.kriging.solver import warn_of_jitter
+from torch_muygps.errors import AccuracyWarning, ExtrapolationWarning, NumericalError, warn
+from torch_muygps.kriging.problem import PIVOT_FLOOR, Kriged
+from torch_muygps.kriging.solver import Solver, warn_of_jitter
 from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.prediction import NonGaussianPrediction, Prediction
 
 _NEIGHBORS_PER_CHUNK = 2**22
+_MOST_TABLE_ENTRIES, _ROWS_PER_GATHERED = 2**25, 16  # Gathering a row costs as much as preparing these many.
 _MUCH_FARTHER = 3.0
+_RANGE_SLACK = 0.1  # As a share of the range. A sample's ends fall a little short of its population's.
+_MOST_LEVERAGE = 0.9
 
 
 class Queries(NamedTuple):
-    """The ``sites`` and ``points`` of ``Located``, and any ``own`` rows that the queries may not see."""
+    """The ``sites``, ``points`` and ``design`` of ``Located``, and any ``own`` rows that they may not see."""
 
     sites: Tensor
     points: Tensor
+    design: Tensor | None = None
     own: Tensor | None = None
 
     def cut(self, rows: slice) -> "Queries":
@@ -43,18 +47,59 @@ ChunkSolver = Callable[[Queries], tuple[Tensor, Kriged]]
 SolverFactory = Callable[[LocalProcess, int, NeighborhoodRule], ChunkSolver]
 
 
+def kriging(process: LocalProcess, seen: Observations, solver: Solver) -> Callable[[Queries, Tensor], Kriged]:
+    """A function of queries and their neighbours among those ``seen``. It kriges the trend's design too."""
+    fields, effects, hyper = process.fields(seen), process.effects, process.hyper
+    if effects is None or seen.design is None:
+        return lambda queries, neighbors: process.krige(
+            fields, queries.points, neighbors, solver, own=queries.own
+        )
+    width = fields[0].values.shape[1]
+    fields = [replace(field, values=torch.cat([field.values, seen.design], 1)) for field in fields]
+
+    def krige(queries: Queries, neighbors: Tensor) -> Kriged:
+        measured = width * hyper.has_local_scale
+        parts = [
+            solver.krige_wide(field, queries.points, neighbors, measured, queries.own) for field in fields
+        ]
+        assert queries.design is not None
+        left = queries.design - torch.stack([part.mean[:, width:] for part in parts])
+        kriged = process.combined(
+            [part._replace(mean=part.mean[:, :width]) for part in parts], queries.points
+        )
+        return kriged._replace(trend_variance=(left @ effects.root).square().sum(-1).T * hyper.scale())
+
+    return krige
+
+
+def _table_width(process: LocalProcess) -> int:
+    return process.data.outputs + (len(effects.weights) if (effects := process.effects) else 0)
+
+
 def chunk_solver(process: LocalProcess, count: int, rule: NeighborhoodRule) -> ChunkSolver:
-    """Prepare to krige ``count`` queries."""
-    index = process.index()
-    fields = process.fields(process.observations(sites=index.sites))
-    solver = process.solver(count, rule.count)
+    """Prepare to krige ``count`` queries. If the whole table costs too much, each chunk has its own."""
+    index, solver, rows = process.index(), process.solver(count, rule.count), process.data.count
+    is_needed = _ROWS_PER_GATHERED * count * rule.count >= rows
+    whole = None
+    if is_needed and (rows * _table_width(process) <= _MOST_TABLE_ENTRIES or rule.count >= rows - 1):
+        whole = kriging(process, process.observations(sites=index.sites), solver)
 
     def solve(queries: Queries) -> tuple[Tensor, Kriged]:
-        sites, points, own = queries
-        distances, neighbors = rule.select(index, sites, own)
-        return distances, process.krige(fields, points, neighbors, solver, own=own)
+        distances, neighbors = rule.select(index, queries.sites, queries.own)
+        if whole is not None:
+            return distances, whole(queries, neighbors)
+        seen, places = process.gather(neighbors)
+        return distances, kriging(process, seen, solver)(queries._replace(own=None), places)
 
     return solve
+
+
+class _Columns(NamedTuple):
+    """Predictions, each ``q x m``: the ``mean``, the stationary ``latent`` variance and any local scale."""
+
+    mean: Tensor
+    latent: Tensor
+    factor: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -78,36 +123,78 @@ class Predictor:
         covariates = data.covariates_at(covariates, points)
         given = None if noise is None else as_noise(noise, "noise", len(points), data.outputs, data.device)
         codes = look_up_groups(groups, "groups", len(points), data.group_labels)
-        located = process.locate(points, covariates, codes, sites=data.embed(points))
-        mean, latent, factor, nearest = self._krige(Queries(located.sites, located.points))
-        warn_of_distance(process, nearest)
-        mean += located.mean
-        latent = _with_trend_error(latent, located.variance, factor)
-        features, unshared = located.features, process.hyper.shared_sum.query_noise(located.points)
+        effects, unshared = process.effects, []
+        warn_of_covariates(process, covariates)
+        features, nearest = data.transforms.features(points, observed=False), []
+
+        def chunk(rows: slice, solve: ChunkSolver) -> tuple[_Columns, Tensor]:
+            own, labels = (None if part is None else part[rows] for part in (covariates, codes))
+            located = process.locate(points[rows], own, labels, sites=data.embed(points[rows]))
+            distances, kriged = solve(Queries(located.sites, located.points, located.design))
+            nearest.append(is_untested(process, distances[:, 0]))
+            if process.hyper.further_terms:
+                unshared.append(process.hyper.shared_sum.query_noise(located.points)[:, None])
+            unknown = (
+                None if effects is None or located.design is None else effects.unknown(located.design, own)
+            )
+            factor = process.local_factor(kriged, self.rule().count)
+            latent = _with_trend_errors(
+                kriged.variance, factor, located.variance, kriged.trend_variance, unknown
+            )
+            return _Columns(kriged.mean + located.mean, latent, factor), kriged.jitter
+
+        mean, latent, factor = self._in_chunks(len(points), chunk)
+        if nearest:
+            warn_of_distance(process, torch.cat(nearest))
         known = data.typical_noise() if given is None else data.transforms.noise(features, mean, given)
-        del located
-        return as_prediction(process, features, mean, latent, known, factor, points.dtype, unshared[:, None])
+        apart = torch.cat(unshared) if unshared else 0.0
+        return as_prediction(process, features, mean, latent, known, factor, points.dtype, apart)
 
     @torch.no_grad()
     def leave_one_out(self) -> Prediction:
         """Predict each training point from the others."""
-        process, data = self.process, self.process.data
-        own, sites = torch.arange(len(data.inputs), device=data.device), data.sites()
-        mean, latent, factor, _ = self._krige(
-            Queries(
-                sites, process.hyper.shared_sum.points(sites, data.held.covariates, data.held.groups), own
+        process, data, hyper = self.process, self.process.data, self.process.hyper
+        unspiked = replace(process, spikes=process.spikes[:0])
+        inputs, targets, covariates, noise, groups, _ = data.original
+        prior_means, trend_variances, numbers = [], [], torch.arange(len(inputs), device=data.device)
+
+        def chunk(rows: slice, solve: ChunkSolver) -> tuple[_Columns, Tensor]:
+            held = (None if part is None else part[rows] for part in (data.held.covariates, data.held.groups))
+            own = numbers[: len(data.inputs)][rows]
+            seen = (
+                unspiked.locate(data.inputs[rows], *held, observed=True)
+                if data.repeats is None
+                else unspiked.observations(own)
             )
-        )
-        inputs, targets, covariates, noise, *_ = data.original
-        features = data.transforms.features(inputs, observed=True)
-        unspiked = process.trend._replace(spikes=process.spikes[:0])
-        prior_mean, uncertain = unspiked.at(features, covariates, data.to_sites(features, "train_X"))
+            kriged = solve(Queries(seen.sites, seen.points, seen.design, own))[1]
+            trend_variances.append(
+                torch.zeros_like(kriged.mean) if kriged.trend_variance is None else kriged.trend_variance
+            )
+            prior_means.append((seen.mean, seen.variance))
+            return _Columns(
+                kriged.mean, kriged.variance, process.local_factor(kriged, self.rule().count)
+            ), kriged.jitter
+
+        mean, latent, factor = self._in_chunks(len(data.inputs), chunk)
+        trend_variance = torch.cat(trend_variances)
         if (repeats := data.repeats) is not None:
+            each = unspiked.locate(inputs, covariates, groups, observed=True)
+            prior_means, stationary = [(each.mean, each.variance)], latent[repeats.site]
             factor = None if factor is None else factor[repeats.site]
-            variances = process.hyper.predictive_variance(known=noise).expand_as(prior_mean)
-            mean, latent = repeats.given_the_others(mean, latent, targets - prior_mean, variances)
-        latent = _with_trend_error(latent, uncertain, factor)
-        return as_prediction(process, features, mean + prior_mean, latent, noise, factor, features.dtype)
+            variances = hyper.predictive_variance(known=noise).expand_as(each.mean)
+            mean, latent = repeats.given_the_others(mean, latent, targets - each.mean, variances)
+            # A row's repeats take away as much of the trend's error as of the field's.
+            trend_variance = trend_variance[repeats.site] * (latent / stationary).nan_to_num(0).square()
+        mean += torch.cat([part for part, _ in prior_means])
+        # The trend has seen the row. Its leverage says by how much that has drawn the prediction towards it.
+        leverage = (trend_variance / hyper.predictive_variance(latent, noise, PIVOT_FLOOR)).clamp_max(
+            _MOST_LEVERAGE
+        )
+        mean -= (targets - mean) * leverage / (1 - leverage)
+        histories = torch.cat([torch.zeros_like(part) if own is None else own for part, own in prior_means])
+        latent = _with_trend_errors(latent, factor, histories, trend_variance / (1 - leverage))
+        features = data.transforms.features(inputs, observed=True)
+        return as_prediction(process, features, mean, latent, noise, factor, features.dtype)
 
     def rule(self) -> NeighborhoodRule:
         """The model's rule, for the number of neighbours that this call can have."""
@@ -115,37 +202,39 @@ class Predictor:
         wanted = check_count(rule.count if self.nn_count is None else self.nn_count, "nn_count")
         return replace(rule, count=min(wanted, self.process.data.count))
 
-    def _krige(self, queries: Queries) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
-        """The residual, latent variance and any local scale (``q x m``), and the distance to the data."""
-        count, outputs, rule = len(queries.sites), self.process.data.outputs, self.rule()
-        k = rule.count
-        step = max(1, _NEIGHBORS_PER_CHUNK // k) if self.chunk_size is None else self.chunk_size
+    def _in_chunks(
+        self, count: int, chunk: Callable[[slice, ChunkSolver], tuple[_Columns, Tensor]]
+    ) -> _Columns:
+        """Join what ``chunk`` gives for runs of ``count`` queries, and warn of any jitter that it reports."""
+        process, rule = self.process, self.rule()
+        k, outputs = rule.count, process.data.outputs
+        step = max(1, _NEIGHBORS_PER_CHUNK // max(k, _table_width(process)))
+        step = check_count(step if self.chunk_size is None else self.chunk_size, "chunk_size")
         require_memory(
-            8 * (count * (6 * outputs + 2) + 3 * min(check_count(step, "chunk_size"), count) * k + k**2),
+            8 * (count * (6 * outputs + 2) + 3 * min(step, count) * k + k**2),
             f"Predicting {count:,} points from {k:,} neighbours",
             "Lower nn_count or chunk_size, or predict fewer points at a time.",
         )
-        mean, latent = queries.sites.new_empty(count, outputs), queries.sites.new_empty(count, outputs)
-        nearest, jitter = queries.sites.new_zeros(count), queries.sites.new_empty(count)
-        factor = torch.empty_like(mean) if self.process.hyper.has_local_scale else None
-        solve = self.solver(self.process, count, rule)
+        mean = torch.empty(count, outputs, dtype=torch.float64, device=process.data.device)
+        whole = _Columns(
+            mean, torch.empty_like(mean), torch.empty_like(mean) if process.hyper.has_local_scale else None
+        )
+        jitter, solve = mean.new_empty(count, dtype=torch.float32), self.solver(process, count, rule)
         with progress_bar("predict", count, self.progress, unit="pt") as bar:
             for start in range(0, count, step):
                 rows = slice(start, min(start + step, count))
-                distances, kriged = solve(queries.cut(rows))
-                mean[rows], latent[rows], jitter[rows] = kriged[:3]
-                if factor is not None and (local := self.process.local_factor(kriged, k)) is not None:
-                    factor[rows] = local
-                if queries.own is None:
-                    nearest[rows] = distances[:, 0]
+                found, jitter[rows] = chunk(rows, solve)
+                for column, part in zip(whole, found, strict=True):
+                    if column is not None and part is not None:
+                        column[rows] = part
                 bar.update(rows.stop - rows.start)
         warn_of_jitter(jitter)
-        return mean, latent, factor, nearest * self.process.metric().abs().max()
+        return whole
 
 
-def _with_trend_error(latent: Tensor, variance: Tensor | None, factor: Tensor | None) -> Tensor:
-    """Add its ``variance`` in such a way that the local scale, which is applied later, leaves it alone."""
-    return latent if variance is None else latent + (variance if factor is None else variance / factor)
+def _with_trend_errors(latent: Tensor, factor: Tensor | None, *variances: Tensor | None) -> Tensor:
+    """Add their ``variances`` so that the local scale, which is applied later, leaves them alone."""
+    return latent + sum(each if factor is None else each / factor for each in variances if each is not None)
 
 
 def as_prediction(
@@ -194,9 +283,41 @@ def as_prediction(
     )
 
 
-def warn_of_distance(process: LocalProcess, nearest: Tensor) -> None:
-    """Say once if queries whose ``nearest`` site is this many lengthscales away are untested."""
-    far = nearest > _MUCH_FARTHER * process.checked_distance
+def is_untested(process: LocalProcess, distances: Tensor) -> Tensor:
+    """Which queries, at these distances from the data in the index's space, the fit has not checked."""
+    return distances * process.metric().abs().max() > _MUCH_FARTHER * process.checked_distance
+
+
+def warn_of_covariates(process: LocalProcess, covariates: Tensor | None) -> None:
+    """Say if ``q x c`` covariates lie beyond the training data's, or have gaps that nothing allows for."""
+    if covariates is None:
+        return
+    effects, columns = process.effects, process.data.covariate_columns
+    if effects is None or not effects.has_covariates:
+        if (is_missing := covariates.isnan()).any():
+            message = (
+                f"covariates is missing in {describe_rows(is_missing)}. Its mean stands in, and intervals "
+                "allow for that only once fit has trained the coefficients."
+            )
+            warn(message, AccuracyWarning, stacklevel=5)
+        return
+    scales = effects.basis.scales
+    is_beyond = scales.excess(covariates) > _RANGE_SLACK * (scales.highest - scales.lowest)
+    if is_beyond.any():
+        first, *others = is_beyond.any(0).nonzero()[:, 0].tolist()
+        warn(
+            f"{columns.called(columns.sources(len(scales.fill))[first])} lies beyond its range in training, "
+            f"{scales.lowest[first]:.6g} to {scales.highest[first]:.6g}, in "
+            f"{describe_rows(is_beyond[:, first])}"
+            f"{f', and so do {len(others)} other covariate(s)' * bool(others)}. The trend is a guess there, "
+            "and the intervals are wider. Check the units, or sample such places.",
+            ExtrapolationWarning,
+            stacklevel=5,
+        )
+
+
+def warn_of_distance(process: LocalProcess, far: Tensor) -> None:
+    """Say once if any queries are ``far``, by ``is_untested``."""
     if far.any() and not process.caches.warned_of_distance:
         warnings.warn(
             f"{int(far.sum()):,} of {len(far):,} queries lie more than {_MUCH_FARTHER:g} times as far from "

@@ -1,6 +1,6 @@
 """The local Gaussian process itself: data and hyperparameters, joined by a search and a solver."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_muygps._support.checks import as_tensor
+from torch_muygps.core.effects.record import Effects
 from torch_muygps.core.geometry import (
     HeldMetric,
     MetricIndex,
@@ -34,6 +35,7 @@ from torch_muygps.neighbors.correlated import rises_with_distance
 from torch_muygps.neighbors.rule import NeighborhoodRule
 
 _EVALUATIONS_PER_FIT = 50
+_PACKED = ("history", "effects")
 _WHOLE_MODEL = {"mean", "scale"}  # Whoever sets or trains both starts afresh, without a history.
 
 
@@ -45,7 +47,8 @@ class Located(NamedTuple):
         sites: Embedded, in float64, for the search.
         points: The sites followed by the terms' columns, for the engines.
         mean: The prior mean, ``... x q x m``, in float64.
-        variance: That of its error, in the same shape, if it has any.
+        variance: That of a history's error, in the same shape, if it has any.
+        design: That of any ``Effects``, ``... x q x p``.
     """
 
     features: Tensor
@@ -53,6 +56,7 @@ class Located(NamedTuple):
     points: Tensor
     mean: Tensor
     variance: Tensor | None
+    design: Tensor | None
 
 
 class Observations(NamedTuple):
@@ -70,6 +74,7 @@ class Observations(NamedTuple):
     points: Tensor
     mean: Tensor
     variance: Tensor | None
+    design: Tensor | None
     residuals: Tensor
     noise: Tensor | None
     covariates: Tensor | None
@@ -82,7 +87,8 @@ class LocalProcess:
 
     Attributes:
         smooth_mean, spikes: See ``Trend``.
-        packed_history: The model's buffer for the ``Record`` of a history.
+        packed_history, packed_effects: The model's buffers for the ``Record`` of a history, and ``Effects``.
+        may_curve: Whether a fit may go beyond plain slopes.
         rule: Which rows a query is predicted from.
         choice: What the model's user and its last fit have said about that.
         backend: The name of the neighbour search.
@@ -99,6 +105,8 @@ class LocalProcess:
     smooth_mean: Callable[[Tensor, Tensor | None], Tensor]
     spikes: Tensor
     packed_history: Tensor
+    packed_effects: Tensor
+    may_curve: bool
     rule: NeighborhoodRule
     choice: NeighborhoodChoice
     backend: str
@@ -114,31 +122,65 @@ class LocalProcess:
     def hyperparameters(self) -> dict[str, Any]:
         """The values by name, in the data's units."""
         values = read_in_data_units(self.data, self.hyper)
-        return values if self.hyper.history is None else values | {"history": self.packed_history.detach()}
+        if self.hyper.history is not None:
+            values["history"] = self.packed_history.detach()
+        if (effects := self.effects) is not None and effects.has_covariates:
+            values["effects"] = self.packed_effects.detach()
+        return values
 
     def set_hyperparameters(self, values: dict[str, Any]) -> None:
         """Set some of ``hyperparameters()``."""
-        packed = as_tensor(values.get("history", ()), "history").detach()
-        if len(packed) and Record.of(packed).places.shape[1:] + Record.of(packed).place_variance.shape != (
-            self.data.inputs.shape[1],
-            self.data.outputs,
+        data, packed = self.data, as_tensor(values.get("history", ()), "history").detach()
+        record, effects = (
+            Record.of(packed) if len(packed) else None,
+            Effects.of(torch.as_tensor(values.get("effects", ()))),
+        )
+        if record and (record.places.shape[1], len(record.place_variance)) != (
+            data.inputs.shape[1],
+            data.outputs,
         ):
             raise InputError("history is that of a model with other numbers of inputs or outputs.")
-        write_in_data_units(
-            self.data, self.hyper, {name: values[name] for name in values if name != "history"}
-        )
+        width = 0 if data.held.covariates is None else data.held.covariates.shape[1]
+        if effects and (len(effects.basis.scales.fill), len(effects.root)) != (width, data.outputs):
+            raise InputError(
+                "effects is that of a model with other covariates, or another number of outputs."
+            )
+        write_in_data_units(data, self.hyper, {name: values[name] for name in values if name not in _PACKED})
         if "history" in values or values.keys() >= _WHOLE_MODEL:
-            self.keep_history(packed.clone())
-        self._forget_extras()
+            self.packed_history.data = packed.to(self.packed_history, copy=True)
+        self._forget_extras(values)
+        if "effects" in values:
+            self.keep_effects(effects)
         self.caches.expire()
         if "lengthscale" in values or "shear" in values:
             self.checked_distance.fill_(torch.inf)
 
-    def forget_fit(self, names: Sequence[str]) -> Self:
+    def forget_fit(self, names: Sequence[str], learns_history: bool = False) -> Self:
         """Go back to the stationary GP with the shared hyperparameters, before ``names`` are trained."""
         self.hyper.output_values.resize_(0, 0)
-        self._forget_extras()
-        return self.keep_history(self.packed_history[:0].clone()) if {*names} >= _WHOLE_MODEL else self
+        self._forget_extras(names)
+        return self.keep_history(torch.zeros(0)) if learns_history or {*names} >= _WHOLE_MODEL else self
+
+    @property
+    def effects(self) -> Effects | None:
+        """What a fit has learned of the trend beyond its mean and slopes."""
+        return Effects.of(self.packed_effects)
+
+    def keep_effects(self, effects: Effects | None) -> None:
+        """Give the model these, or none."""
+        packed = self.packed_effects.new_zeros(0) if effects is None else effects.packed()
+        self.packed_effects.data = packed.to(self.packed_effects.device)
+
+    def unpooled(self) -> Self:
+        """This process with a row for each repeat."""
+        if (repeats := self.data.repeats) is None:
+            return self
+        data, (_, _, outliers, hidden) = replace(self.data, held=self.data.original, repeats=None), self.pool
+        pool = self.pool._replace(
+            outliers=None if outliers is None else torch.isin(repeats.site, outliers).nonzero()[:, 0],
+            hidden=None if hidden is None else hidden[repeats.site],
+        )
+        return replace(self, data=data, pool=pool, caches=Caches())
 
     def with_history(self, record: Record | None) -> Self:
         """This process with another history, or none. The model keeps its own."""
@@ -150,8 +192,13 @@ class LocalProcess:
         self.packed_history.data = packed.to(self.packed_history)  # Whoever holds the old one keeps it.
         return self.with_history(Record.of(self.packed_history.detach()) if len(packed) else None)
 
-    def _forget_extras(self) -> None:
-        """Drop what a fit learned beyond the hyperparameters, which holds only for those that it found."""
+    def _forget_extras(self, names: Collection[str]) -> None:
+        """Drop what a fit learned beyond the hyperparameters, which holds only for those that it found.
+
+        The covariates' effects go with their coefficients, if those are among the ``names`` that change.
+        """
+        if (effects := self.effects) and ("coefficients" in names or not effects.has_covariates):
+            self.keep_effects(None)
         self.hyper.local_scale.zero_()
         self.choice.record()
         self.spikes.resize_(0, self.spikes.shape[1])
@@ -168,7 +215,7 @@ class LocalProcess:
     @property
     def trend(self) -> Trend:
         """The prior mean."""
-        return Trend(self.data, self.hyper, self.smooth_mean, self.spikes, self.metric)
+        return Trend(self.data, self.hyper, self.smooth_mean, self.effects, self.spikes, self.metric)
 
     def locate(
         self,
@@ -188,9 +235,9 @@ class LocalProcess:
         shape, flat = features.shape[:-1], sites.flatten(0, -2)
         covariates = None if covariates is None else covariates.expand(*shape, -1).flatten(0, -2)
         points = self.hyper.shared_sum.points(flat, covariates, None if groups is None else groups.flatten())
-        mean, variance = self.trend.at(features.flatten(0, -2), covariates, flat)
-        variance = None if variance is None else variance.unflatten(0, shape)
-        return Located(features, sites, points.unflatten(0, shape), mean.unflatten(0, shape), variance)
+        prior = self.trend.at(features.flatten(0, -2), covariates, flat)
+        parts: list[Any] = [None if part is None else part.unflatten(0, shape) for part in (points, *prior)]
+        return Located(features, sites, *parts)
 
     def index_metric(self) -> Tensor:
         """The metric of ``index``."""
@@ -231,8 +278,27 @@ class LocalProcess:
             self.data.held if rows is None else self.data.rows(rows)
         )
         located = self.locate(inputs, covariates, groups, observed=True, sites=sites)
+        if self.data.repeats is not None and (effects := self.effects) and effects.has_covariates:
+            located = self._with_pooled_effects(located, effects, rows)
         noise = None if noise is None else noise.double().expand(-1, self.data.outputs)
         return Observations(*located, (targets - located.mean).contiguous(), noise, covariates, shares)
+
+    def _with_pooled_effects(self, located: Located, effects: Effects, rows: Tensor | None) -> Located:
+        """A site's trend is the mean of its repeats' trends, and not the trend of their mean covariates."""
+        repeats, (inputs, _, covariates, noise, *_) = self.data.repeats, self.data.original
+        assert repeats is not None and covariates is not None and located.design is not None
+        rows = torch.arange(self.data.count, device=inputs.device) if rows is None else rows
+        sites, places = rows.unique(return_inverse=True)
+        members = torch.isin(repeats.site, sites).nonzero()[:, 0]
+        each = effects.basis.design(
+            self.data.transforms.features(inputs[members], observed=True), covariates[members]
+        )
+        design = each.new_zeros(len(sites), each.shape[1]).index_add(
+            0, torch.searchsorted(sites, repeats.site[members]), each * repeats.weights(noise)[members, :1]
+        )[places]
+        return located._replace(
+            mean=located.mean + (design - located.design) @ effects.weights, design=design
+        )
 
     def gather(self, rows: Tensor) -> tuple[Observations, Tensor]:
         """The observations that ``rows`` (any shape, some ``EMPTY``) name, and their places among them."""
@@ -243,7 +309,7 @@ class LocalProcess:
         """How far these unpooled ``rows`` lie from their sites' means, and the variance: ``b x m``."""
         data = self.data
         assert data.repeats is not None
-        own = replace(self, data=replace(data, held=data.original)).observations(rows)
+        own = self.unpooled().observations(rows)
         site = self.observations(data.repeats.site[rows])
         assert site.shares is not None
         known = None if own.noise is None or site.noise is None else own.noise - site.noise
@@ -288,7 +354,7 @@ class LocalProcess:
 
     def combined(self, parts: list[Kriged], queries: Tensor) -> Kriged:
         """The fields' results as one. Its variance includes the terms' ``query_noise``, but no nugget."""
-        mean, variance, jitter, measured = zip(*parts, strict=True)
+        mean, variance, jitter, measured, _ = zip(*parts, strict=True)
         total = torch.stack(variance, 1) + self.hyper.shared_sum.query_noise(queries)[:, None]
         roughness = None if measured[0] is None else torch.cat(measured, 1)
         return Kriged(torch.cat(mean, 1), total * self.hyper.scale(), torch.stack(jitter).amax(0), roughness)

@@ -9,32 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
-_ROWS_IN_CACHE = 2**14
-
-
-def _bits(columns: list[np.ndarray], rows: slice | np.ndarray) -> np.ndarray:
-    """These rows of all the columns as whole numbers. Adding zero turns -0.0 into 0.0."""
-    return (np.hstack([column[rows] for column in columns], dtype=np.float64) + 0.0).view(np.uint64)
-
-
-def _digests(columns: list[np.ndarray]) -> np.ndarray:
-    digests = np.zeros(len(columns[0]), np.uint64)
-    for start in range(0, len(digests), _ROWS_IN_CACHE):
-        rows = slice(start, start + _ROWS_IN_CACHE)
-        digest = digests[rows]
-        for key in _bits(columns, rows).T:
-            digest[:] = (digest ^ (digest >> np.uint64(29)) ^ key ^ (key >> np.uint64(32))) * _MIXER
-    return digests
-
-
-def place_keys(points: Tensor) -> Tensor:
-    """A whole number for each of ``q x d`` points, from its place and how many equal ones come before it."""
-    digests = _digests([points.detach().cpu().numpy()])
-    order = digests.argsort(kind="stable")
-    ranked = digests[order]
-    digests[order] += (np.arange(len(order)) - ranked.searchsorted(ranked)).astype(np.uint64) * _MIXER
-    return torch.from_numpy(digests.view(np.int64)).to(points.device)
+from torch_muygps.core.digests import row_bits, row_digests
 
 
 class Repeats(NamedTuple):
@@ -54,12 +29,12 @@ class Repeats(NamedTuple):
     def find(cls, columns: list[Tensor]) -> Self | None:
         """The rows that are equal in all the ``n x c`` tensors, or None if no two are."""
         arrays = [column.detach().cpu().numpy() for column in columns]
-        digest = _digests(arrays)
+        digest = row_digests(arrays)
         ranked = np.sort(digest)
         if not (ranked[1:] == ranked[:-1]).any():  # The usual case, at a tenth of the cost of an exact sort.
             return None
         _, first, site = np.unique(digest, return_index=True, return_inverse=True)
-        keys = _bits(arrays, slice(None))
+        keys = row_bits(arrays, slice(None))
         if not np.array_equal(keys, keys[first[site]]):  # Two digests collide.
             _, first, site = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         site = np.argsort(np.argsort(first))[site.ravel()]

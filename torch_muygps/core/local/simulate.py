@@ -19,13 +19,12 @@ from torch_muygps._support.checks import check_count, describe_rows, require_mem
 from torch_muygps._support.progress import progress_bar
 from torch_muygps._support.seeding import keyed_normals
 from torch_muygps.core.common import as_noise
+from torch_muygps.core.digests import place_keys
 from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.joint import Joint, joint
-from torch_muygps.core.local.predict import warn_of_distance
+from torch_muygps.core.local.predict import is_untested, warn_of_covariates, warn_of_distance
 from torch_muygps.core.local.process import LocalProcess
-from torch_muygps.core.local.repeats import place_keys
 from torch_muygps.core.terms.base import Draws
-from torch_muygps.core.terms.groups import GroupOffsets
 from torch_muygps.core.terms.nugget import Nugget
 from torch_muygps.distributions import StandardNormal
 from torch_muygps.errors import NumericalError
@@ -35,13 +34,8 @@ BLOCK = 32
 
 _NEIGHBORS_PER_CHUNK = 2**21
 _WIDEST_NORMAL, _KNOTS = 8.0, 4096
-_KERNEL_AND_NUGGET, _GROUP_OFFSET, _NEW_NOISE, _TREND, _ADDED_TERMS = (
-    0,
-    1,
-    2,
-    3,
-    5,
-)  # Streams of random numbers.
+# Streams of random numbers. A history takes two, and the terms that name none of their own come last.
+_KERNEL_AND_NUGGET, _NEW_NOISE, _HISTORY, _COEFFICIENTS = 0, 2, 3, 5
 
 
 class Conditioning(NamedTuple):
@@ -133,13 +127,16 @@ class Simulation:
         observed, truth = hyper.terms[1].draw(draws)(Nugget.at(sites, result.rows[used], noise)), 0.0
         pairs = zip(total.split(sites), total.split(result.queries), strict=True)
         for place, ((term, seen), (_, asked)) in enumerate(pairs):
-            stream = _GROUP_OFFSET if isinstance(term, GroupOffsets) else _ADDED_TERMS + place
+            stream = term.stream or _COEFFICIENTS + place
             prior = term.draw(replace(draws, stream=stream) if place else draws)
             observed, truth = observed + prior(seen), truth + prior(asked)
         error = truth - embedding_bag(
             given.places, observed, per_sample_weights=result.weights[own], mode="sum"
         )
-        for stream, (between, variance) in enumerate(result.trend_errors, _TREND):
+        if width := (loadings := result.loadings[output % len(result.loadings)]).shape[1]:
+            normals = replace(draws, stream=_COEFFICIENTS).normals(torch.arange(width, device=origin.device))
+            error = error + loadings @ normals
+        for stream, (between, variance) in enumerate(result.trend_errors, _HISTORY):
             error = error + variance[:, output, None].clamp_min(1e-300).sqrt() * between.draw(
                 replace(draws, stream=stream)
             )
@@ -179,8 +176,10 @@ class Simulation:
         )
         with torch.no_grad():
             if len(X):
-                nearest = process.index().query(data.embed(X), 1)[0][:, 0]
-                warn_of_distance(process, nearest * process.metric().abs().max())
+                warn_of_distance(
+                    process, is_untested(process, process.index().query(data.embed(X), 1)[0][:, 0])
+                )
+                warn_of_covariates(process, covariates)
         with progress_bar("simulate", len(X) * self.count, progress, unit="value") as bar:
             for start in range(0, len(X), step):
                 rows = slice(start, start + step)

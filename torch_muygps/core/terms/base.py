@@ -103,11 +103,13 @@ class Term(Module, ABC):
         RANGES: Its positive hyperparameters by name. Each starts at its typical value.
         width: The number of its ``columns``.
         reads_covariates: Whether those depend on the covariates, so that rows pool only if these are equal.
+        stream: The number of its draws' stream, if that is not to follow from its place in the sum.
     """
 
     RANGES: ClassVar[dict[str, SearchRange]] = {}
     width = 0
     reads_covariates = False
+    stream = 0
 
     def __init__(self) -> None:
         super().__init__()

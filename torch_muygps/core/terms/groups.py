@@ -14,7 +14,7 @@ class GroupOffsets(Term):
     """An offset for each group, of variance ``group_nugget``. To the field, a new group's is noise."""
 
     RANGES: ClassVar = {"group_nugget": SearchRange(0.05, 1e-8, 2e4, 5.0)}
-    width = 1
+    width = stream = 1
 
     @property
     def group_nugget(self) -> Tensor:

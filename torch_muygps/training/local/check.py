@@ -96,7 +96,7 @@ def from_all_rows(task: FitTask, batch: Batch) -> tuple[Tensor, BatchPrediction]
     window = distances.masked_fill(hidden, torch.inf).scatter(1, rows[:, None], torch.inf)[kept]
     rows, window = rows[kept], window.topk(ROUGHNESS_WINDOW, largest=False).indices
     parts = [DenseFactor.of(field).without(rows, hidden[kept], window) for field in process.fields(seen)]
-    return kept, BatchPrediction.of(process.combined(parts, seen.points[rows]), seen, rows)
+    return kept, BatchPrediction.of(process.combined(parts, seen.points[rows]), seen, rows, process.effects)
 
 
 @torch.no_grad()

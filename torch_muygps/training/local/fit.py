@@ -32,6 +32,7 @@ from torch_muygps.training.local.objective import FitTask, Solution, Stream
 from torch_muygps.training.local.outliers import keep_as_spikes
 from torch_muygps.training.local.separate import cost_of_sharing
 from torch_muygps.training.local.space import trained_names
+from torch_muygps.training.local.trend import TrendFit
 from torch_muygps.training.report import FitReport
 
 LEVELS = (0.9, 0.925, 0.95, 0.975, 0.99)
@@ -113,7 +114,8 @@ def fit_local(
     options, seed = MethodOptions(levels, acquisition, grid, separates), resolve_seed(seed)
     wanted = ["nu", "lengthscale"] if paper and params is None else params
     trained_names(process.hyper, wanted)  # Bad names are refused whatever the data.
-    design = _choose_design(process, predict_at, predict_groups, holdout, is_default, stationary)
+    queries = None if predict_at is None else process.data.queries(predict_at, "predict_at")
+    design = _choose_design(process, queries, predict_groups, holdout, is_default, stationary)
     size = _choose_batch_size(process, batch_size, many_trials=paper or method == "grid")
     # The kernel takes one half, and the local scale the other.
     size = size if stationary else max(2, size // 2)
@@ -131,8 +133,7 @@ def fit_local(
         nullcontext() if stationary else serial_blas(),
         progress_bar("fit", None, progress, unit="step") as bar,
     ):
-        process = process.forget_fit(trained_names(process.hyper, wanted))
-        process = process if stationary else process.keep_history(torch.zeros(0))  # It learns its own.
+        process = process.forget_fit(trained_names(process.hyper, wanted), learns_history=not stationary)
         count = process.data.count
         reserve = 0.0 if stationary else _RESERVE * count / (count + _ROWS_FOR_HALF_RESERVE)
         held = HeldMetric() if count > _ROWS_SLOW_TO_INDEX and not stationary else None
@@ -141,11 +142,22 @@ def fit_local(
             trained_names(process.hyper, wanted),
             design.batch if stationary else design.anchored_batch,
         )
+        if "coefficients" in names:  # The kernel's search starts from what the trend leaves.
+            TrendFit(names, not stationary).update(process, random(Stream.TREND), whiten=False)
         task = FitTask(
-            process, names, LOSSES[loss], sampler, size, random, is_default, bar, design, not stationary
+            process,
+            names,
+            LOSSES[loss],
+            sampler,
+            size,
+            random,
+            is_default,
+            bar,
+            design,
+            not stationary,
+            not stationary,
         )
         if not stationary:
-            queries = None if predict_at is None else process.data.queries(predict_at, "predict_at")
             options = replace(options, history=HistoryFit.of(task, queries))
         report = _conclude(run(task, options), method, options, seed)
         if separate_outputs is None and not stationary and (cost := cost_of_sharing(task)):
@@ -162,7 +174,7 @@ def process_to_train(model: LocalModule) -> LocalProcess:
 @torch.no_grad()
 def _choose_design(
     process: LocalProcess,
-    predict_at: Any,
+    predict_at: torch.Tensor | None,
     predict_groups: Any,
     holdout: str,
     is_default: bool,
@@ -173,7 +185,7 @@ def _choose_design(
     if predict_at is not None:
         if holdout != "auto":
             raise InputError(f"Give predict_at or holdout={holdout!r}, not both: each decides the batch.")
-        queries = data.embed(data.queries(predict_at, "predict_at"), "predict_at")
+        queries = data.embed(predict_at, "predict_at")
     elif predict_groups is not None:
         raise InputError("predict_groups names the groups of predict_at, which is missing.")
     codes = look_up_groups(

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from torch_muygps.training.local.boxes import Box, box_around, wide_box
+from torch_muygps.training.local.curves import FEWEST_ROWS, TREES, learn_curves
 from torch_muygps.training.local.descent import descend, drop_doubtful_nugget, explore, with_matched_scale
 from torch_muygps.training.local.grid import search_grid
 from torch_muygps.training.local.history import HistoryFit
 from torch_muygps.training.local.multipliers import MultiplierSearch, Schedule
-from torch_muygps.training.local.objective import FitTask, Objective, Solution
+from torch_muygps.training.local.objective import FitTask, Objective, Solution, Stream
 from torch_muygps.training.local.outliers import screen_outliers
 from torch_muygps.training.local.scale_fit import fit_local_scale
 from torch_muygps.training.local.selection import choose_count, choose_rule
@@ -71,7 +72,7 @@ def _descend(task: FitTask, options: MethodOptions, *how: Any, tests_nugget: boo
 
 
 def _explore_robustly(task: FitTask) -> np.ndarray:
-    """Explore, and start afresh without any outliers that can have misled the search."""
+    """Explore, and start afresh without any outliers that can have misled the search. Learn any curves."""
     first = task.space.read()
     if task.process.data.count <= _FEW_ROWS and screen_outliers(task):
         task.space.write(task.space.clip(first))
@@ -82,6 +83,11 @@ def _explore_robustly(task: FitTask) -> np.ndarray:
             break
         task.space.write(task.space.clip(first))
         task.update_trend()
+    process = task.process
+    if "coefficients" in task.names and process.may_curve and task.evidence >= FEWEST_ROWS:
+        for trees in TREES:
+            learn_curves(task.trend_fit, process, trees, task.random(Stream.TREND))
+            x = explore(task)
     choose_rule(task)
     return x
 

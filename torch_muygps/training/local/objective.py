@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_muygps._support.checks import require_memory
+from torch_muygps.core.effects.record import Effects
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.process import LocalProcess, Observations
 from torch_muygps.core.local.trend import TREND_NAMES
@@ -21,7 +22,7 @@ from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.batches import Batch, Sampler, sample_rows, sample_training_rows
 from torch_muygps.training.local.losses import Loss
 from torch_muygps.training.local.space import SearchSpace
-from torch_muygps.training.local.trend import estimate_trend
+from torch_muygps.training.local.trend import TrendFit
 
 _SAMPLE_SIZE = 4096
 _SMALLEST_FACTOR, _SCALE_ITERATIONS = 1e-14, 30
@@ -50,6 +51,7 @@ class FitTask:
         bar: Shows the ``steps`` as they come.
         design: What the ``sampler`` aims at.
         shrinks_anisotropy: Whether a further prior pulls the metric towards isotropy.
+        is_complete: See ``TrendFit``.
         only_output: The one output whose errors count, if not all do.
         outliers: The rows, as the user gave them, that have been left out.
         scale_is_free: Whether the scale is estimated in closed form rather than searched for.
@@ -68,6 +70,7 @@ class FitTask:
     bar: tqdm
     design: HoldOutDesign = field(default_factory=HoldOutDesign)
     shrinks_anisotropy: bool = False
+    is_complete: bool = False
     only_output: int | None = None
     outliers: list[int] = field(default_factory=list)
     steps: list[dict[str, Any]] = field(default_factory=list)
@@ -122,9 +125,13 @@ class FitTask:
         self.names = names
         self._lay_out_search()
 
+    @property
+    def trend_fit(self) -> TrendFit:
+        return TrendFit(self.names, self.is_complete)
+
     def update_trend(self) -> None:
         """Estimate the prior mean under the current covariance."""
-        estimate_trend(self.process, self.names, self.random(Stream.TREND))
+        self.trend_fit.update(self.process, self.random(Stream.TREND))
 
     def record(self, stage: str, loss: float, **details: Any) -> None:
         """Add a step."""
@@ -154,15 +161,19 @@ class BatchPrediction(NamedTuple):
     share: Tensor | float
 
     @classmethod
-    def of(cls, kriged: Kriged, seen: Observations, rows: Tensor | slice) -> Self:
-        """The prediction of these ``rows`` among those ``seen``."""
+    def of(cls, kriged: Kriged, seen: Observations, rows: Tensor | slice, effects: Effects | None) -> Self:
+        """The prediction of these ``rows`` among those ``seen``.
+
+        The trend has seen them too. So their errors are studentised, as in generalised cross-validation.
+        """
         known, share = (
             None if seen.noise is None else seen.noise[rows],
             1.0 if seen.shares is None else seen.shares[rows, None],
         )
         if seen.variance is not None:  # The history's error does not follow the scale either.
             known = seen.variance[rows] + (0 if known is None else known)
-        return cls(kriged, seen.residuals[rows] - kriged.mean, known, share)
+        error = seen.residuals[rows] - kriged.mean
+        return cls(kriged, error if effects is None else error / (1 - effects.optimism).sqrt(), known, share)
 
     def variance(self, hyper: Hyperparameters, floor: float, factor: Tensor | None = None) -> Tensor:
         """The errors' predicted variances. See ``Hyperparameters.predictive_variance``."""
@@ -180,7 +191,7 @@ class Objective:
             self._seen, places = task.process.gather(torch.column_stack(self.batch))
         self._held_out, self._neighbors = places[:, 0], places[:, 1:].contiguous()
         self._queries = self._seen.points[self._held_out]
-        self._solver = task.process.training_solver()
+        self._solver, self._effects = task.process.training_solver(), task.process.effects
 
     @cached_property
     def _repeated_rows(self) -> Tensor | None:
@@ -206,7 +217,7 @@ class Objective:
         """Krige the batch under the current hyperparameters."""
         process, seen = self.task.process, self._seen
         kriged = process.krige(process.fields(seen), self._queries, self._neighbors, self._solver, roughness)
-        return BatchPrediction.of(kriged, seen, self._held_out)
+        return BatchPrediction.of(kriged, seen, self._held_out, self._effects)
 
     def held_out(self) -> HeldOut:
         """The batch's errors, and the variances that the model gives them."""
@@ -298,7 +309,7 @@ class ExactObjective(Objective):
         """Predict all sites with one factorisation per field."""
         process, seen = self.task.process, self._seen
         parts = [DenseFactor.of(field).in_order() for field in process.fields(seen)]
-        return BatchPrediction.of(process.combined(parts, seen.points), seen, slice(None))
+        return BatchPrediction.of(process.combined(parts, seen.points), seen, slice(None), self._effects)
 
 
 class Solution(NamedTuple):

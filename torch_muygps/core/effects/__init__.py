@@ -1,0 +1,1 @@
+"""What a fit learns of the trend beyond its slopes: curves, a forest, and its own uncertainty."""
