@@ -181,6 +181,7 @@ def test_every_face_has_the_same_moments_and_a_file_keeps_them(name, tmp_path):
 
 def test_training_mode_agrees_with_leave_one_out(model):
     other = copy.deepcopy(model).train()
+    other.process().keep_effects(None)  # Training takes the mean as known.
     assert_close(other.likelihood(other(X)).variance, other.leave_one_out().variance)
 
 

@@ -201,7 +201,8 @@ def test_several_outputs_get_their_own_scale_and_a_constant_one_does_no_harm(fie
 def test_small_noise_free_data_with_repeats(count, dtype):
     x = np.linspace(0, 1, count, dtype=dtype).repeat(2)
     model, _ = fitted(x, np.sin(3 * x), {"method": "coverage"})
-    assert_allclose(model.predict(x).mean, np.sin(3 * x), atol=0.01)
+    # Three sites cannot rule noise out.
+    assert_allclose(model.predict(x).mean, np.sin(3 * x), atol=0.01 if count > 3 else 0.1)
 
 
 def test_constant_targets_are_reported():

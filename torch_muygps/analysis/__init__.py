@@ -1,4 +1,4 @@
-"""Scores, calibration, cross-validation, the variogram, identifiability and sensitivity.
+"""Scores, calibration, cross-validation, the variogram, covariates' effects, identifiability and sensitivity.
 
 Names load on first use, so that ``scores`` needs neither the models nor matplotlib.
 """
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from torch_muygps.analysis.collinear import CollinearityMap as CollinearityMap
     from torch_muygps.analysis.collinear import collinearity as collinearity
     from torch_muygps.analysis.collinear import collinearity_map as collinearity_map
+    from torch_muygps.analysis.covariate_effects import CovariateEffects as CovariateEffects
+    from torch_muygps.analysis.covariate_effects import effects as effects
     from torch_muygps.analysis.reliability import Calibration as Calibration
     from torch_muygps.analysis.reliability import calibration as calibration
     from torch_muygps.analysis.scoring import scores as scores
@@ -32,6 +34,7 @@ else:
     _MODULES = {
         "assessment": ["Assessment"],
         "collinear": ["CollinearityMap", "collinearity", "collinearity_map"],
+        "covariate_effects": ["CovariateEffects", "effects"],
         "reliability": ["Calibration", "calibration"],
         "scoring": ["scores"],
         "semivariance": ["Variogram", "variogram"],

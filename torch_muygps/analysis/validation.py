@@ -33,6 +33,7 @@ from torch_muygps.training.history.records import relearn_history
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.masks import Folds
 from torch_muygps.training.holdout.stack import Stack
+from torch_muygps.training.local.curves import relearn_trend
 from torch_muygps.training.local.fit import FEWEST_POINTS
 from torch_muygps.training.report import FitReport
 
@@ -99,7 +100,7 @@ def cross_validate(
         folds: The number of folds. By default it falls from ten to one as the data grow.
         share: In place of ``design`` and ``folds``, hide this share of the rows at random, once.
         refit: Whether each fold's copy is fitted, for its hidden rows. Otherwise it keeps the model's state,
-            which has seen them, and only a stack's history is estimated again.
+            which has seen them, and only a stack's history and a curved trend are estimated again.
         fit_options: Further options of those fits.
         nn_count: The number of neighbours to predict from, if not the copy's own.
         max_points: Score a random choice of at most this many hidden rows.
@@ -137,23 +138,24 @@ def cross_validate(
                 torch.from_numpy(np.flatnonzero(mask)).to(data.device)
                 for mask in (~plan.masks[number], fold_of == number)
             )
-            rest, test = _copy_on(model, kept), data.rows(scored)
+            rest, test = copy_on(model, kept), data.rows(scored)
             if refit:
                 options = {"seed": seed, "progress": progress, **(fit_options or {})}
                 if "holdout" not in options:
                     options = {"predict_at": test.inputs, "predict_groups": test.groups} | options
                 reports.append(_fit_quietly(rest, kept, options))
-            elif rest.hyper.history is not None:
-                relearn_history(rest.process())
+            else:
+                _relearn_tables(rest, seed)
             rest.checked_distance.fill_(torch.inf)  # These rows are hidden on purpose.
-            prediction = rest.predict(
-                test.inputs,
-                covariates=test.covariates,
-                noise=None if noise is None else noise[scored],
-                groups=test.groups,
-                nn_count=nn_count,
-                progress=progress,
-            )
+            with muted(ExtrapolationWarning):
+                prediction = rest.predict(
+                    test.inputs,
+                    covariates=test.covariates,
+                    noise=None if noise is None else noise[scored],
+                    groups=test.groups,
+                    nn_count=nn_count,
+                    progress=progress,
+                )
             trials.append(Trial.of(rest, test.inputs, values[scored], prediction))
             rows.append(scored.cpu())
             bar.update()
@@ -220,12 +222,20 @@ def _observed(data: TrainingData) -> tuple[Tensor, Tensor | None]:
     return values, noise
 
 
-def _copy_on(model: LocalMuyGP, rows: Tensor) -> LocalMuyGP:
+def copy_on(model: LocalMuyGP, rows: Tensor) -> LocalMuyGP:
     """A copy that holds only these rows. Its groups' labels are the model's codes."""
     rest, kept = copy.deepcopy(model), model.training_data.rows(rows)
     extras = {"train_Yvar": kept.noise, "covariates": kept.covariates, "groups": kept.groups}
     rest.set_train_data(kept.inputs, kept.targets.T, strict=False, **extras)
     return rest
+
+
+def _relearn_tables(model: LocalMuyGP, seed: int) -> None:
+    """Estimate again what is flexible enough to remember the hidden rows."""
+    if (effects := model.process().effects) and effects.is_curved:
+        relearn_trend(model.process(), np.random.default_rng(seed))
+    if model.hyper.history is not None:
+        relearn_history(model.process())
 
 
 def _fit_quietly(model: LocalMuyGP, rows: Tensor, options: dict[str, Any]) -> FitReport:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Set
 from numbers import Real
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from torch_muygps.distributed.ranks import Ranks
 from torch_muygps.errors import InputError
 from torch_muygps.models.local import LocalMuyGP
 
-_SETTINGS = ("nn_count", "neighborhood", "neighbors", "engine", "coordinates", "flat_targets")
+_SETTINGS = ("nn_count", "neighborhood", "neighbors", "engine", "coordinates", "flat_targets", "trend")
 _ROUNDING = 64  # Units in the last place. Machines differ in their logarithms.
 
 
@@ -28,6 +29,8 @@ def fingerprint(value: Any, name: str) -> Any:
     try:
         array = as_tensor(value, name).detach().cpu().contiguous().numpy()
     except InputError:  # Names, or something that the call itself will refuse in better words.
+        if isinstance(value, pd.DataFrame):
+            return hashlib.sha256(pd.util.hash_pandas_object(value, index=False).to_numpy()).hexdigest()
         is_listed = isinstance(value, list | tuple) or hasattr(value, "tolist")
         return hashlib.sha256(repr(list(value)).encode()).hexdigest() if is_listed else type(value).__name__
     return array.shape, hashlib.sha256(array.reshape(-1).data).hexdigest()

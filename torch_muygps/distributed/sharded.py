@@ -23,6 +23,7 @@ from torch_muygps.distributed.search import OwnIndex, merge
 from torch_muygps.distributed.shards import Shard
 from torch_muygps.distributed.start import starting_state
 from torch_muygps.distributed.workers import Workers
+from torch_muygps.errors import InputError
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.neighbors.sectors import Sectors
@@ -41,7 +42,7 @@ class ShardedMuyGP(CollectiveModel):
         train_X: This rank's locations, at least one.
         train_Y: Their observations.
         train_Yvar: Their known noise variances.
-        covariates: Their covariates.
+        covariates: Their covariates, with no missing value. Each shard must have every class.
         covar_module: As for ``LocalMuyGP``, and so are the settings up to ``coordinates``.
         mean_module: A GPyTorch mean.
         nn_count: The number of neighbours.
@@ -52,6 +53,7 @@ class ShardedMuyGP(CollectiveModel):
         timeout: The seconds for which a rank waits for another that is alive but silent.
         limits: As for ``LocalMuyGP``.
         neighborhood: As for ``LocalMuyGP``.
+        trend: As for ``LocalMuyGP``.
 
     Raises:
         InputError: On every rank, if any shard is unusable or the settings differ.
@@ -75,6 +77,7 @@ class ShardedMuyGP(CollectiveModel):
         timeout: float = TIMEOUT,
         limits: Any = None,
         neighborhood: str = "auto",
+        trend: str = "auto",
     ) -> None:
         options: dict[str, Any] = {
             "covar_module": covar_module,
@@ -85,6 +88,7 @@ class ShardedMuyGP(CollectiveModel):
             "engine": engine,
             "coordinates": coordinates,
             "neighborhood": neighborhood,
+            "trend": trend,
         }
         ranks = self._ranks = join(timeout)
         with ranks.together(train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")):
@@ -92,14 +96,19 @@ class ShardedMuyGP(CollectiveModel):
                 train_X, train_Y, train_Yvar, covariates=covariates, limits=limits, **options
             )
             model.is_shard = True
-            inputs, targets, trend, noise, *_ = model.training_data.held
+            inputs, targets, given, noise, *_ = model.training_data.held
+            if (columns := model.covariate_columns) and given is not None and given.isnan().any():
+                raise InputError(
+                    "covariates has missing values, which a ShardedMuyGP cannot take. Fill them."
+                )
             layout = {
                 "The call": "ShardedMuyGP",
                 "The number of columns of train_X": inputs.shape[1],
                 "The number of columns of train_Y": targets.shape[1],
-                "The number of columns of covariates": None if trend is None else trend.shape[1],
+                "The number of columns of covariates": None if given is None else given.shape[1],
                 "Whether train_Yvar is given": noise is None,
-                "The dtype of covariates": None if trend is None else str(trend.dtype),
+                "The dtype of covariates": None if given is None else str(given.dtype),
+                "The names or classes of covariates": columns and str((columns.names, columns.classes)),
                 "anisotropy": anisotropy,
                 "The columns of train_X": model.columns and str(replace(model.columns, resolutions=())),
             }
@@ -107,6 +116,8 @@ class ShardedMuyGP(CollectiveModel):
             self._shard = Shard(model.training_data, neighbors, ranks)
             model.load_state_dict(starting_state(self._shard, options))
             require_same(ranks, outline(model), "All shards must be of one kind, with the same settings.")
+            # What stands in for a query's missing covariate must not depend on the rank.
+            model.covariate_columns = ranks.share(columns)[0]
             self._name = ranks.share(secrets.token_hex())[0]
 
     @property

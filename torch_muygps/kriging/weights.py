@@ -111,7 +111,7 @@ class _FusedForward(torch.autograd.Function):
                 replace(ctx.field, **dict(zip(ctx.names, parts, strict=True))), queries, neighbors
             )
             total = torch.stack(
-                [(part * seed).sum() for part, seed in zip(results, seeds, strict=True)]
+                [(part * seed).sum() for part, seed in zip(results, seeds, strict=True) if part is not None]
             ).sum()
         gradients = iter(
             torch.autograd.grad(total, [leaf for leaf in leaves if leaf.requires_grad], allow_unused=True)

@@ -7,9 +7,10 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torch_muygps._support.checks import as_points, as_targets, check_count
+from torch_muygps._support.checks import as_points, as_targets, as_tensor, check_count
 from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.columns import Columns
+from torch_muygps.covariates import CovariateColumns
 from torch_muygps.errors import InputError
 
 _EVALUATION_BATCH_SIZE = 8192
@@ -17,9 +18,12 @@ _MOST_LEFT_OUT = 8192
 
 
 class _Rows(Dataset):
-    """Named columns, fetched a batch at a time."""
+    """Named columns, fetched a batch at a time. Only a model can read their ``table`` of covariates."""
 
-    def __init__(self, **columns: Tensor | None) -> None:
+    table: Any = None  # Old pickles lack it.
+
+    def __init__(self, table: Any = None, **columns: Tensor | None) -> None:
+        self.table = table
         self.columns = {name: values.detach().cpu() for name, values in columns.items() if values is not None}
 
     def __len__(self) -> int:
@@ -39,12 +43,10 @@ def _checked(
     stage: str, X: Any, Y: Any, covariates: Any, columns: Columns, dim: int | None
 ) -> dict[str, Any]:
     points = as_points(columns.read(X, f"{stage}_X"), f"{stage}_X", dim=dim)
-    given = {"Y": Y, "covariates": covariates}
-    return {"X": points} | {
-        name: as_targets(value, f"{stage}_{name}", rows=len(points))
-        for name, value in given.items()
-        if value is not None
-    }
+    if covariates is not None and len(CovariateColumns.learn(covariates)[1]) != len(points):
+        raise InputError(f"{stage}_covariates must have one row for each of the {len(points)} points.")
+    targets = None if Y is None else as_targets(Y, f"{stage}_Y", rows=len(points))
+    return {"X": points, "Y": targets, "table": covariates}
 
 
 class MuyGPDataModule(LightningDataModule):
@@ -103,8 +105,13 @@ class MuyGPDataModule(LightningDataModule):
             self._prediction = _Rows(**_checked("predict", predict_X, None, predict_covariates, columns, dim))
 
     def _in_units_of_model(self, rows: _Rows) -> _Rows:
-        """A model from an old checkpoint counts dates in the table's ticks, and not in days."""
+        """With the model's columns of covariates. One from an old checkpoint counts dates in ticks."""
         own, model = self._columns, getattr(self.trainer and self.trainer.lightning_module, "model", None)
+        if rows.table is not None:
+            columns = getattr(model, "covariate_columns", None) or CovariateColumns()
+            rows = _Rows(
+                **rows.columns, covariates=as_tensor(columns.read(rows.table, "covariates"), "covariates")
+            )
         if not own.kinds or model is None:
             return rows
         used = own.counting(

@@ -1,6 +1,7 @@
 """The interface of a neighbour index, and the exact ranking that every back end shares."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -24,10 +25,15 @@ class NeighborIndex(ABC):
     """
 
     def __init__(self, points: Tensor) -> None:
-        self.points, self._count, self._no_points = points, len(points), points[:0].clone()
+        self.points = points
+
+    @cached_property
+    def _like(self) -> Tensor:
+        """The points' shape, type and device, without their memory."""
+        return self.points.new_empty(1, 1).expand_as(self.points)
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._like)
 
     def query(
         self, queries: Tensor, k: int, exclude: Tensor | None = None, sectors: Sectors | None = None
@@ -51,10 +57,10 @@ class NeighborIndex(ABC):
         self, queries: Tensor, k: int, exclude: Tensor | None = None, sectors: Sectors | None = None
     ) -> tuple[Tensor, Tensor]:
         """The same with squared distances, among which rounding makes no new ties."""
-        device, dim = self._no_points.device, self._no_points.shape[1]
+        device, dim = self._like.device, self._like.shape[1]
         if queries.ndim != 2 or queries.shape[1] != dim:
             raise InputError(f"queries must have shape (q, {dim}), but its shape is {tuple(queries.shape)}.")
-        queries = check_searchable(queries.detach().to(self._no_points), "queries")
+        queries = check_searchable(queries.detach().to(self._like), "queries")
         if exclude is not None:
             if exclude.shape != (len(queries),) or exclude.is_floating_point():
                 raise InputError(f"exclude must hold one index for each of the {len(queries)} queries.")

@@ -26,7 +26,7 @@ class KDTreeIndex(NeighborIndex):
 
     def __init__(self, points: Tensor) -> None:
         super().__init__(points)
-        self._work = len(points)
+        self._work = len(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.points,)
@@ -34,7 +34,7 @@ class KDTreeIndex(NeighborIndex):
     @cached_property
     def points(self) -> Tensor:  # type: ignore[override]
         """The compiled tree holds them too, so from then on they are put together only on request."""
-        return torch.from_numpy(self._compiled_tree.table[:-1].T[self._columns]).to(self._no_points)
+        return torch.from_numpy(self._compiled_tree.table[:-1].T[self._columns]).to(self._like)
 
     @cached_property
     def _columns(self) -> np.ndarray:

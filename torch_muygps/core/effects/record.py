@@ -30,6 +30,10 @@ class Scales(NamedTuple):
     highest: Tensor
     has_gaps: Tensor
 
+    @classmethod
+    def of_none(cls, like: Tensor) -> Self:
+        return cls(*like.new_zeros(len(cls._fields), 0))
+
     def standardized(self, covariates: Tensor) -> Tensor:
         """The standardised ``q x c`` covariates, followed by a mark for each column that had gaps."""
         is_missing = covariates.isnan()
@@ -115,6 +119,12 @@ class Effects(NamedTuple):
     root: Tensor
     doubts: Tensor
     optimism: Tensor
+
+    @classmethod
+    def of_mean(cls, uncertainty: Tensor) -> Self:
+        """No more than the variance of each of ``m`` constant means, as a share of the scale."""
+        none, basis = torch.zeros_like(uncertainty), Basis.linear(Scales.of_none(uncertainty))
+        return cls(basis, none[None], uncertainty.sqrt()[:, None, None], none[None], none)
 
     def packed(self) -> Tensor:
         """The one vector in which a model keeps it. Its type is whole, so that no cast rounds it."""

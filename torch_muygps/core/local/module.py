@@ -348,6 +348,7 @@ class LocalModule(GP):
         A rotated metric adds ``shear``, covariates add ``coefficients`` and groups ``group_nugget``. Scalars
         are floats. What each output has for itself comes again, a row for each, as ``output_nugget`` and so
         on. A fit may add a stack's ``history`` and the covariates' ``effects``, each packed into one vector.
+        Without covariates it adds ``mean_uncertainty``, the variance of the mean as a share of the scale.
         ``Normalize`` and ``Standardize`` are undone. Under a nonlinear transform the units are
         its output's.
         """
@@ -357,8 +358,10 @@ class LocalModule(GP):
         """Set any of ``hyperparameters()``. A single ``lengthscale`` makes the kernel isotropic.
 
         The model becomes the stationary GP with these values: a local scale that ``fit`` learned is
-        dropped, and so are its choice of neighbours and its handling of outliers. All outputs share what is
-        set, unless its name starts with ``output_``. A stack's history stays, since the kernel describes what
+        dropped, and so are its choice of neighbours, its handling of outliers and ``mean_uncertainty``. All
+        outputs share what is set, unless its name starts with ``output_``.
+
+        A stack's history stays, since the kernel describes what
         that leaves. Setting both ``mean`` and ``scale`` without it drops it, as does ``history=[]``. Setting
         ``coefficients`` without ``effects`` leaves the plain slopes, taken as known.
         """

@@ -303,6 +303,7 @@ def warn_of_covariates(process: LocalProcess, covariates: Tensor | None) -> None
         return
     scales = effects.basis.scales
     is_beyond = scales.excess(covariates) > _RANGE_SLACK * (scales.highest - scales.lowest)
+    is_beyond &= ~is_beyond.new_tensor(columns.is_class(len(scales.fill)))  # Reading them has told of those.
     if is_beyond.any():
         first, *others = is_beyond.any(0).nonzero()[:, 0].tolist()
         warn(

@@ -35,7 +35,7 @@ from torch_muygps.neighbors.correlated import rises_with_distance
 from torch_muygps.neighbors.rule import NeighborhoodRule
 
 _EVALUATIONS_PER_FIT = 50
-_PACKED = ("history", "effects")
+_IN_BUFFERS = ("history", "effects", "mean_uncertainty")
 _WHOLE_MODEL = {"mean", "scale"}  # Whoever sets or trains both starts afresh, without a history.
 
 
@@ -126,6 +126,9 @@ class LocalProcess:
             values["history"] = self.packed_history.detach()
         if (effects := self.effects) is not None and effects.has_covariates:
             values["effects"] = self.packed_effects.detach()
+        elif effects is not None:
+            shares = effects.root.flatten().square()
+            values["mean_uncertainty"] = shares.item() if len(shares) == 1 else shares
         return values
 
     def set_hyperparameters(self, values: dict[str, Any]) -> None:
@@ -145,11 +148,18 @@ class LocalProcess:
             raise InputError(
                 "effects is that of a model with other covariates, or another number of outputs."
             )
-        write_in_data_units(data, self.hyper, {name: values[name] for name in values if name not in _PACKED})
+        if "mean_uncertainty" in values:
+            shares = as_tensor(values["mean_uncertainty"], "mean_uncertainty").detach().double().flatten()
+            if len(shares) not in (1, data.outputs) or not ((shares >= 0) & shares.isfinite()).all():
+                raise InputError("mean_uncertainty must be a share of the scale, or one for each output.")
+            effects = effects or Effects.of_mean(shares.to(data.device).expand(data.outputs))
+        write_in_data_units(
+            data, self.hyper, {name: values[name] for name in values if name not in _IN_BUFFERS}
+        )
         if "history" in values or values.keys() >= _WHOLE_MODEL:
             self.packed_history.data = packed.to(self.packed_history, copy=True)
         self._forget_extras(values)
-        if "effects" in values:
+        if values.keys() & {"effects", "mean_uncertainty"}:
             self.keep_effects(effects)
         self.caches.expire()
         if "lengthscale" in values or "shear" in values:

@@ -5,6 +5,8 @@ It becomes one more column of the trend's design. The share of its splits that e
 sets that covariate's lengthscale in the smooth process.
 """
 
+from operator import itemgetter
+
 import numpy as np
 import torch
 from sklearn.tree import DecisionTreeRegressor
@@ -17,18 +19,21 @@ from torch_muygps.core.local.defaults import target_spread
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.kriging.problem import EMPTY
 from torch_muygps.training.holdout.batches import leave_rows_out, sample_training_rows
-from torch_muygps.training.local.trend import Regression, TrendFit, covariate_part
+from torch_muygps.training.local.space import trained_names
+from torch_muygps.training.local.trend import Fitted, Regression, TrendFit, covariate_part
 
 FEWEST_ROWS = 12
 TREES = (24, 96)
-"""In each round. The first forest only serves to tell the field from the trend."""
+"""In each round. The first forest learns only what the slopes leave, which shows the curved effects."""
 
 _MOST_ROWS, _ROWS_PER_CHUNK = 2**15, 2**18
 _PARTS = 3  # Each tree leaves out one of these many parts of the rows.
 _MOST_LEAVES = 5000  # Roughly. Leaves grow with the rows beyond that.
 _SPLIT_SHARE = 0.5  # Of the columns, tried at each split.
 _EVEN_SHARE = 0.1  # Of the metric, which all columns get alike.
-_LENGTHSCALES = (1.5, 0.6, 4.0)
+_LENGTHSCALE = 1.5
+_OTHER_LENGTHSCALES = {0.4: 4.0, 2.5: 1.0}  # Factors on that, each with its prior deviance.
+_FIRST_METRIC_PRIOR = 16.0  # That of the first, rougher forest must win clearly.
 _ANCHORS, _MOST_FEATURE_ENTRIES = (16, 256), 2**22
 _LEAST_WEIGHT = 0.1  # A forest with less is not worth its steps and its size.
 
@@ -110,7 +115,8 @@ def learn_curves(fit: TrendFit, process: LocalProcess, trees: int, rng: np.rando
     )
     own, neighbors = places[:, 0], places[:, 1:].contiguous()
     field = process.krige(process.fields(seen), seen.points[own], neighbors, process.training_solver()).mean
-    values = (seen.residuals + covariate_part(process, seen))[own] - field
+    is_last = trees == TREES[-1]
+    values = (seen.residuals + covariate_part(process, seen) * is_last)[own] - field
     assert seen.covariates is not None
     columns = scales.standardized(seen.covariates[own])
     forest, shares = grow_forest(columns, values, row_keys(seen.features, seen.covariates)[own], trees, rng)
@@ -119,19 +125,28 @@ def learn_curves(fit: TrendFit, process: LocalProcess, trees: int, rng: np.rando
 
     metric = ((1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)).sqrt()
     count = int(np.clip(_MOST_FEATURE_ENTRIES // process.data.count, *_ANCHORS))
-    lengthscales = _LENGTHSCALES if trees == TREES[-1] else _LENGTHSCALES[:1]
-    bases = (Basis(scales, _curves(columns, metric / each, count), forest) for each in lengthscales)
-    best = min(map(regression.solve, bases), key=lambda fitted: fitted.deviance)
+
+    def solved(metric: Tensor, prior: float) -> tuple[float, Fitted]:
+        fitted = regression.solve(Basis(scales, _curves(columns, metric, count), forest))
+        return fitted.deviance + prior, fitted
+
+    tried = [solved(metric / _LENGTHSCALE, 0.0)]
+    if is_last:
+        tried.append(solved(regression.basis.curves.metric, _FIRST_METRIC_PRIOR))
+        metric = min(tried, key=itemgetter(0))[1].basis.curves.metric
+        tried += [solved(metric / factor, prior) for factor, prior in _OTHER_LENGTHSCALES.items()]
+    best = min(tried, key=itemgetter(0))[1]
     outputs = len(best.ridges)
     if max(each.weights[output - outputs] for output, each in enumerate(best.ridges)) < _LEAST_WEIGHT:
         best = regression.solve(best.basis._replace(forest=linear.forest))
     regression.adopt(best)
 
 
-def relearn_curves(process: LocalProcess, names: list[str], rng: np.random.Generator) -> None:
-    """Learn a curved trend afresh from the rows that the model holds now, under its covariance."""
-    fit = TrendFit(names, is_complete=True)
+def relearn_trend(process: LocalProcess, rng: np.random.Generator) -> None:
+    """Learn the trend afresh from the rows that the model holds now, under its covariance."""
+    is_curved = bool((effects := process.effects) and effects.is_curved)
+    fit = TrendFit(trained_names(process.hyper, None), is_complete=is_curved)
     process.keep_effects(None)
     fit.update(process, rng)
-    for trees in TREES:
+    for trees in TREES if is_curved and "coefficients" in fit.names else ():
         learn_curves(fit, process, trees, rng)

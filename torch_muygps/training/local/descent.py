@@ -17,7 +17,7 @@ _MOST_ROUNDS = 6
 _SETTLED_OVERLAP = 0.85
 _START_LENGTHSCALES = 5
 _START_NUGGETS = (1e-3, 1.0, 30.0, 1000.0)  # Factors on the typical one.
-_ROUGH, _FINE = 1e-4, 1e-6  # Gains in the loss per point at which a descent stops.
+ROUGH, _FINE = 1e-4, 1e-6  # Gains in the loss per point at which a descent stops.
 _DOUBTFUL_NOISE = (0.005, 0.2)  # Shares of a close point's variance. Less is harmless, and more is plain.
 _CHANCE_GAIN = 8.0  # In summed loss: a 5% likelihood-ratio test, doubled as held-out errors overlap.
 
@@ -56,9 +56,10 @@ def grid_start(objective: Objective) -> np.ndarray:
     return best_start(objective.value, candidates)
 
 
-def _minimize(
+def minimize(
     objective: Objective, start: np.ndarray, tolerance: float, pinned: np.ndarray | bool = False
 ) -> Solution:
+    """L-BFGS from ``start``, until a step gains less than ``tolerance``. ``pinned`` entries stay."""
     # The data's units shift the loss. Taking that out makes the stopping rule the same in all units.
     level, first_gradient = objective.value_and_gradient(start)
 
@@ -101,11 +102,11 @@ def explore(task: FitTask) -> np.ndarray:
     """Find a rough optimum on small batches, until the metric no longer changes the neighbours much."""
     if not isinstance(task.process.hyper.mean_module, ConstantMean):  # It did not start from the data.
         task.update_trend()
-    x = grid_start(Objective(task, task.draw(_START_SIZE)))
+    x = grid_start(task.objective(_START_SIZE))
     task.space.write(x)
     _, neighbors = _neighbor_overlap(task, torch.full((1, 1), -1, device=task.sample.sites.device))
     for _ in range(_MOST_ROUNDS):
-        x = _minimize(Objective(task, task.draw(_EXPLORING_SIZE)), x, _ROUGH).x
+        x = minimize(task.objective(_EXPLORING_SIZE), x, ROUGH).x
         task.update_trend()
         overlap, neighbors = _neighbor_overlap(task, neighbors)
         if overlap >= _SETTLED_OVERLAP:
@@ -121,13 +122,13 @@ def descend(
         task.update_trend()
         return Solution(Objective(task), np.empty(0), True, "The estimates are in closed form.")
     x = explore(task)
-    return _minimize(Objective(task), task.space.clip(x), tolerance)
+    return minimize(Objective(task), task.space.clip(x), tolerance)
 
 
 def descend_exactly(task: FitTask) -> Solution:
     """Maximise the exact likelihood, from where the approximation to it leads."""
     start = task.space.clip(explore(task))
-    return _minimize(ExactObjective(task), start, _ROUGH)
+    return minimize(ExactObjective(task), start, ROUGH)
 
 
 def drop_doubtful_nugget(solution: Solution) -> Solution:
@@ -147,7 +148,7 @@ def drop_doubtful_nugget(solution: Solution) -> Solution:
         share = (noise / variance.quantile(0.1, dim=0)).max().item()
     if not _DOUBTFUL_NOISE[0] < share < _DOUBTFUL_NOISE[1]:
         return solution
-    simpler = _minimize(objective, np.where(nugget, space.lower, x), _FINE, pinned=nugget)
+    simpler = minimize(objective, np.where(nugget, space.lower, x), _FINE, pinned=nugget)
     with torch.no_grad():
         cost = task.loss.value(*objective.held_out()[:2]) - task.loss.value(error, variance)
     points = min(len(error), task.evidence)

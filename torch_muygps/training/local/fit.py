@@ -155,7 +155,6 @@ def fit_local(
             bar,
             design,
             not stationary,
-            not stationary,
         )
         if not stationary:
             options = replace(options, history=HistoryFit.of(task, queries))
@@ -255,7 +254,9 @@ def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int
             OutlierWarning,
             stacklevel=5,
         )
-    process.checked_distance.copy_(farthest_distance(process, solution.objective.batch))
+    process.checked_distance.copy_(
+        farthest_distance(process, task.draw() if task.is_exact else solution.objective.batch)
+    )
     process.caches.warned_of_distance = False
     warn_of_jitter(jitter)
     if not converged:

@@ -1,11 +1,12 @@
 """The methods of ``fit`` for a local model, one function each. They return where their search ended."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from torch_muygps.training.local.averaging import average
 from torch_muygps.training.local.boxes import Box, box_around, wide_box
 from torch_muygps.training.local.curves import FEWEST_ROWS, TREES, learn_curves
 from torch_muygps.training.local.descent import descend, drop_doubtful_nugget, explore, with_matched_scale
@@ -21,6 +22,7 @@ from torch_muygps.training.local.separate import separate_outputs
 _WARM_COVERAGE = Schedule(
     rounds=3, initial=4, steps=1, proposals=3, weight=10, growth=20, loss_budget=8, tolerance=0.5
 )
+_WIDTH_ALONE = replace(_WARM_COVERAGE, tolerance=2.0)
 _MOST_SCREENINGS = 4
 _FEW_ROWS = 128  # Here one outlier can bend the search so far as to hide itself, so it is sought beforehand.
 _STATISTICAL_TOLERANCE = 2e-5  # A gain in the loss per point that is far below its sampling error.
@@ -43,19 +45,30 @@ class MethodOptions:
 def by_default(task: FitTask, options: MethodOptions) -> Solution:
     """L-BFGS without outliers and on the best neighbours, and then the method of multipliers.
 
-    That searches the local scale if the errors call for one, and otherwise the kernel near its optimum.
+    That searches the local scale if the errors call for one, and otherwise the kernel near its optimum. On
+    few rows the kernel stands for its whole posterior, and only the intervals' width is searched.
     """
-    start = _with_trend(_descend(task, options, _explore_robustly, _STATISTICAL_TOLERANCE))
+    widening = None
+    if task.is_exact and task.space.names and not options.separates:
+        start, widening = average(task, task.space.clip(_explore_robustly(task)))
+    else:
+        start = _descend(task, options, _explore_robustly, _STATISTICAL_TOLERANCE)
+    start = _with_trend(start)
     start.adopt()
     start = start if options.history is None else options.history.after_descent(start)
     count = choose_count(task)
-    ordered = fit_local_scale(task, count, _WARM_COVERAGE, options.levels, options.acquisition)
+    ordered = fit_local_scale(
+        task, count, _WARM_COVERAGE, options.levels, options.acquisition, widening or 1.0
+    )
     if ordered is not None:
         tail = task.process.standard_error().tail
         tails = f"Student-t tails of {1 / tail:.3g} degrees of freedom" if tail else "normal tails"
         solution = start._replace(
             objective=ordered, message=f"{start.message} The model has a local scale, and {tails}."
         )
+    elif widening is not None:
+        solution = _search(start, Box(lambda _: start.x, np.zeros((1, 0))), _WIDTH_ALONE, options)
+        solution = solution._replace(variance_factor=solution.variance_factor * widening)
     else:
         solution = _search(start, box_around(task, start.x), _WARM_COVERAGE, options)
     task.process.choice.record(count, task.process.rule.by_sector, count >= task.process.data.count)
@@ -67,7 +80,8 @@ def _descend(task: FitTask, options: MethodOptions, *how: Any, tests_nugget: boo
     first, settle = task.space.read(), drop_doubtful_nugget if tests_nugget else lambda solution: solution
     solution = settle(descend(task, *how))
     if not options.separates or not task.space.names:
-        return solution
+        # The slopes' uncertainty holds only for the kernel that it was found under.
+        return _with_trend(solution) if "coefficients" in task.names and not task.is_complete else solution
     return separate_outputs(solution, first, lambda alone: settle(descend(alone, explore, *how[1:])))
 
 
@@ -143,7 +157,7 @@ def _with_trend(solution: Solution) -> Solution:
     task = solution.objective.task
     task.space.write(solution.x)
     task.update_trend()
-    return solution._replace(objective=Objective(task, solution.objective.batch))
+    return solution._replace(objective=solution.objective.again())
 
 
 def _with_scale(solution: Solution) -> Solution:

@@ -25,14 +25,19 @@ from torch_muygps.training.local.space import SearchSpace
 from torch_muygps.training.local.trend import TrendFit
 
 _SAMPLE_SIZE = 4096
+_MOST_EXACT = 400  # With more rows, the posterior is so narrow that its mode predicts as well.
 _SMALLEST_FACTOR, _SCALE_ITERATIONS = 1e-14, 30
-_ISOTROPY_WEIGHT, _ISOTROPY_WIDTH = 1.0, 1.0  # Of the prior on each shear and each log ratio of lengthscales.
+# Student-t priors of two degrees of freedom on each shear, each log ratio of lengthscales and the log nugget.
+_TAIL_WEIGHT, _ISOTROPY_WIDTH = 3.0, 0.75
+_NOISE_SHIFT, _NOISE_WIDTH = np.log(10), 2.5  # Field data have more noise than a model starts with.
 
 
 class Stream(IntEnum):
     """What a fit draws random numbers for. A seed's results depend on these values."""
 
-    SAMPLE, BATCH, TREND, SEARCH, NEIGHBORS, QUERIES, CHECK, LOCAL_SCALE, SHARING, HIDDEN = range(10)
+    SAMPLE, BATCH, TREND, SEARCH, NEIGHBORS, QUERIES, CHECK, LOCAL_SCALE, SHARING, HIDDEN, AVERAGING = range(
+        11
+    )
 
 
 @dataclass
@@ -50,8 +55,8 @@ class FitTask:
             of one observation, so it matters only for small data.
         bar: Shows the ``steps`` as they come.
         design: What the ``sampler`` aims at.
-        shrinks_anisotropy: Whether a further prior pulls the metric towards isotropy.
-        is_complete: See ``TrendFit``.
+        is_complete: Whether it is the default fit, whose priors also pull the metric towards isotropy and the
+            nugget towards that of field data. See also ``TrendFit``.
         only_output: The one output whose errors count, if not all do.
         outliers: The rows, as the user gave them, that have been left out.
         scale_is_free: Whether the scale is estimated in closed form rather than searched for.
@@ -69,7 +74,6 @@ class FitTask:
     regularized: bool
     bar: tqdm
     design: HoldOutDesign = field(default_factory=HoldOutDesign)
-    shrinks_anisotropy: bool = False
     is_complete: bool = False
     only_output: int | None = None
     outliers: list[int] = field(default_factory=list)
@@ -97,6 +101,19 @@ class FitTask:
         if self.only_output is not None:
             self.varying = torch.arange(hyper.outputs, device=self.varying.device) == self.only_output
         self.log_spacing = -np.log(process.data.count) / self.sample.sites.shape[1]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the rows are so few that the default fit works on their exact likelihood."""
+        is_likelihood = self.is_complete and self.loss.sees_variance and self.design.hidden is None
+        return is_likelihood and self.process.data.count <= _MOST_EXACT
+
+    def objective(self, most: int | None = None) -> "Objective":
+        """The loss on the exact likelihood, or else on what ``draw`` gives."""
+        if not self.is_exact:
+            return Objective(self, self.draw(most))
+        order = sample_training_rows(self.process, _MOST_EXACT, self.random(Stream.BATCH))
+        return ExactObjective(self, order[self.process.pool.may_hold_out(order)])
 
     @torch.no_grad()
     def draw(self, most: int | None = None) -> Batch:
@@ -213,6 +230,10 @@ class Objective:
         with torch.no_grad():
             return rows[(process.deviations_among_repeats(rows)[0] != 0).any(1)]
 
+    def again(self) -> "Objective":
+        """The same batch under the present trend."""
+        return Objective(self.task, self.batch)
+
     def predict(self, roughness: bool = False) -> BatchPrediction:
         """Krige the batch under the current hyperparameters."""
         process, seen = self.task.process, self._seen
@@ -260,13 +281,15 @@ class Objective:
         hyper, count, space = self.task.process.hyper, self.task.evidence, self.space
         offset = (x - space.typical) / space.deviation * self.task.regularized
         value, slope = offset @ offset, 2 * offset / space.deviation
-        if self.task.shrinks_anisotropy:
-            # Heavy-tailed, so that an axis that plainly differs, or plainly does not matter, is let go.
-            axes, shear = space.named("lengthscale"), space.named("shear")
-            skew = (x - space.typical) * (axes | shear)
+        if self.task.is_complete:
+            # Heavy-tailed, so that an axis that plainly differs, or data without noise, are let go.
+            axes, noise = space.named("lengthscale"), space.named("nugget")
+            value, slope = value - offset[noise] @ offset[noise], slope * ~noise
+            skew = (x - space.typical - _NOISE_SHIFT * noise) * (axes | noise | space.named("shear"))
             skew[axes] -= skew[axes].sum() / max(axes.sum(), 1)
-            value += _ISOTROPY_WEIGHT * np.log1p((skew / _ISOTROPY_WIDTH) ** 2).sum()
-            pull = 2 * _ISOTROPY_WEIGHT * skew / (_ISOTROPY_WIDTH**2 + skew**2)
+            width = np.where(noise, _NOISE_WIDTH, _ISOTROPY_WIDTH)
+            value += _TAIL_WEIGHT * np.log1p((skew / width) ** 2).sum()
+            pull = 2 * _TAIL_WEIGHT * skew / (width**2 + skew**2)
             slope += pull - axes * pull[axes].sum() / max(axes.sum(), 1)
         total = hyper.scale().new_tensor(value)
         for log_prior in hyper.log_priors():
@@ -299,11 +322,20 @@ def _factor_beside(squares: Tensor, scaled: Tensor, fixed: Tensor) -> Tensor:
 
 
 class ExactObjective(Objective):
-    """The same for every site, each predicted from all before it. Under LOOL that is the exact likelihood."""
+    """The same for the sites in an ``order``, by default all, each predicted from those before it.
 
-    def __init__(self, task: FitTask) -> None:
-        rows = torch.arange(task.process.data.count, device=task.process.data.device)
+    Under LOOL that is their exact likelihood.
+    """
+
+    def __init__(self, task: FitTask, order: Tensor | None = None) -> None:
+        data = task.process.data
+        rows = torch.arange(data.count, device=data.device) if order is None else order
         super().__init__(task, Batch(rows, rows[:, None]))
+        with torch.no_grad():
+            self._seen = task.process.observations(rows)
+
+    def again(self) -> Objective:
+        return ExactObjective(self.task, self.batch.rows)
 
     def predict(self, roughness: bool = False) -> BatchPrediction:
         """Predict all sites with one factorisation per field."""

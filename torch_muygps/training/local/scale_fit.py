@@ -100,11 +100,12 @@ def _design_effect(errors: _Errors, terms: Tensor, log_factor: Tensor, tail: Ten
 
 @torch.no_grad()
 def fit_local_scale(
-    task: FitTask, count: int, schedule: Schedule, levels: Sequence[float], acquisition: str
+    task: FitTask, count: int, schedule: Schedule, levels: Sequence[float], acquisition: str, widening: float
 ) -> Objective | None:
     """Give the process a local scale and tails if its errors call for them, and then return their batch.
 
-    ``count`` is the number of neighbours that the model will predict from.
+    ``count`` is the number of neighbours that the model will predict from. The variances end larger by
+    the factor ``widening`` than these errors ask.
     """
     process, design = task.process, replace(task.design, gaps_for_half=_GAPS_FOR_HALF)
     batch = task.without_outliers(
@@ -142,7 +143,7 @@ def fit_local_scale(
         objective, box, schedule, levels, lambda point, x: _trial(errors, log_factor, levels, point, x)
     )
     (chosen_tail,), factor = search.run(acquisition)
-    coefficients[:, 0] += np.log(factor)
+    coefficients[:, 0] += np.log(factor * widening)
     scale = scale._replace(
         coefficients=coefficients, tail=scale.tail + (chosen_tail if chosen_tail > _TAILS[0] else 0)
     )

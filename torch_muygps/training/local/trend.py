@@ -22,7 +22,7 @@ from torch_muygps.training.local.ridge import FIXED, FLAT, Ridge, ridge
 _POINTS_FOR_SLOPES = 2**16
 _POINTS_FOR_MEAN = 4096
 _TYPICAL_SHARE = 0.25  # Of the targets' variance: what the slopes, and the curves, are expected to explain.
-_FOREST_WEIGHT, _FOREST_DEVIATION = 0.5, 0.15  # On few rows, out-of-bag values understate a forest's worth.
+_FOREST_WEIGHT, _FOREST_DEVIATION = 0.5, 0.1  # On few rows, out-of-bag values understate a forest's worth.
 _MOST_OPTIMISM = 0.9
 
 
@@ -93,7 +93,7 @@ class Regression:
     def _scales(self) -> Scales:
         data, given = self.process.data, self.seen.covariates
         if given is None or not self._has_slopes:
-            return Scales(*self.seen.sites.new_zeros(len(Scales._fields), 0))
+            return Scales.of_none(self.seen.sites)
         columns, width = data.covariate_columns, given.shape[1]
         # A sharded model holds only some rows, so there the sample stands for all.
         every = data.held.covariates if len(data.inputs) == data.count else given
@@ -101,7 +101,7 @@ class Regression:
         filled, is_class = columns.filled(given), given.new_tensor(columns.is_class(width)) > 0
         fill, whole = columns.filled(torch.full_like(given[0], torch.nan)), columns.filled(every)
         origin = (filled[0] + (filled - filled[0]).mean(0)) * self._is_constant
-        ends = whole.amin(0).where(~is_class, 0), whole.amax(0).where(~is_class, 1)
+        ends = whole.amin(0).where(~is_class, 0), whole.amax(0)
         return Scales(fill, origin, target_spread(filled).where(~is_class, 1), *ends, every.isnan().any(0))
 
     def _whitened(self, design: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -186,6 +186,12 @@ class Regression:
         """The ``doubts`` and the ``optimism`` of ``Effects``."""
         process, basis, width = self.process, fitted.basis, len(slopes)
         sizes = slopes.square()
+        sources = torch.tensor(process.data.covariate_columns.sources(width)[:width], device=slopes.device)
+        is_known = basis.scales.highest > 0
+        for source in (
+            (sources.bincount() > 1).nonzero()[:, 0] if width else ()
+        ):  # A new class is like the others.
+            sizes[sources == source] = slopes[(sources == source) & is_known].var(0, correction=0)
         curves = torch.zeros_like(departures[:1])
         if basis.widths[2]:
             shares = basis.curves.metric.square() / basis.curves.metric.square().sum()
@@ -195,4 +201,4 @@ class Regression:
         # Whoever asks for plain slopes says that they go on beyond the data.
         doubts = torch.cat([sizes * (self._fit.is_complete and process.may_curve), sizes, curves])
         freedom = slopes.new_tensor([each.freedom for each in fitted.ridges])
-        return doubts, (freedom * self._has_slopes / process.data.count).clamp_max(_MOST_OPTIMISM)
+        return doubts, (freedom / process.data.count).clamp_max(_MOST_OPTIMISM)
