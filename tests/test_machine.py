@@ -63,6 +63,8 @@ def test_it_works_with_no_home_for_keops_and_in_a_forked_child():
                 "job/memory.stat": f"anon 1\ninactive_file {GB}",
             },
         ),
+        ("0::/", {"memory.max": "max", "memory.high": 3 * GB, "memory.current": GB}),
+        ("0::/", {"memory.max": 3 * GB, "memory.current": 3 * GB, "memory.stat": f"active_file {2 * GB}"}),
         ("0::/unseen", {"memory.max": 3 * GB, "memory.current": GB}),
         (
             "5:cpu:/a\n4:memory:/job",

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import psutil
@@ -12,9 +13,9 @@ from torch import Tensor
 from torch_muygps.errors import BackendUnavailableError, InputError
 
 _OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# By cgroup version: the files with the limit and the use, and the part of the use that is only a cache.
-_UNIFIED = ("memory.max", "memory.current", "inactive_file")
-_LEGACY = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+# By cgroup version: the files with the limits and the use, and the prefix of the file cache's entries.
+_UNIFIED = (("memory.max", "memory.high"), "memory.current", "")
+_LEGACY = (("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_")
 _unsettled_forks: list[None] = []
 
 
@@ -31,18 +32,17 @@ def _room_in_groups() -> Iterator[int]:
         for _, controllers, name in (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()):
             if controllers and "memory" not in controllers.split(","):
                 continue
-            root, (limit, use, cache) = (
+            root, (limits, use, prefix) = (
                 (_GROUP_ROOT / "memory", _LEGACY) if controllers else (_GROUP_ROOT, _UNIFIED)
             )
             own = Path(name.lstrip("/"))
-            for folder in (root / part for part in (own, *own.parents)):
+            for folder, limit in product([root / part for part in (own, *own.parents)], limits):
                 with suppress(OSError, ValueError):  # No such group is visible, or its limit is "max".
                     room = int((folder / limit).read_text()) - int((folder / use).read_text())
                     with suppress(OSError):
-                        room += int(
-                            dict(map(str.split, (folder / "memory.stat").read_text().splitlines())).get(
-                                cache, 0
-                            )
+                        parts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                        room += sum(
+                            int(parts.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive")
                         )
                     yield room
 
