@@ -26,19 +26,14 @@ _MOST_MARKERS = 200_000
 _PANEL_AREA = 60_000  # In square points.
 _FEWEST_PIXELS = 5  # Along an axis. Any two or three sites lie on some grid.
 _GAP_COLOUR, _FILL_COLOUR = "0.92", "crimson"
+_MOST_STRETCH = 4  # From one cell to the next. Sites that are less even than that are no grid.
 _OUTLINED_PIXELS, _SHOWN_PIXELS = 500, 1000
 _TITLES = ("Data", "Data and predictions", "Standard deviation")
 _USUAL_SLICES = 3
 _ROWS_PER_LEVEL = 10  # With fewer for each distinct value, an input is continuous, and a slice needs depth.
 _SLABS, _FEWEST_IN_SLAB = 20, 30
 
-
-class _PixelGrid(NamedTuple):
-    """Evenly spaced pixel centres. Each field has an entry for each of two axes."""
-
-    start: np.ndarray
-    step: np.ndarray
-    shape: np.ndarray
+_Edges = list[np.ndarray]  # Those of a grid's cells, along each of two axes.
 
 
 def draw_picture(
@@ -128,7 +123,10 @@ def _name_axis(axis: Axis, roles: Roles, place: int) -> None:
         axis.set_major_locator(locator := AutoDateLocator(maxticks=8, minticks=3))
         axis.set_major_formatter(ConciseDateFormatter(locator))
     else:
-        axis.set_major_locator(MaxNLocator(5))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        if axis is axis.axes.xaxis and max(len(f"{at:.7g}") for at in axis.get_majorticklocs()) > 4:
+            # A narrow map has no room for long numbers side by side.
+            axis.set_tick_params(labelrotation=45)
 
 
 def _draw_curves(panels: list[Axes], name: str, data: Sample, x: np.ndarray, prediction: Prediction) -> None:
@@ -177,11 +175,13 @@ class _Frame(NamedTuple):
         spread = ScalarMappable(Normalize(0, filled.deviations.max(initial=0) or 1), colormaps["magma_r"])
         return cls(roles, shown, everywhere.min(0), everywhere.max(0), values, spread)
 
-    def dress(self, axes: Axes, colours: ScalarMappable, pixels: _PixelGrid | None) -> None:
-        margin = (
-            pixels.step / 2 if pixels else np.where(self.high > self.low, 0.03 * (self.high - self.low), 1)
+    def dress(self, axes: Axes, colours: ScalarMappable, pixels: _Edges | None) -> None:
+        margin, roles = np.where(self.high > self.low, 0.03 * (self.high - self.low), 1), self.roles
+        low, high = (
+            np.transpose([own[[0, -1]] for own in pixels])
+            if pixels
+            else (self.low - margin, self.high + margin)
         )
-        low, high, roles = self.low - margin, self.high + margin, self.roles
         # A degree of longitude shrinks with the cosine of the latitude.
         aspect = 1 / math.cos(math.radians(np.clip((low[1] + high[1]) / 2, -80, 80))) if roles.lonlat else 1.0
         # Inputs in unlike units, or a thin strip, would leave nothing to see at true scale.
@@ -231,46 +231,42 @@ def _draw_maps(panels: list[Axes], known: _Layer, filled: _Layer, frame: _Frame)
         frame.dress(axes, colours, shared)
 
 
-def _outline(axes: Axes, sites: np.ndarray, pixels: _PixelGrid) -> None:
+def _outline(axes: Axes, sites: np.ndarray, pixels: _Edges) -> None:
     """Draw a line around the pixels at ``sites``."""
-    step = max(1, int(pixels.shape.max()) // _OUTLINED_PIXELS)
-    repeat = max(1, _OUTLINED_PIXELS // int(pixels.shape.max()))  # So that it follows the pixels' edges.
-    inside = ~np.isnan(_as_image(sites, np.zeros(len(sites)), pixels))[::step, ::step]
-    inside = np.pad(inside.repeat(repeat, 0).repeat(repeat, 1), 1)
-    size = pixels.step * step / repeat
-    x, y = (
-        pixels.start[axis] - pixels.step[axis] / 2 + size[axis] * (np.arange(inside.shape[1 - axis]) - 0.5)
-        for axis in (0, 1)
-    )
-    axes.contour(x, y, inside, [0.5], colors=_FILL_COLOUR, linewidths=0.9 if repeat > 3 else 0.35)
+    (x, y), image = _as_image(sites, np.zeros(len(sites)), pixels, _OUTLINED_PIXELS)
+    inside, width = np.pad(~np.isnan(image), 1), 0.9 if max(image.shape) < _OUTLINED_PIXELS / 4 else 0.35
+    for draw, own, at, along in ((axes.vlines, inside, x, y), (axes.hlines, inside.T, y, x)):
+        row, column = np.nonzero(np.diff(own[1:-1]))
+        draw(at[column], along[row], along[row + 1], colors=_FILL_COLOUR, linewidths=width, zorder=3)
 
 
 def _thinned(count: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(count)[:_MOST_MARKERS])
 
 
-def _find_pixel_grid(sites: np.ndarray) -> _PixelGrid | None:
+def _find_pixel_grid(sites: np.ndarray) -> _Edges | None:
     """Return the grid that ``n x 2`` sites lie on, if they cover enough of one to be drawn as pixels."""
-    axes = []
-    for coordinates in sites.T:
-        distinct = np.unique(coordinates)
-        if len(distinct) < _FEWEST_PIXELS:
+    edges = []
+    for centres in map(np.unique, sites.T):
+        if len(centres) < _FEWEST_PIXELS:
             return None
-        spacing = np.diff(distinct)
+        spacing = np.diff(centres)
         places = np.append(0, np.round(spacing / np.median(spacing)).cumsum())
-        step = (distinct[-1] - distinct[0]) / places[-1]
-        if abs(distinct[0] + step * places - distinct).max() > step / 4:
+        step = np.ptp(centres) / places[-1]
+        if abs(centres[0] + step * places - centres).max() <= step / 4 and places[-1] <= len(sites):
+            centres = centres[0] + step * np.arange(places[-1] + 1)  # Whole rows may be missing.
+        elif abs(np.diff(np.log(spacing))).max() > math.log(_MOST_STRETCH):
             return None
-        axes.append((distinct[0], step, places[-1] + 1))
-    start, steps, shape = np.array(axes).T
-    return _PixelGrid(start, steps, shape.astype(int)) if shape.prod() <= 5 * len(sites) else None
+        edges.append(np.convolve(np.pad(centres, 1, "reflect", reflect_type="odd"), [0.5, 0.5], "valid"))
+    return edges if math.prod(len(own) - 1 for own in edges) <= 5 * len(sites) else None
 
 
-def _as_image(sites: np.ndarray, values: np.ndarray, pixels: _PixelGrid) -> np.ndarray:
-    column, row = np.round((sites - pixels.start) / pixels.step).astype(int).T
-    image = np.full((pixels.shape[1], pixels.shape[0]), np.nan)
-    image[row, column] = values
-    return image
+def _as_image(sites: np.ndarray, values: np.ndarray, pixels: _Edges, most: int) -> tuple[_Edges, np.ndarray]:
+    """The edges and the values of an image, thinned to about ``most`` pixels a side."""
+    (x, y), step = pixels, max(1, max(map(len, pixels)) // most)
+    image = np.full((len(y) - 1, len(x) - 1), np.nan)
+    image[y.searchsorted(sites[:, 1]) - 1, x.searchsorted(sites[:, 0]) - 1] = values
+    return [np.append(own[:-1:step], own[-1]) for own in pixels], image[::step, ::step]
 
 
 def _draw_layer(
@@ -278,7 +274,7 @@ def _draw_layer(
     sites: np.ndarray,
     values: np.ndarray,
     colours: ScalarMappable,
-    pixels: _PixelGrid | None,
+    pixels: _Edges | None,
     **markers: Any,
 ) -> None:
     if pixels is None:
@@ -288,7 +284,5 @@ def _draw_layer(
             sites[rows, 0], sites[rows, 1], c=colours.to_rgba(values[rows]), rasterized=True, **markers
         )
         return
-    step, low = max(1, int(pixels.shape.max()) // _SHOWN_PIXELS), pixels.start - pixels.step / 2
-    high = low + pixels.step * pixels.shape
-    image = colours.to_rgba(_as_image(sites, values, pixels)[::step, ::step])
-    axes.imshow(image, origin="lower", extent=(low[0], high[0], low[1], high[1]), interpolation="nearest")
+    edges, image = _as_image(sites, values, pixels, _SHOWN_PIXELS)
+    axes.pcolorfast(*edges, colours.to_rgba(image, bytes=True))
