@@ -35,7 +35,7 @@ class Columns:
     @classmethod
     def of(cls, value: Any, name: str, *, in_days: bool = False) -> Self:
         """Those of a training table. Its dates are counted ``in_days``, or else in its own ticks."""
-        columns = _with_times(value, name) or []
+        columns = _with_times(value := _as_frame(value), name) or []
         resolutions = tuple(column.per_day if isinstance(column, Times) else 1 for column in columns)
         kinds = tuple(column.kind if isinstance(column, Times) else NUMBER for column in columns)
         return cls(column_names(value), kinds, (1,) * len(kinds) if in_days else resolutions, resolutions)
@@ -48,6 +48,7 @@ class Columns:
 
     def read(self, value: Any, name: str) -> Any:
         """``value`` in the training table's order, with its dates as the model counts them."""
+        value = _as_frame(value)
         if self.names is not None and set(self.names) <= set(column_names(value) or ()):
             value = value[list(self.names)]
         if (columns := _with_times(value, name)) is None:
@@ -99,6 +100,10 @@ def column_names(table: Any) -> tuple[str, ...] | None:
     names = tuple(getattr(table, "columns", ()))
     is_named = names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
     return tuple(map(str, names)) if is_named else None
+
+
+def _as_frame(value: Any) -> Any:
+    return value.to_pandas() if hasattr(type(value), "column_names") else value  # An Arrow table.
 
 
 def _with_times(value: Any, name: str) -> list[Any] | None:
