@@ -1,6 +1,7 @@
 """Fill and grid labelled arrays. It needs the ``raster`` extra."""
 
 from collections.abc import Hashable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,13 @@ from torch_muygps._support import checks
 from torch_muygps.core.geometry import COORDINATES
 from torch_muygps.errors import InputError
 from torch_muygps.filling.arrays import ArrayPlaces, named_covariates
-from torch_muygps.filling.cells import result_attributes, roles_of
+from torch_muygps.filling.cells import cells_for, result_attributes, roles_of
 from torch_muygps.filling.inputs import Roles
 from torch_muygps.filling.modelling import Filler, build_model
 from torch_muygps.filling.results import Outputs
 from torch_muygps.filling.totals import totals
 from torch_muygps.io.rasters.axes import input_names, matching_names
-from torch_muygps.io.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, decoded, values_of
+from torch_muygps.io.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, finite_values
 from torch_muygps.training.local.fit import FEWEST_POINTS
 
 __all__ = ["fill"]
@@ -52,6 +53,7 @@ def fill(
     Args:
         data: A field, a cube with a time or depth axis, or scattered points with their coordinates.
         template: An array or dataset whose coordinates give the grid to predict on. Its values are not read.
+            It may have another projection, other units or another calendar.
         mask: True or non-zero where a prediction is wanted. It may lack some dimensions, such as time.
         max_distance: Cells farther than this from every measured one stay empty. It is measured on the map,
             in the coordinates' units or in degrees of arc, whatever the time or depth.
@@ -94,8 +96,8 @@ def fill(
         target.take_for_template(named, noise, groups)
     known, gaps = source.sample(source.is_known), target.is_placed & np.isnan(target.values)
     wanted = target.within(gaps, None if mask is None else target.cells.on_these(mask, "mask"), reach, known)
-    source.require_covariates(named, source.is_known)
-    target.require_covariates(named, wanted)
+    source.require_covariates(source.is_known)
+    target.require_covariates(wanted)
     zones = None if regions is None else target.regions(wanted, regions, weights)
 
     model = build_model(known, source.roles, nn_count, outcome_transform=outcome_transform, limits=limits)
@@ -115,7 +117,11 @@ def fill(
         return result
     index = pd.MultiIndex.from_arrays(list(zones.names.values()), names=list(zones.names))
     result = result.drop_vars(zones.names.keys() - result.dims, errors="ignore")  # A coordinate "region".
-    return xr.merge([result, pd.DataFrame(sums, index).to_xarray()], join="left")
+    table = pd.DataFrame(sums, index).to_xarray()
+    for name, column in table.items():
+        if units := zones.units_of(str(name), field.attrs.get("units", "")):
+            column.attrs["units"] = units
+    return xr.merge([result, table], join="left")
 
 
 def _places(
@@ -127,6 +133,8 @@ def _places(
         hint = " Pick one of its variables." if isinstance(data, xr.Dataset) else ""
         raise InputError(f"data must be an xarray.DataArray, not {type(data).__name__}.{hint}")
     if isinstance(template, xr.Dataset):
+        template = template.drop_vars([*chain(*template.cf.bounds.values())])
+        template = template.set_coords([*chain(*template.cf.grid_mapping_names.values())])
         sizes = dict(max(template.data_vars.values(), key=lambda array: array.size, default=template).sizes)
         coords = {name: values for name, values in template.coords.items() if {*values.dims} <= {*sizes}}
         template = xr.DataArray(np.broadcast_to(np.nan, tuple(sizes.values())), coords, tuple(sizes))
@@ -139,11 +147,14 @@ def _places(
     names = [inputs] if isinstance(inputs, str) else inputs
     if template is not None and names is None:
         names = _shared_inputs(data, template)
-    cells = Cells.of(decoded(data), names, None if coordinates == "auto" else coordinates == "lonlat")
+    cells = Cells.of(data, names, None if coordinates == "auto" else coordinates == "lonlat")
     roles = roles_of(cells, Roles("", []))
-    source = target = ArrayPlaces("data", data, cells, roles, values_of(cells.array, "data"))
+    source = target = ArrayPlaces("data", data, cells, roles, finite_values(data, "data"))
     if template is not None:
-        target = ArrayPlaces("template", given, cells.paired_with(template, "template"), roles)
+        found = matching_names(template, data, roles.inputs)
+        if None in found:
+            raise InputError(f"template has no coordinate like {roles.inputs[found.index(None)]!r}.")
+        target = ArrayPlaces("template", given, cells_for(template, found, roles), roles)
         target.map_axes = source.map_axes
     return source, target
 

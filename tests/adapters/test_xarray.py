@@ -7,7 +7,8 @@ import xarray as xr
 from torch_muygps import LocalMuyGP, fit
 from torch_muygps.errors import InputError
 from torch_muygps.filling import modelling
-from torch_muygps.io.rasters.cells import Cells, decoded, values_of
+from torch_muygps.io.rasters.cells import Cells
+from torch_muygps.io.rasters.values import values_of
 from torch_muygps.xarray import fill
 
 DAYS = pd.date_range("2024-01-01", periods=4)
@@ -136,7 +137,7 @@ def test_packing_and_declared_limits_are_honoured_where_the_reader_left_them():
         "add_offset": 5.0,
         "valid_range": np.int16([0, 30]),
     }
-    values = values_of(decoded(xr.DataArray(np.int16([-1, 0, 30, 31]), attrs=attrs)), "data")
+    values = values_of(xr.DataArray(np.int16([-1, 0, 30, 31]), attrs=attrs), "data")
     np.testing.assert_allclose(values, [np.nan, 5, 8, np.nan])
 
 

@@ -108,6 +108,7 @@ def test_a_covariate_on_a_wider_grid_serves_the_data_and_the_template(scene):
 
 def test_the_command_gives_the_same_numbers(scene, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    scene.t.attrs["units"] = "K"
     scene.to_netcdf("in.nc")
     words = "fill in.nc --target t --covariates height --noise-variance error --neighbors 12 --out out.nc"
     words += " --quantiles 0.9 --exceed 6 --level 0.8 --totals t.csv --regions time basin --weights area"
@@ -119,6 +120,9 @@ def test_the_command_gives_the_same_numbers(scene, tmp_path, monkeypatch):
     written, table = xr.load_dataset("out.nc"), pd.read_csv("t.csv", parse_dates=["time"])
     for name in ("mean", "sd", "lower", "upper", "q90", "above_6"):
         np.testing.assert_array_equal(result[name], written[f"t_{name}"])
+    assert table.pop("size_units")[0] == result["size_predicted"].units == "km2"
+    assert table.pop("total_units")[0] == result["total_sd"].units == "K km2"
+    assert table.pop("average_units")[0] == result["average"].units == "K"
     expected = table.rename(columns={"basin": "region"}).set_index(["time", "region"]).to_xarray()
     assert len(expected) == 14 and result.time.equals(scene.time)
     xr.testing.assert_allclose(result[list(expected)], expected.sel(time=scene.time), rtol=1e-12)

@@ -166,7 +166,7 @@ class TestWithAQuickFit:
         assert model.coordinates == "lonlat"
         np.testing.assert_allclose(model.likelihood.noise.detach(), survey.sd[~gap] ** 2, rtol=1e-6)
         np.testing.assert_array_equal(model.covariates[:, 0], survey.c[~gap])
-        assert "covariates (c)" in run("predict m.pt --grid 5", status=1).err
+        assert "no values for c." in run("predict m.pt --grid 5", status=1).err
 
     def test_odd_input_and_a_noisy_library_leave_standard_output_clean(self, run, survey, monkeypatch):
         survey.loc[0, "x"] = np.nan

@@ -20,7 +20,8 @@ def write(options, stdout):
     if options.out and options.out.suffix in (".nc", ".tif"):
         from torch_muygps.filling.results import Added
         from torch_muygps.cli.raster_places import Roles, grid_places
-        grid = grid_places([np.arange(len(values) / 50), np.arange(50.0)], Roles("t", ["x", "y"]), options)
+        roles = Roles("t", ["x", "y"])
+        grid = grid_places([np.arange(len(values) / 50), np.arange(50.0)], roles, roles, options)
         resource.setrlimit(resource.RLIMIT_FSIZE, (20000, usual[1]))
         return grid.write([Added("t_mean", "mean", values)], stdout)
     table = Table("t", [], [], np.arange(len(values)))

@@ -129,7 +129,6 @@ def test_a_model_predicts_on_grids_and_on_other_rasters(run):
             next(file.sample([(175, 18)]))[0] == grid.sst_mean.sel(lon=175, lat=18) == pytest.approx(expected)
         )
         assert grid.sst_mean.units == "degC"
-    assert "UTM zone 18N, and the model is not" in run("predict m.pt in.tif --out o.tif", 1).err
 
 
 def test_a_table_with_north_first_makes_a_map_with_north_up(run):
@@ -155,7 +154,7 @@ def test_validate_takes_a_raster(run):
         ("in.nc --target sst --inputs lon depth --out o.nc", "no coordinate 'depth'"),
         ("in.nc --target sst", "--out"),
         ("in.nc --target sst --limits 0 15 --out o.nc", "the cell at lon 173, lat 20 and"),
-        ("in.nc --target sst --mask in.tif --out o.nc", "not on the data's grid"),
+        ("in.nc --target sst --mask in.tif --out o.nc", "in.tif does not overlap in.nc"),
         ("cut.nc --target sst --out o.nc", "not a whole NetCDF"),
         ("cut.tif --out o.nc", "not a whole GeoTIFF"),
     ],

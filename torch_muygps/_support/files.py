@@ -4,7 +4,7 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -24,8 +24,11 @@ def naming_when_full(name: str) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path that replaces ``path`` only if the block ends without an error."""
+def replacing(path: str | os.PathLike[str], sidecars: Sequence[str] = ()) -> Iterator[Path]:
+    """Yield a temporary path that replaces ``path`` only if the block ends without an error.
+
+    Files beside it with the suffixes ``sidecars`` describe the old one, and are removed.
+    """
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {os.fspath(path)}: its folder does not exist.")
@@ -41,5 +44,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             if target.exists():
                 shutil.copymode(target, draft)
             os.replace(draft, target)
+            for suffix in sidecars:
+                target.with_suffix(suffix).unlink(missing_ok=True)
     finally:
         draft.unlink(missing_ok=True)

@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from torch_muygps.cli.grid import check_grid_size, check_slices
 from torch_muygps.cli.options import report_progress
-from torch_muygps.cli.sources import places_to_predict, read_data, read_places, unseen_rows, wanted_gaps
+from torch_muygps.cli.paths import named_file
+from torch_muygps.cli.sources import places_to_fill, places_to_predict, read_data, unseen_rows, wanted_gaps
 from torch_muygps.errors import InputError
 from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.filling.results import Added, Outputs
@@ -21,7 +22,7 @@ from torch_muygps.io.tables.formats import write_table
 from torch_muygps.io.tables.table import Table, check_memory
 
 if TYPE_CHECKING:
-    from torch_muygps.cli.sources import FilePlaces
+    from torch_muygps.cli.file_places import FilePlaces
     from torch_muygps.filling.modelling import Filler
 
 _FEWEST_ROWS = 3
@@ -30,7 +31,8 @@ _FEWEST_ROWS = 3
 def fill(options: Namespace, stdout: TextIO) -> None:
     """Predict the rows that lack a target. The others keep their value, and get no error bar."""
     places, known = read_data(options)
-    _predict(lambda gaps: _fit(known, gaps, places.roles, options), places, known, options, stdout)
+    wanted = places_to_fill(places, options)
+    _predict(lambda gaps: _fit(known, gaps, places.roles, options), wanted, known, options, stdout)
 
 
 def fit(options: Namespace, stdout: TextIO) -> None:
@@ -38,7 +40,9 @@ def fit(options: Namespace, stdout: TextIO) -> None:
     places, known = read_data(options)
     roles = places.roles
     if options.predict_at:
-        places = read_places(options.predict_at, roles, options, has_target=False, trains=False)
+        # Only a picture needs the covariates there, but a raster's gaps show where no map is wanted.
+        needed = [name for name in roles.covariates if options.plot or named_file(name)]
+        places = places_to_predict(replace(roles, covariates=needed), known, options)
     gaps = places.sample(wanted_gaps(places, known, options))
     fitted = _fit(known, gaps, roles, options)
     from torch_muygps.cli.modelling import describe_hyperparameters, predict_at, save_model
@@ -81,6 +85,10 @@ def simulate(options: Namespace, stdout: TextIO) -> None:
     if not wanted.any():
         warn(f"{places.source} has no gaps, so every draw is the data. Give other points, or --grid.")
     points, draws = places.sample(wanted), np.tile(places.values, (count, 1))
+    from torch_muygps.cli.modelling import report_inputs
+
+    if options.model:
+        report_inputs(roles, options)
     report_progress(options, f"Making {counted(count, 'draw')} at {counted(len(points), 'point')}")
     draws[:, wanted] = fitted.draws(points, count, options.noise_free)
     _write(places, [Added(name, "draw", draws)], options, stdout)
@@ -148,7 +156,7 @@ def _load(options: Namespace) -> Filler:
 
 def _fit_for_true_gaps(options: Namespace) -> tuple[Filler, Sample]:
     places, known = read_data(options)
-    roles, truth, wanted = places.roles, places.numbers(options.truth), wanted_gaps(places, known, options)
+    roles, truth, wanted = places.roles, places.field(options.truth)[0], wanted_gaps(places, known, options)
     if not (scored := wanted & ~np.isnan(truth)).any():
         raise InputError(
             f"{places.source} has no row that lacks {quoted(roles.target)} and has {quoted(options.truth)}."
@@ -175,7 +183,7 @@ def _predict(
         from torch_muygps.filling.totals import Regions, totals
 
         labels = {name: places.labels(name) for name in options.regions or []}
-        weights = places.weights(options.weights) if options.weights else None
+        weights = places.field(options.weights) if options.weights else (1.0, places.noun)
         regions = Regions.of(places, wanted, labels, weights, quoted(options.weights))
     fitted = model_for(points := places.sample(wanted))
     from torch_muygps.cli.modelling import predict_at
@@ -190,6 +198,9 @@ def _predict(
             table.append(heading, pa.array(column, pa.large_string()))
         for heading, column in totals(fitted, places, wanted, regions, outputs).items():
             table.append(heading, column)
+        for heading in ("size", "total", "average"):
+            units = regions.units_of(heading, places.roles.units.get(places.roles.target, ""))
+            table.append(f"{heading}_units", pa.array([units or "not stated"] * len(table)))
         write_table(table, options.totals)
         report_progress(options, f"Wrote {options.totals}")
     if options.plot:

@@ -3,6 +3,7 @@
 import datetime
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch_muygps._support.dates import DATE, as_days, from_days
 from torch_muygps.errors import InputError
 from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.io import limits
+from torch_muygps.io.projections import Frame, is_lonlat, system
 from torch_muygps.io.tables.table import check_memory
 
 _ARRAYS_PER_INPUT, _ARRAYS_PER_PREDICTION = 4, 16
@@ -43,11 +45,6 @@ def grid_axes(
 ) -> list[np.ndarray]:
     """The values along each input. Without ``bounds`` they span the ``n x d`` data."""
     dim, inputs = len(roles.inputs), ", ".join(roles.inputs)
-    if roles.covariates:
-        raise InputError(
-            f"--grid has no values for the model's covariates ({', '.join(roles.covariates)}). "
-            "Give a table of points that has them."
-        )
     if len(counts) not in (1, dim):
         raise InputError(f"--grid needs one number, or one for each input ({inputs}), not {len(counts)}.")
     counts = list(counts) * (dim // len(counts))
@@ -77,6 +74,18 @@ def grid_axes(
         as_days(from_days(axis)) if kind == DATE else axis
         for axis, kind in zip(axes, roles.kinds, strict=True)
     ]
+
+
+def projected(roles: Roles, sites: np.ndarray, crs: str) -> tuple[Roles, np.ndarray]:
+    """The roles and the ``n x d`` sites in the projection ``crs``."""
+    frame, pair, sites = roles.frame("the model"), roles.east_north, sites.copy()
+    if len(pair) < 2 or system(crs).equals(frame.crs, ignore_axis_order=True):
+        return roles, sites
+    sites[:, pair] = np.column_stack(frame.to(Frame("--crs", crs), *sites[:, pair].T))
+    names = dict(zip(pair, ("lon", "lat") if is_lonlat(crs) else "xy", strict=True))
+    units = {name: own for name, own in roles.units.items() if name not in names.values()}
+    inputs = [names.get(place, name) for place, name in enumerate(roles.inputs)]
+    return replace(roles, inputs=inputs, units=units, crs=crs, lonlat=False), sites
 
 
 def grid_sample(axes: Sequence[np.ndarray]) -> Sample:

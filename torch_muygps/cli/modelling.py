@@ -1,5 +1,6 @@
 """The model that the options describe, its file, and what the commands say about it."""
 
+import re
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -15,10 +16,12 @@ from botorch.models.transforms import Log
 
 from torch_muygps._support.dates import DATE
 from torch_muygps.cli.options import report_progress
+from torch_muygps.cli.paths import named_file
 from torch_muygps.errors import InputError, OutlierWarning
-from torch_muygps.filling.inputs import KM_PER_DEGREE, Roles, Sample
+from torch_muygps.filling.inputs import KM_PER_DEGREE, Roles, Sample, covariate_name
 from torch_muygps.filling.modelling import Filler, build_model
 from torch_muygps.io.messages import counted, listed, quoted, warn
+from torch_muygps.io.tables.header import folded
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.models.saving import load_with_metadata, save
 from torch_muygps.prediction import Prediction
@@ -31,6 +34,7 @@ _RULES = {"nearest": "the nearest {} rows", "sectors": "{} rows from all sides"}
 
 def new_model(data: Sample, roles: Roles, options: Namespace) -> LocalMuyGP:
     """The model that the options describe. Without ``--neighbors`` its fit chooses them."""
+    report_inputs(roles, options)
     count = options.neighbors and min(options.neighbors, _TRAINING_NEIGHBORS)
     transform = Log() if options.log else None
     return build_model(data, roles, count, outcome_transform=transform, limits=options.limits)
@@ -49,10 +53,21 @@ def fit_model(data: Sample, gaps: Sample, roles: Roles, options: Namespace) -> F
 
 def predict_at(fitted: Filler, points: Sample, options: Namespace) -> Prediction:
     """Predict, and say so."""
+    if options.model:
+        report_inputs(fitted.roles, options)
     groups = fitted.groups_of(points)
     new = "" if groups is None else f", {groups.count(None):,} of them in new groups"
     report_progress(options, f"Predicting {counted(len(points), 'point')}{new}")
     return fitted.predict(points)
+
+
+def report_inputs(roles: Roles, options: Namespace) -> None:
+    """Say which inputs, projection, covariates and groups the model uses."""
+    name = re.search(r'"(.*?)"', roles.crs or "")  # Well-known text starts with it.
+    where = f"in {name[1]}" if name else "on the globe" if roles.lonlat else "with no projection"
+    parts = {"covariates": listed([*map(covariate_name, roles.covariates)]), "groups": roles.groups}
+    more = "".join(f"; {role} {names}" for role, names in parts.items() if names)
+    report_progress(options, f"Using the inputs {listed(roles.inputs)} {where}{more}")
 
 
 def report_fits(reports: Sequence[FitReport], data: Sample, roles: Roles, options: Namespace) -> None:
@@ -134,15 +149,31 @@ def load_model(options: Namespace) -> Filler:
 
 
 def _renamed(roles: Roles, model: LocalMuyGP, options: Namespace) -> Roles:
-    for role in ("inputs", "covariates"):
-        names, saved = getattr(options, role), getattr(roles, role)
-        if names and len(names) != len(saved):
-            raise InputError(
-                f"--{role} names {counted(len(names), 'column')}, but the model has {len(saved)}."
-            )
-        roles = replace(roles, **{role: names or saved})
+    inputs, covariates = options.inputs or roles.inputs, _matched(options.covariates or [], roles.covariates)
+    if len(inputs) != (count := len(roles.inputs)):
+        raise InputError(f"--inputs names {counted(len(inputs), 'column')}, but the model has {count}.")
+    new = dict(zip(roles.inputs + roles.covariates, inputs + covariates, strict=True))
+    units = {new.get(name, name): own for name, own in roles.units.items()}
+    calendars = {new[name]: own for name, own in roles.calendars.items()}
+    roles = replace(roles, inputs=inputs, covariates=covariates, units=units, calendars=calendars)
     if options.noise_sd or options.noise_variance:
         if model.training_data.held.noise is None:
             raise InputError(f"{options.model} was fitted without a noise column, and has learned the noise.")
         roles = replace(roles, noise_sd=options.noise_sd, noise_variance=options.noise_variance)
     return replace(roles, target=options.target or roles.target, groups=options.groups or roles.groups)
+
+
+def _matched(given: list[str], saved: list[str]) -> list[str]:
+    """Where each of the model's covariates is to be found: by name, and for the rest in order."""
+    if given == saved or (len(given) == len(saved) and "".join(saved).isdecimal()):  # Numbers are no names.
+        return given
+    names = [folded(covariate_name(own)) for own in saved]
+    by_name = {folded(covariate_name(own)): own for own in given}
+    rest = [own for name, own in by_name.items() if name not in names]
+    free = [name for name in names if name not in by_name]
+    if len(by_name) < len(given) or (rest and len(rest) != len(free)):
+        raise InputError(f"--covariates names {listed(given)}, but the model has {listed(names)}.")
+    if len(rest) > 1 and any(map(named_file, rest)):
+        warn(f"--covariates: {listed(rest)} are taken for the model's {listed(free)}, in that order.")
+    by_name |= zip(free, rest, strict=False)
+    return [by_name.get(name, own) for name, own in zip(names, saved, strict=True)]

@@ -8,6 +8,7 @@ import re
 import zipfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -21,6 +22,7 @@ _EXAMPLES = f"""examples:
   {PROGRAM} demo
   {PROGRAM} fill survey.csv --target temp --inputs lon lat --out filled.csv --plot map.png
   {PROGRAM} fill sst.nc --target sst --mask ocean --out filled.nc
+  {PROGRAM} fill soil.csv --target zinc --inputs x y --covariates dem.tif --out map.tif
   {PROGRAM} validate survey.csv --target temp --inputs lon lat
   {PROGRAM} fit survey.csv --target temp --inputs lon lat --out model.pt
   {PROGRAM} predict model.pt --grid 300 200 --out grid.csv
@@ -48,8 +50,6 @@ _OUT = (
     "the result: .csv, .tsv, .parquet or .xlsx, or of a raster or grid also .nc or .tif (default: "
     "standard output)"
 )
-_LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}
-_COLUMNS: dict[str, Any] = {"metavar": "COL", **_LIST}
 
 
 class UsageError(Exception):
@@ -109,123 +109,81 @@ def _encoding(name: str) -> str:
     return name
 
 
+def _add(group: Any, usage: str, meaning: str, kind: Any = None, **settings: Any) -> None:
+    """Add an argument as a manual spells it: "--log", "--out FILE", "--inputs COL..." or "table TABLE"."""
+    flag, *values = usage.removesuffix("...").split()
+    if usage.endswith("..."):
+        settings |= {"nargs": "+", "action": "extend"}
+    if values[1:]:
+        settings |= {"metavar": tuple(values), "nargs": len(values), "type": kind}
+    elif "choices" not in settings:
+        settings |= {"metavar": values[0], "type": kind} if values else {"action": "store_true"}
+    group.add_argument(flag, help=meaning, **settings)
+
+
 def _add_columns(parser: argparse.ArgumentParser, *, is_new: bool, fits: bool = True) -> None:
-    add = parser.add_argument_group(
-        "columns" if is_new else "columns (a model file knows its own)"
-    ).add_argument
-    add(
-        "--target",
-        metavar="COL",
-        help="the values to predict (COL is a name or number, or a raster's variable or band)",
-    )
-    add(
-        "--inputs", **_COLUMNS, help="the coordinates, numbers or dates: rows that are near in them are alike"
-    )
-    add("--covariates", **_COLUMNS, help="columns that the target follows linearly, such as altitude")
-    add("--groups", metavar="COL", help="each row's station, track or instrument: its rows share an offset")
-    add("--noise-sd", metavar="COL", help="each measurement's known standard deviation")
-    add("--noise-variance", metavar="COL", help="the same, as a variance")
+    title = "columns" if is_new else "columns (a model file knows its own)"
+    add = partial(_add, parser.add_argument_group(title))
+    add("--target COL", "the values to predict (COL is a name or number, or a raster's variable or band)")
+    add("--inputs COL...", "the coordinates, numbers or dates: rows that are near in them are alike")
+    add("--covariates COL...", "columns or rasters that the target follows linearly, such as altitude")
+    add("--crs NAME", "the projection of a raster that states none, or of --grid: EPSG:32618")
+    add("--groups COL", "each row's station, track or instrument: its rows share an offset")
+    add("--noise-sd COL", "each measurement's known standard deviation")
+    add("--noise-variance COL", "the same, as a variance")
     if fits:
-        add(
-            "--lonlat",
-            action="store_true",
-            help="the first two inputs are longitude and latitude, in degrees",
-        )
-        add(
-            "--limits",
-            metavar=("LOW", "HIGH"),
-            nargs=2,
-            type=_number(float, lambda value: not math.isnan(value), "a number, or inf"),
-            help="what the target cannot pass, such as 0 inf for rain or 0 100 for a percentage",
-        )
-        add("--log", action="store_true", help="model the logarithm of a positive, skewed target")
+        add("--lonlat", "the first two inputs are longitude and latitude, in degrees")
+        end = _number(float, lambda value: not math.isnan(value), "a number, or inf")
+        add("--limits LOW HIGH", "what the target cannot pass, such as 0 inf for rain, or 0 100", end)
+        add("--log", "model the logarithm of a positive, skewed target")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading the table").add_argument
-    add(
-        "--missing",
-        metavar="VALUE",
-        **_LIST,
-        default=[],
-        help="values that mark a gap, such as -9999 (empty cells, NA and NaN always do)",
-    )
-    add("--decimal", choices=["point", "comma"], help="the decimal mark (default: from the file)")
-    add(
-        "--date-order",
-        choices=["ymd", "dmy", "mdy"],
-        help="how 01/02/2024 is read; with it, 20240201 is a date too",
-    )
-    add("--encoding", metavar="NAME", type=_encoding, help="a text file's encoding (default: from the file)")
-    add("--sheet", metavar="NAME", help="a workbook's sheet (default: the one that has the columns)")
+    add = partial(_add, parser.add_argument_group("reading the table"))
+    add("--missing VALUE...", "what marks a gap, such as -9999 (empty cells, NA and NaN do)", default=[])
+    add("--decimal", "the decimal mark (default: from the file)", choices=["point", "comma"])
+    orders = ["ymd", "dmy", "mdy"]
+    add("--date-order", "how 01/02/2024 is read; with it, 20240201 is a date too", choices=orders)
+    add("--encoding NAME", "a text file's encoding (default: from the file)", _encoding)
+    add("--sheet NAME", "a workbook's sheet (default: the one that has the columns)")
 
 
 def _add_region(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("where to predict (other gaps stay empty)").add_argument
-    add("--mask", metavar="COL", help="only where this column, variable or raster file is true or not zero")
-    add(
-        "--max-distance",
-        metavar="D",
-        type=_distance,
-        help="only this near to the data on the map: in the inputs' units, or on the globe as in 50km",
-    )
+    add = partial(_add, parser.add_argument_group("where to predict (other gaps stay empty)"))
+    add("--mask COL", "only where this column, variable or raster is not zero")
+    add("--max-distance D", "only this near to the data: in the inputs' units, or as in 50km", _distance)
 
 
 def _add_outputs(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("further output columns").add_argument
-    add("--quantiles", metavar="SHARE", **_LIST, type=_share(0.9), help="0.9 adds COL_q90, and so on")
-    add(
-        "--exceed",
-        metavar="VALUE",
-        **_LIST,
-        type=_number(float, math.isfinite, "a finite number"),
-        help="50 adds COL_above_50, the chance of a value above 50",
-    )
+    add = partial(_add, parser.add_argument_group("further output columns"))
+    add("--quantiles SHARE...", "0.9 adds COL_q90, and so on", _share(0.9))
+    finite = _number(float, math.isfinite, "a finite number")
+    add("--exceed VALUE...", "50 adds COL_above_50, the chance of a value above 50", finite)
 
 
 def _add_totals(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("totals and averages over regions").add_argument
-    add("--totals", metavar="FILE", type=Path, help="the table to write them to, with their error bars")
-    add("--regions", **_COLUMNS, help="each row's region (default: all are one)")
-    add(
-        "--weights",
-        metavar="COL",
-        help='each row\'s area or volume; in a raster, "area" works it out (default: 1)',
-    )
+    add = partial(_add, parser.add_argument_group("totals and averages over regions"))
+    add("--totals FILE", "the table to write them to, with their error bars", Path)
+    add("--regions COL...", "each row's region (default: all are one)")
+    add("--weights COL", 'each row\'s area or volume; in a raster, "area" works it out (default: 1)')
 
 
 def _add_grid(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("a grid in place of a file of points").add_argument
-    add(
-        "--grid",
-        metavar="N",
-        nargs="+",
-        type=_whole(1, limits.MAX_GRID_POINTS),
-        help="the number of points along each input, or one number for all",
-    )
-    add(
-        "--bounds",
-        metavar="END",
-        nargs="+",
-        type=_bound,
-        help="the grid's low and high end for each input in turn (default: the range of the data)",
-    )
-    add("--crs", metavar="NAME", help="the projection that a grid's raster states, such as EPSG:32618")
+    add = partial(_add, parser.add_argument_group("a grid in place of a file of points"))
+    count = _whole(1, limits.MAX_GRID_POINTS)
+    add("--grid N", "the number of points along each input, or one number for all", count, nargs="+")
+    add("--bounds END", "each input's low and high end in turn (default: the data's)", _bound, nargs="+")
 
 
 def _add_settings(parser: argparse.ArgumentParser, *, has_intervals: bool = True) -> None:
-    add = parser.add_argument_group("settings").add_argument
+    add = partial(_add, parser.add_argument_group("settings"))
     if has_intervals:
-        add("--level", type=_share(0.95), default=0.95, help="what the interval covers (default: 0.95)")
-    add(
-        "--neighbors",
-        metavar="K",
-        type=_whole(1, limits.MAX_NEIGHBORS),
-        help="rows behind each prediction; fewer is faster (default: the fit chooses)",
-    )
-    add("--stationary", action="store_true", help="fit the plain stationary GP, with normal errors")
-    add("--seed", type=_whole(0, 2**32 - 1), default=0, help="the same seed repeats a run (default: 0)")
-    add("--quiet", action="store_true", help="no progress: only warnings and errors")
+        add("--level LEVEL", "what the interval covers (default: 0.95)", _share(0.95), default=0.95)
+    count = _whole(1, limits.MAX_NEIGHBORS)
+    add("--neighbors K", "rows behind each prediction; fewer is faster (default: the fit chooses)", count)
+    add("--stationary", "fit the plain stationary GP, with normal errors")
+    add("--seed SEED", "the same seed repeats a run (default: 0)", _whole(0, 2**32 - 1), default=0)
+    add("--quiet", "no progress: only warnings and errors")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -250,15 +208,9 @@ def _parser() -> argparse.ArgumentParser:
             return sub
         picture = "a picture of the map, the uncertainty and the calibration curve: .png, .pdf or .svg"
         picture += f" (default: {plot})" if plot else ""
-        sub.add_argument("--plot", metavar="FILE", type=Path, default=plot, help=picture)
+        _add(sub, "--plot FILE", picture, Path, default=plot)
         if not plot:
-            sub.add_argument(
-                "--slices",
-                metavar="AT",
-                nargs="+",
-                type=_bound,
-                help="the dates, or values of the third input, that the picture shows",
-            )
+            _add(sub, "--slices AT", "the dates, or values of the third input, to show", _bound, nargs="+")
         return sub
 
     fill = command(
@@ -266,45 +218,33 @@ def _parser() -> argparse.ArgumentParser:
         "predict the rows that lack a target from those that have one",
         "The output keeps every row and column, and adds COL_mean, COL_sd, COL_lower and COL_upper.",
     )
-    fill.add_argument("table", metavar="TABLE", type=Path, help=_TABLE)
-    fill.add_argument("--out", metavar="FILE", type=Path, help=_OUT)
+    _add(fill, "table TABLE", _TABLE, Path)
+    _add(fill, "--out FILE", _OUT, Path)
 
     fit = command("fit", "fit a model and save it", "It is trained for the table's gaps, if there are any.")
-    fit.add_argument("table", metavar="TABLE", type=Path, help=_TABLE)
-    fit.add_argument(
-        "--out", metavar="MODEL", type=Path, required=True, help="the model file, such as model.pt"
-    )
-    fit.add_argument(
-        "--predict-at", metavar="POINTS", type=Path, help="train for this table's points instead"
-    )
+    _add(fit, "table TABLE", _TABLE, Path)
+    _add(fit, "--out MODEL", "the model file, such as model.pt", Path, required=True)
+    _add(fit, "--predict-at POINTS", "train for this table's points instead", Path)
 
     predict = command(
         "predict",
         "predict from a saved model, at a table of points or on a grid",
         "The output adds COL_mean, COL_sd, COL_lower and COL_upper.",
     )
-    predict.add_argument("model", metavar="MODEL", type=Path, help="a file that fit wrote")
-    predict.add_argument("table", metavar="TABLE", type=Path, nargs="?", help=_TABLE)
-    predict.add_argument("--out", metavar="FILE", type=Path, help=_OUT)
+    _add(predict, "model MODEL", "a file that fit wrote", Path)
+    _add(predict, "table TABLE", _TABLE, Path, nargs="?")
+    _add(predict, "--out FILE", _OUT, Path)
 
     simulate = command(
         "simulate",
         "draw fields that agree with the data, in the gaps, at other points or on a grid",
         "The output adds COL_draw1, COL_draw2 and so on; NetCDF gets COL_draw, along a new dimension.",
     )
-    simulate.add_argument("table", metavar="SOURCE", type=Path, help="a file that fit wrote, or data to fit")
-    simulate.add_argument(
-        "predict_at", metavar="POINTS", type=Path, nargs="?", help="where to draw (default: the data's gaps)"
-    )
-    simulate.add_argument("--out", metavar="FILE", type=Path, help=_OUT)
-    simulate.add_argument(
-        "--draws", metavar="N", type=_whole(1, limits.MAX_DRAWS), default=10, help="how many (default: 10)"
-    )
-    simulate.add_argument(
-        "--noise-free",
-        action="store_true",
-        help="draw the field without measurement noise, at measured rows too",
-    )
+    _add(simulate, "table SOURCE", "a file that fit wrote, or data to fit", Path)
+    _add(simulate, "predict_at POINTS", "where to draw (default: the data's gaps)", Path, nargs="?")
+    _add(simulate, "--out FILE", _OUT, Path)
+    _add(simulate, "--draws N", "how many (default: 10)", _whole(1, limits.MAX_DRAWS), default=10)
+    _add(simulate, "--noise-free", "draw the field without measurement noise, at measured rows too")
 
     validate = command(
         "validate",
@@ -312,21 +252,17 @@ def _parser() -> argparse.ArgumentParser:
         "It hides rows that lie as far from the rest as the table's gaps do, or as a map's points would, "
         "fits on the rest, and predicts what it hid.",
     )
-    validate.add_argument("table", metavar="TABLE", type=Path, help=_TABLE)
-    validate.add_argument(
-        "--folds", metavar="K", type=_whole(2, 1000), help="how many fits (default: 10 to 1, by the size)"
-    )
-    held_out = validate.add_mutually_exclusive_group().add_argument
+    _add(validate, "table TABLE", _TABLE, Path)
+    _add(validate, "--folds K", "how many fits (default: 10 to 1, by the size)", _whole(2, 1000))
+    held_out = partial(_add, validate.add_mutually_exclusive_group())
     held_out(
         "--design",
+        "hide the gaps' pattern, whole groups, spatial blocks or random rows (default: auto)",
         choices=["auto", "gaps", "groups", "blocks", "kfold"],
-        help="hide the gaps' pattern, whole groups, spatial blocks or random rows (default: auto)",
     )
-    held_out("--holdout", metavar="SHARE", type=_share(0.2), help="hide this share of the rows at random")
-    held_out("--truth", metavar="COL", help="score the gaps against this column")
-    held_out(
-        "--model", metavar="MODEL", type=Path, help="score a saved model on TABLE, which it has not seen"
-    )
+    held_out("--holdout SHARE", "hide this share of the rows at random", _share(0.2))
+    held_out("--truth COL", "score the gaps against this column")
+    held_out("--model MODEL", "score a saved model on TABLE, which it has not seen", Path)
 
     for sub in (fill, fit, predict, simulate, validate):
         _add_columns(sub, is_new=sub in (fill, fit), fits=sub is not predict)
@@ -387,8 +323,8 @@ def _conflict(options: argparse.Namespace) -> str | None:
         return f"{options.command} needs either a TABLE of points, right after MODEL, or --grid"
     if options.predict_at and options.grid:
         return "give POINTS or --grid, not both"
-    if (options.regions or options.weights) and (options.grid or not options.totals):
-        return "--regions and --weights name columns or variables, and need --totals FILE"
+    if (options.regions or options.weights) and not options.totals:
+        return "--regions and --weights need --totals FILE"
     if options.command == "validate":
         if options.folds and (options.holdout or options.truth or options.model):
             return "--folds cannot go with --holdout, --truth or --model"
@@ -398,11 +334,8 @@ def _conflict(options: argparse.Namespace) -> str | None:
         return "--stationary says how to fit, and cannot go with a saved model"
     if options.groups and options.grid and options.model:
         return "--groups names a column of TABLE, and cannot go with --grid"
-    for name in ("bounds", "crs"):
-        if getattr(options, name) and not options.grid:
-            return f"--{name} needs --grid"
-    if options.mask and options.grid:
-        return "--mask cannot go with --grid. Give the mask's raster in place of the grid"
+    if options.bounds and not options.grid:
+        return "--bounds needs --grid"
     if options.slices and not options.plot:
         return "--slices needs --plot"
     if options.slices and len(options.slices) > limits.MAX_SLICES:

@@ -18,11 +18,18 @@ def is_raster_name(path: Path | None) -> bool:
     return path is not None and path.suffix.lower() in _RASTER_SUFFIXES
 
 
+def named_file(name: str) -> tuple[Path, str | None] | None:
+    """The raster that an option's value names, and any field of it, as in ``a.nc:depth``."""
+    for path, part in ((name, None), name.rpartition(":")[::2]):
+        if raster_format(Path(path)):
+            return Path(path), part
+    return None
+
+
 def check_paths(options: Namespace) -> None:
     """Refuse inputs that are absent, and outputs that could not be written or would replace an input."""
-    inputs = [
-        path for path in (options.model, options.table, options.predict_at) if path and str(path) != "-"
-    ]
+    given = (options.model, options.table, options.predict_at)
+    inputs = [path for path in given if path and str(path) != "-"]
     for path in inputs:
         if not path.exists():
             raise InputError(f"{path}: no such file.")
@@ -34,14 +41,9 @@ def check_paths(options: Namespace) -> None:
         raise UsageError(
             f'{options.command} needs {needs} for a table. See "{PROGRAM} {options.command} --help".'
         )
-    fields = [
-        options.mask,
-        options.weights,
-        options.truth,
-        *(options.regions or []),
-        *(options.covariates or []),
-    ]
-    inputs += [Path(name) for name in fields if name and os.path.isfile(name)]
+    fields = [options.mask, options.weights, options.truth]
+    fields += (options.regions or []) + (options.covariates or [])
+    inputs += [file[0] for name in fields if name and (file := named_file(name))]
     formats = {
         "out": _TABLE_SUFFIXES + _RASTER_SUFFIXES,
         "plot": _PICTURE_SUFFIXES,

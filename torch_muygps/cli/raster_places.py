@@ -1,86 +1,81 @@
 """A raster's cells as places, with the fields that the options name."""
 
+import re
 from argparse import Namespace
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
-import pyproj
 import xarray as xr
 
 from torch_muygps._support.dates import DATE, from_days
 from torch_muygps._support.files import replacing
+from torch_muygps.cli.file_places import FilePlaces
 from torch_muygps.cli.paths import is_raster_name
 from torch_muygps.cli.table_places import TablePlaces
 from torch_muygps.errors import InputError
-from torch_muygps.filling.cells import CellPlaces, result_attributes, roles_of
+from torch_muygps.filling.cells import CellPlaces, cells_for, result_attributes, roles_of
 from torch_muygps.filling.inputs import Roles
 from torch_muygps.filling.results import Added
 from torch_muygps.io.messages import quoted
-from torch_muygps.io.rasters.axes import direction_of, horizontal_names, input_names
-from torch_muygps.io.rasters.cells import Cells, values_of
+from torch_muygps.io.projections import WGS84, direction_of, system
+from torch_muygps.io.rasters.axes import crs_of, horizontal_names, input_names, is_dated
+from torch_muygps.io.rasters.cells import Cells, finite_values
 from torch_muygps.io.rasters.files import RasterFile
-from torch_muygps.io.rasters.geotiff import GeoTiffLayout, axis_attributes, crs_of, projection_coordinate
+from torch_muygps.io.rasters.geotiff import GeoTiffLayout, axis_attributes, projection_coordinate
 from torch_muygps.io.rasters.netcdf import write_netcdf
-from torch_muygps.io.signatures import raster_format
+from torch_muygps.io.tables.labels import Labels
 from torch_muygps.io.tables.numbers import is_sentinel
 from torch_muygps.io.tables.suspects import warn_of_sentinels
 
 
-class RasterPlaces(CellPlaces):
-    """The ``cells`` of a ``file``, or of a new grid. Its methods match those of ``TablePlaces``."""
+class RasterPlaces(CellPlaces, FilePlaces):
+    """The ``cells`` of a ``file``, or of a new grid."""
+
+    noun = "cells"
 
     def __init__(
-        self,
-        file: RasterFile | None,
-        cells: Cells,
-        values: np.ndarray | None,
-        roles: Roles,
-        options: Namespace,
+        self, file: RasterFile | None, cells: Cells, values: Any, roles: Roles, options: Namespace
     ) -> None:
-        super().__init__("The grid" if file is None else str(file.path), cells, roles, values)
+        super().__init__("the grid" if file is None else str(file.path), cells, roles, values)
         self._file, self._options = file, options
-        self.covariates = [self.numbers(name) for name in roles.covariates]
-        for column in self.covariates:
-            self.is_placed &= ~np.isnan(column)
+        self.take_covariates()
         if roles.noise and file and (options.noise_sd or options.noise_variance or file.find(roles.noise)):
-            noise = self.numbers(roles.noise)
+            noise = self.field(roles.noise)[0]
             self.refuse(noise < 0, f"{quoted(roles.noise)} is negative, which noise cannot be")
             self.noise = noise**2 if roles.noise_sd else noise
 
-    def numbers(self, name: str) -> np.ndarray:
-        """A field of the same file, or the only one of the file ``name``."""
-        if (self._file is None or self._file.find(name) is None) and raster_format(Path(name)):
-            return self.cells.on_these(RasterFile(Path(name)).read(None, "a file of its own"), name)
-        assert self._file is not None
-        return self.cells.on_these(self._file.read(name, "it"), f"{self.source}: {quoted(name)}")
+    def _own(self, name: str) -> tuple[np.ndarray, str]:
+        if name == "area" and not (self._file and self._file.find(name)):
+            return self.cells.areas(), self.cells.area_units()
+        assert self._file is not None  # The options allow a grid only other files.
+        array = self._file.read(name, "it")
+        return self.cells.on_these(array, f"{self.source}: {quoted(name)}"), str(array.attrs.get("units", ""))
 
-    def weights(self, name: str) -> np.ndarray:
-        is_own = self._file is not None and self._file.find(name) is not None
-        return self.cells.areas() if name == "area" and not is_own else self.numbers(name)
+    def _sampled(self, array: Any, name: str) -> np.ndarray:
+        with suppress(InputError):  # On the same grid it may have dates too.
+            return self.cells.on_these(array, name)
+        return super()._sampled(array, name)
 
-    def labels(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """A variable, a file, or one of the axes."""
+    def labels(self, name: str) -> Labels:
+        """Also one of the axes."""
         if name not in self.roles.inputs:
-            codes, values = pd.factorize(self.numbers(name), sort=True)
-            return codes, np.array([f"{value:.15g}" for value in values])
+            return super().labels(name)
         axis = self.roles.inputs.index(name)
-        codes, values = pd.factorize(self.cells.sites(np.ones(len(self.values), bool))[:, axis], sort=True)
+        codes, values = pd.factorize(self.sample(np.ones(len(self.values), bool)).sites[:, axis], sort=True)
         return codes, np.array([self.roles.spelled(axis, value) for value in values])
 
     def _as_table(self) -> TablePlaces:
-        rows = self.sample(np.ones(len(self.values), bool))
-        return TablePlaces.of_sites(self.source, rows, self.roles, self._options)
+        rows = self._measurements(np.ones(len(self.values), bool))
+        return TablePlaces.of_sites(self.source, rows, replace(self.roles, covariates=[]), self._options)
 
     def check_writable(self, added: Sequence[str], path: Path | None) -> None:
         if path is None:
-            raise InputError(
-                f"{self.source} is a raster: name the result with --out, such as filled.nc or filled.tif."
-            )
+            raise InputError(f"{self.source} is a raster: name the result with --out, such as filled.tif.")
         if not is_raster_name(path):
             self._as_table().check_writable(added, path)
         elif path.suffix.lower() != ".nc":
@@ -88,17 +83,15 @@ class RasterPlaces(CellPlaces):
         elif self._file is not None and not self._file.is_tiff:
             for name in filter(self._file.find, [*added, *(name.rstrip("0123456789") for name in added)]):
                 raise InputError(f"{self.source} already has a variable {quoted(name)}. Rename or remove it.")
-        elif slashed := [name for name in (*added, *self.roles.inputs) if "/" in name]:
-            raise InputError(
-                f"A NetCDF name cannot hold a slash, as {quoted(slashed[0])} does. Write a GeoTIFF."
-            )
+        elif bad := [name for name in (*added, *self.roles.inputs) if not re.fullmatch(r"\w[^/]*", name)]:
+            raise InputError(f"{quoted(bad[0])} cannot be a name in NetCDF. Write a GeoTIFF.")
 
     def write(self, added: Iterable[Added], stdout: TextIO) -> None:
         path, origin, level = self._options.out, self.cells.array, self._options.level
         if not is_raster_name(path):
             measured = [] if np.isnan(self.values).all() else [Added(self.roles.name, "", self.values)]
             return self._as_table().write([*measured, *added], stdout)
-        is_own = self._file is not None and not self._options.model
+        is_own = self.is_known.any()
         units = {"units": self.roles.units.get(self.roles.target)}
         field = origin if is_own else xr.DataArray(np.nan, name=self.roles.name, attrs=units)
         if path.suffix.lower() != ".nc":
@@ -107,11 +100,11 @@ class RasterPlaces(CellPlaces):
             name: self.cells.labelled(values, result_attributes(field, statistic, level), field)
             for name, statistic, values in added
         }
-        with replacing(path) as draft:
-            if path.suffix.lower() == ".nc":
+        if path.suffix.lower() == ".nc":
+            with replacing(path) as draft:
                 write_netcdf(variables, origin, draft)
-            else:
-                GeoTiffLayout(self.cells, len(variables)).write(variables, draft)
+        else:
+            GeoTiffLayout(self.cells, len(variables)).write(variables, path)
 
 
 def read_raster_places(
@@ -124,14 +117,19 @@ def read_raster_places(
     is_lone = not options.target and len(file.names) == 1
     wanted = None if is_lone else roles.target if has_target else file.find(roles.target) or file.largest()
     array = file.read(wanted, "--target")
+    if options.crs and not options.grid and (path == options.table or not crs_of(array)):
+        own = crs_of(array) or (WGS84 if horizontal_names(array)[1] else options.crs)
+        if not system(own).equals(system(options.crs), ignore_axis_order=True):
+            raise InputError(f"{path} is in {system(own).name}. --crs is for one that states no projection.")
+        array = array if crs_of(array) else array.assign_coords(projection_coordinate(own))
     if trains:
         cells = Cells.of(array, roles.inputs or None, roles.lonlat or None)
-        roles = replace(roles_of(cells, roles), crs=crs_of(cells))
+        roles = roles_of(cells, roles)
     else:
         cells = _cells_for_model(array, roles, path)
     if not has_target:
         return RasterPlaces(file, cells, None, roles, options)
-    values = values_of(array, f"{path}: {array.name}")
+    values = finite_values(array, f"{path}: {array.name}")
     values[is_sentinel(values, _codes(options.missing))] = np.nan
     _check_target(places := RasterPlaces(file, cells, values, roles, options), options, trains)
     return places
@@ -161,57 +159,34 @@ def _check_target(places: RasterPlaces, options: Namespace, trains: bool) -> Non
 
 def _cells_for_model(array: xr.DataArray, roles: Roles, path: Path) -> Cells:
     """Match the model's inputs to the raster's axes: by name, by direction, by kind, and else in order."""
-    (varying, _), (east_north, are_angles) = input_names(array), horizontal_names(array)
-    dated = [name for name in array.coords if array[name].dtype.kind == "M"]
+    varying, east_north = input_names(array)[0], horizontal_names(array)[0]
+    dated = [name for name in array.coords if is_dated(array[name])]
     names: list[Hashable | None] = []
     for place, (name, kind) in enumerate(zip(roles.inputs, roles.kinds, strict=True)):
-        direction = place if roles.lonlat and place < 2 else direction_of(name)
-        if direction is not None and east_north:
-            names.append(east_north[direction])
-        else:
-            names.append(
-                name if name in array.coords else dated[0] if kind == DATE and len(dated) == 1 else None
-            )
+        is_on_map = (roles.lonlat or roles.crs) and place in roles.east_north
+        direction = roles.east_north.index(place) if is_on_map else direction_of(name)
+        date = dated[0] if (kind == DATE or name in roles.calendars) and len(dated) == 1 else None
+        own = name if name in array.coords else date
+        names.append(east_north[direction] if direction is not None and east_north else own)
     spare = [name for name in varying if name not in names]
     if len(spare) != names.count(None):
         raise InputError(
             f"The model's inputs are {', '.join(roles.inputs)}, but the axes of {path} are "
             f"{', '.join(map(str, varying))}."
         )
-    cells = Cells.along(array, [spare.pop(0) if name is None else name for name in names], roles.lonlat)
-    own = crs_of(replace(cells, lonlat=are_angles))
-    if own and (roles.lonlat or roles.crs):
-        system = pyproj.CRS(own)
-        if not (system.is_geographic if roles.lonlat else system.equals(roles.crs, ignore_axis_order=True)):
-            raise InputError(f"{path} is in {system.name}, and the model is not. Project one to the other.")
-    for axis, kind in zip(cells.axes, roles.kinds, strict=True):
-        if axis.kind != kind:
-            raise InputError(
-                f"{path}: {quoted(axis.name)} holds {axis.kind}s, but the model has {kind}s there."
-            )
-    return cells
+    return cells_for(array, [spare.pop(0) if name is None else name for name in names], roles)
 
 
-def grid_places(axes: Sequence[np.ndarray], roles: Roles, options: Namespace) -> RasterPlaces:
-    """A new raster with these values along each input."""
-    names = [name.strip() for name in roles.inputs]
-    in_space = [place for place, kind in enumerate(roles.kinds) if kind != DATE][:2]
-    if not roles.lonlat and [direction_of(names[place]) for place in in_space] == [1, 0]:
-        in_space.reverse()
-    described = (
-        dict(zip(in_space, axis_attributes(roles.crs, roles.lonlat), strict=True))
-        if len(in_space) == 2
-        else {}
-    )
+def grid_places(axes: Sequence[np.ndarray], grid: Roles, roles: Roles, options: Namespace) -> RasterPlaces:
+    """A new raster with these values along each input of ``grid``, for a model with these ``roles``."""
+    names, in_space, crs = [name.strip() for name in grid.inputs], grid.east_north, grid.frame("").crs
+    described = dict(zip(in_space, axis_attributes(crs), strict=True)) if len(in_space) == 2 else {}
     coords = {}
     for place in reversed([*in_space, *(place for place in range(len(axes)) if place not in in_space)]):
-        is_date, units = roles.kinds[place] == DATE, roles.units.get(roles.inputs[place])
-        attrs = ({"units": units} if units and not is_date else {}) | described.get(place, {})
-        coords[names[place]] = xr.Variable(
-            names[place], from_days(axes[place]) if is_date else axes[place], attrs
-        )
-    shape = [len(values) for values in coords.values()]
-    crs = roles.crs or ("EPSG:4326" if roles.lonlat else None)
-    projection = {"spatial_ref": projection_coordinate(crs)} if crs else {}
-    array = xr.DataArray(np.broadcast_to(np.nan, shape), coords | projection, tuple(coords))
-    return RasterPlaces(None, Cells.along(array, names, roles.lonlat), None, roles, options)
+        is_date, units = grid.kinds[place] == DATE, grid.units.get(grid.inputs[place])
+        attrs = described.get(place, {}) | ({"units": units} if units and not is_date else {})
+        values = from_days(axes[place]) if is_date else axes[place]
+        coords[names[place]] = xr.Variable(names[place], values, attrs)
+    empty = np.broadcast_to(np.nan, [len(values) for values in coords.values()])
+    array = xr.DataArray(empty, coords | (projection_coordinate(crs) if crs else {}), tuple(coords))
+    return RasterPlaces(None, Cells.along(array, names, grid.lonlat), None, roles, options)

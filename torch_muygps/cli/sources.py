@@ -1,47 +1,34 @@
 """Opening the places that a command names, and choosing those to predict."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
-from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from torch_muygps.cli.grid import grid_axes, grid_sample
+from torch_muygps.cli.file_places import FilePlaces
+from torch_muygps.cli.grid import grid_axes, grid_sample, projected
 from torch_muygps.cli.options import report_progress
-from torch_muygps.cli.paths import is_raster_name
+from torch_muygps.cli.paths import is_raster_name, named_file
 from torch_muygps.cli.table_places import TablePlaces, read_table_places
-from torch_muygps.errors import BackendUnavailableError, InputError
+from torch_muygps.errors import InputError
 from torch_muygps.filling.inputs import KM_PER_DEGREE, Roles, Sample
-from torch_muygps.io.messages import quoted, warn
+from torch_muygps.io.messages import listed, quoted, warn
+from torch_muygps.io.projections import system
 from torch_muygps.io.signatures import raster_format
 
-if TYPE_CHECKING:
-    from torch_muygps.cli.raster_places import RasterPlaces
-
-FilePlaces: TypeAlias = "TablePlaces | RasterPlaces"
-
-
-def _rasters(path: Path) -> ModuleType:
-    try:
-        from torch_muygps.cli import raster_places
-    except ImportError as error:
-        raise BackendUnavailableError(
-            f"{path} is a raster, which needs xarray, netCDF4 and rasterio: pip install "
-            "'torch_muygps[raster]'."
-        ) from error
-    return raster_places
+_MOSTLY_EMPTY = 0.2  # The share of a map beyond which its gaps may not all be meant.
 
 
 def read_places(
     path: Path, roles: Roles, options: Namespace, *, has_target: bool = True, trains: bool = True
 ) -> FilePlaces:
     """Read a table or a raster. Its content decides which."""
-    read = _rasters(path).read_raster_places if raster_format(path) else read_table_places
-    return read(path, roles, options, has_target=has_target, trains=trains)
+    if raster_format(path):
+        from torch_muygps.cli.raster_places import read_raster_places
+
+        return read_raster_places(path, roles, options, has_target=has_target, trains=trains)
+    return read_table_places(path, roles, options, has_target=has_target, trains=trains)
 
 
 def read_data(options: Namespace) -> tuple[FilePlaces, Sample]:
@@ -55,15 +42,32 @@ def read_data(options: Namespace) -> tuple[FilePlaces, Sample]:
 def places_to_predict(roles: Roles, data: Sample, options: Namespace) -> FilePlaces:
     """The file or the grid at which a model is wanted."""
     if not options.grid:
-        return read_places(
-            options.predict_at or options.table, roles, options, has_target=False, trains=False
-        )
-    axes = grid_axes(options.grid, options.bounds, roles, data.sites)
-    if is_raster_name(options.out):
-        return _rasters(options.out).grid_places(axes, replace(roles, crs=options.crs or roles.crs), options)
-    if options.crs:
-        raise InputError("--crs is for a raster: end --out in .nc or .tif.")
-    return TablePlaces.of_sites("The grid", grid_sample(axes), roles, options)
+        path = options.predict_at or options.table
+        return read_places(path, roles, options, has_target=False, trains=False)
+    fields = [*roles.covariates, options.mask, *(options.regions or []), options.weights]
+    area = "area" if is_raster_name(options.out) else None
+    if absent := [name for name in fields if name not in (None, area) and not named_file(name)]:
+        raise InputError(f"--grid has no values for {listed(absent)}. Give a file for each, or other points.")
+    if options.crs and not is_raster_name(options.out):
+        raise InputError("--crs with --grid is for a raster: end --out in .nc or .tif.")
+    if options.crs and not roles.frame("").crs:
+        roles = replace(roles, crs=system(options.crs).to_wkt())
+    grid, sites = projected(roles, data.sites, options.crs) if options.crs else (roles, data.sites)
+    axes = grid_axes(options.grid, options.bounds, grid, sites)
+    if not is_raster_name(options.out):
+        return TablePlaces.of_sites("The grid", grid_sample(axes), roles, options)
+    from torch_muygps.cli.raster_places import grid_places
+
+    return grid_places(axes, grid, roles, options)
+
+
+def places_to_fill(data: FilePlaces, options: Namespace) -> FilePlaces:
+    """The data's own places; or, for a map from points, the cells of the first covariate raster."""
+    files = [file[0] for file in map(named_file, data.roles.covariates) if file]
+    if files and isinstance(data, TablePlaces) and is_raster_name(options.out):
+        roles = replace(data.roles, noise_sd=None, noise_variance=None)
+        return read_places(files[0], roles, options, has_target=False, trains=False)
+    return data
 
 
 def wanted_gaps(places: FilePlaces, known: Sample, options: Namespace) -> np.ndarray:
@@ -74,12 +78,17 @@ def wanted_gaps(places: FilePlaces, known: Sample, options: Namespace) -> np.nda
         report_progress(options, f"Leaving {left:,} of {np.count_nonzero(gaps):,} gaps empty")
         if not wanted.any():
             warn("No gap lies within --mask and --max-distance, so nothing is predicted.")
+    elif places.noun == "cells" and len(places.map_axes) == 2 and places.is_known.any():
+        share = gaps[places.plane().members].all(1).mean()
+        hint = "To leave land or other parts empty, add --mask or --max-distance"
+        if share > _MOSTLY_EMPTY:
+            report_progress(options, f"Nothing was measured on {share:.0%} of the map. {hint}")
     return wanted
 
 
 def _within_region(places: FilePlaces, chosen: np.ndarray, known: Sample, options: Namespace) -> np.ndarray:
     """Those of the ``chosen`` that lie inside ``--mask``, and within ``--max-distance`` of the data."""
-    mask = places.numbers(options.mask) if options.mask else None
+    mask = places.field(options.mask)[0] if options.mask else None
     distance, in_km = options.max_distance or (None, False)
     if in_km and not places.roles.lonlat:
         raise InputError(

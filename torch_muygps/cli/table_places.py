@@ -12,40 +12,49 @@ import pandas as pd
 import pyarrow as pa
 
 from torch_muygps._support.dates import DATE, from_days
-from torch_muygps.cli.paths import is_raster_name
+from torch_muygps.cli.file_places import FilePlaces
+from torch_muygps.cli.paths import is_raster_name, named_file
 from torch_muygps.errors import InputError
 from torch_muygps.filling.inputs import ZONED, Roles, Sample
-from torch_muygps.filling.places import Places
 from torch_muygps.filling.results import Added
 from torch_muygps.io.limits import MAX_LONGITUDE
 from torch_muygps.io.messages import quoted, warn
+from torch_muygps.io.projections import Plane
 from torch_muygps.io.tables.dates import read_dates
 from torch_muygps.io.tables.formats import check_writable, read_table, write_table
 from torch_muygps.io.tables.header import find_column, folded
-from torch_muygps.io.tables.labels import read_labels
+from torch_muygps.io.tables.labels import Labels, read_labels
 from torch_muygps.io.tables.numbers import read_numbers
 from torch_muygps.io.tables.table import Table
+from torch_muygps.io.units import factor
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
 
-class TablePlaces(Places):
-    """The rows of ``table``, whose numbers are ``rows``."""
+class TablePlaces(FilePlaces):
+    """The rows of ``table``, whose numbers are ``rows``. ``read`` has any further columns, by name."""
 
-    def __init__(self, table: Table, rows: Sample, roles: Roles, options: Namespace) -> None:
-        self.source, self.roles, self.values = table.source, roles, rows.values
-        self._table, self._rows, self._options = table, rows, options
+    noun = "rows"
+
+    def __init__(
+        self, table: Table, rows: Sample, roles: Roles, options: Namespace, read: dict[str, np.ndarray]
+    ) -> None:
+        self.source, self.roles, self.values, self.covariates = table.source, roles, rows.values, {}
+        self._table, self._rows, self._options, self._read = table, rows, options, read
         self.is_placed = ~np.isnan(rows.sites).any(1)
-        if rows.covariates is not None:
-            self.is_placed &= ~np.isnan(rows.covariates).any(1)
         in_space = [axis for axis, kind in enumerate(roles.kinds) if kind != DATE]
         self.map_axes = [0, 1] if roles.lonlat else in_space or [0]
+        self.take_covariates()
 
     @classmethod
     def of_sites(cls, source: str, rows: Sample, roles: Roles, options: Namespace) -> "TablePlaces":
         """A new table, with a column for each input."""
         table = Table(source, [], [], np.arange(1, len(rows) + 1))
-        for name, column, zone in zip_longest(roles.inputs, rows.sites.T, roles.dates):
+        for axis, (name, column, zone) in enumerate(zip_longest(roles.inputs, rows.sites.T, roles.dates)):
+            if name in roles.calendars:
+                days, at = np.unique(column, return_inverse=True)
+                table.append(name, pa.array([roles.spelled(axis, day) for day in days]).take(at))
+                continue
             if zone is None:
                 table.append(name, column)
                 continue
@@ -56,23 +65,29 @@ class TablePlaces(Places):
                 pa.array(stamps.astype("M8[D]"), mask=gaps) if is_daily else pa.array(stamps, kind, mask=gaps)
             )
             table.append(name, cells)
-        return cls(table, rows, roles, options)
+        return cls(table, rows, roles, options, {})
 
-    def sample(self, chosen: np.ndarray) -> Sample:
+    def _measurements(self, chosen: np.ndarray) -> Sample:
         return self._rows[chosen]
 
-    def numbers(self, name: str) -> np.ndarray:
-        """Another column, with NaN for what is missing."""
+    def plane(self) -> Plane:
+        if len(self.roles.east_north) < 2:
+            raise InputError(f"{self.source} needs two inputs in space, to be put on a map.")
+        x, y = self._rows.sites[:, self.roles.east_north].T
+        return Plane(self.roles.frame(self.source), x, y, np.arange(len(x))[:, None])
+
+    def _own(self, name: str) -> tuple[np.ndarray, str]:
         index, options = find_column(self.source, self._table.names, name), self._options
-        flags = read_labels(self._table.columns[index], options.missing)
-        if (words := {str(flag).lower() for flag in set(flags) - {None}}) and words <= {"true", "false"}:
-            return np.array([np.nan if flag is None else flag.lower() == "true" for flag in flags], float)
-        return read_numbers(self._table, [index], options.missing, _DECIMAL_MARKS[options.decimal])[0]
+        if (values := self._read.get(name)) is None:
+            flags = read_labels(self._table.columns[index], options.missing)
+            if (words := {str(flag).lower() for flag in set(flags) - {None}}) and words <= {"true", "false"}:
+                return np.array([flag and flag.lower() == "true" for flag in flags], float), ""
+            values = read_numbers(self._table, [index], options.missing, _DECIMAL_MARKS[options.decimal])[0]
+        return values, self._table.units.get(index, "")
 
-    weights = numbers
-
-    def labels(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """A column of labels: each row's code, or -1 where it is missing, and the text of each code."""
+    def labels(self, name: str) -> Labels:
+        if named_file(name):
+            return super().labels(name)
         column = self._table.columns[find_column(self.source, self._table.names, name)]
         return pd.factorize(read_labels(column, self._options.missing))
 
@@ -80,16 +95,14 @@ class TablePlaces(Places):
         return self._table.describe_rows(chosen)
 
     def check_writable(self, added: Sequence[str], path: Path | None) -> None:
-        """Refuse, before any long work, what could not be written with results of these names."""
         if is_raster_name(path):
             raise InputError(
-                f"--out {path}: the rows of {self.source} are no raster. To map them, fit a model and then "
-                "use predict --grid."
+                f"--out {path}: the rows of {self.source} are no raster. To map them, give a raster among "
+                "--covariates, or fit a model and then use predict --grid."
             )
         check_writable(self._table, added, path)
 
     def write(self, added: Iterable[Added], stdout: TextIO) -> None:
-        """Write the rows with the results, to ``--out`` or else to standard output."""
         for name, _, values in (part for result in added for part in result.one_by_one()):
             self._table.append(name, values)
         write_table(self._table, self._options.out or stdout.buffer, progress=self._options.progress)
@@ -102,19 +115,16 @@ def read_table_places(
 
     A table that trains a model needs the noise of every value. Others may leave out the whole column.
     """
-    placing = [*roles.inputs, *roles.covariates]
-    names = [*placing, *([roles.target] if has_target else []), *([options.truth] if options.truth else [])]
+    covariates = [name for name in roles.covariates if not named_file(name)]
+    placing = [*roles.inputs, *covariates]
+    names = [*placing, *([roles.target] if has_target else [])]
+    names += [options.truth] if options.truth and not named_file(options.truth) else []
     if roles.noise and (trains or (options.model and (options.noise_sd or options.noise_variance))):
         names.append(roles.noise)
-    sheet = options.sheet if path == options.table else None
-    table = read_table(
-        path,
-        names,
-        missing=options.missing,
-        encoding=options.encoding,
-        sheet=sheet,
-        progress=options.progress,
-    )
+    if options.crs and not options.grid and not is_raster_name(options.out):
+        raise InputError("--crs is for a raster: end --out in .nc or .tif.")
+    settings = {"missing": options.missing, "encoding": options.encoding, "progress": options.progress}
+    table = read_table(path, names, sheet=options.sheet if path == options.table else None, **settings)
     if roles.noise and roles.noise not in names and folded(roles.noise) in map(folded, table.names):
         names.append(roles.noise)
     indices = [find_column(table.source, table.names, name) for name in names]
@@ -142,6 +152,10 @@ def read_table_places(
     for name in [*placing, *([roles.target] if has_target else [])]:
         if np.isnan(columns[name]).all():
             raise InputError(f"{table.source}: column {quoted(name)} has no values.")
+    units = {name: table.units[index] for name, index in index_of.items() if table.units.get(index)}
+    for name, kind in zip(roles.inputs, roles.kinds, strict=True):
+        if kind != DATE and name in units:
+            columns[name] = columns[name] * factor(units[name], roles.units.get(name, ""), quoted(name))
     if roles.lonlat:
         longitude, latitude = roles.inputs[:2]
         if folded(longitude).startswith("lat") and folded(latitude).startswith(("lon", "lng")):
@@ -158,21 +172,20 @@ def read_table_places(
     sample = Sample(
         np.column_stack([columns[name] for name in roles.inputs]),
         columns[roles.target] if has_target else np.full(len(table), np.nan),
-        np.column_stack([columns[name] for name in roles.covariates]) if roles.covariates else None,
+        None,
         noise**2 if noise is not None and roles.noise_sd else noise,
         _read_groups(table, roles, options, index_of.get(roles.target), trains),
         table.row_numbers,
     )
-    units = {name: table.units[index] for name, index in index_of.items() if table.units.get(index)}
-    places = TablePlaces(table, sample, replace(roles, units=units | roles.units), options)
+    places = TablePlaces(table, sample, replace(roles, units=units | roles.units), options, columns)
     if roles.noise and noise is not None:
         refuse(roles.noise, noise < 0, "is negative, which noise cannot be")
         if trains:
             refuse(roles.noise, np.isnan(noise) & places.is_known, "the target has a value, but no noise")
     if not (places.is_known if has_target else places.is_placed).any():
         raise InputError(f"{table.source} has no row with a value in all of {', '.join(map(quoted, names))}.")
-    for name in placing:
-        if (empty := np.isnan(columns[name])).any():
+    for name, values in ({name: columns[name] for name in roles.inputs} | places.covariates).items():
+        if (empty := np.isnan(values)).any():
             warn(
                 f"{table.source}: column {quoted(name)} has no value in {table.describe_rows(empty)}. "
                 "Such a row is neither used nor predicted."

@@ -13,7 +13,8 @@ from torch_muygps.filling.cells import CellPlaces
 from torch_muygps.filling.inputs import Roles
 from torch_muygps.filling.totals import Regions
 from torch_muygps.io.rasters.axes import matching_names
-from torch_muygps.io.rasters.cells import Cells, decoded, values_of
+from torch_muygps.io.rasters.cells import Cells
+from torch_muygps.io.rasters.values import values_of
 from torch_muygps.io.tables.labels import label_text
 
 
@@ -39,7 +40,7 @@ class ArrayPlaces(CellPlaces):
 
     def take(self, covariates: dict[str, Any], noise: Any, groups: Any) -> None:
         """Put these arguments on the cells."""
-        self.covariates = [self._numbers(value, name) for name, value in covariates.items()]
+        self.covariates = {name: self._numbers(value, name) for name, value in covariates.items()}
         if noise is not None:
             self.noise = self._numbers(noise, "noise")
             self.refuse(self.noise < 0, "noise is negative, which a variance cannot be")
@@ -59,9 +60,9 @@ class ArrayPlaces(CellPlaces):
                 raise InputError(f"{name} has no axes like the template's. Name a coordinate that both have.")
         self.take(covariates, *(own if self._has(own) else None for own in (noise, groups)))
 
-    def require_covariates(self, covariates: dict[str, Any], chosen: np.ndarray) -> None:
+    def require_covariates(self, chosen: np.ndarray) -> None:
         """Raise if one of the ``chosen`` lacks a covariate."""
-        for name, column in zip(covariates, self.covariates, strict=True):
+        for name, column in self.covariates.items():
             self.refuse(np.isnan(column) & chosen, f"{name} is missing. Fill it, or leave such cells out")
 
     def regions(self, wanted: np.ndarray, regions: Any, weights: Any) -> Regions:
@@ -71,10 +72,11 @@ class ArrayPlaces(CellPlaces):
         for value in [] if regions is True else regions if isinstance(regions, list | tuple) else [regions]:
             name = value if isinstance(value, str) and value in dims else next(free)
             labels[name] = self._labels(value, "regions")
-        if weights is not None:
-            is_area = isinstance(weights, str) and weights == "area" and not self._has(weights)
-            weights = self.cells.areas() if is_area else self._numbers(weights, "weights")
-        return Regions.of(self, wanted, labels, weights, "weights")
+        if isinstance(weights, str) and weights == "area" and not self._has(weights):
+            return Regions.of(self, wanted, labels, (self.cells.areas(), self.cells.area_units()), "weights")
+        units = getattr(self._array(weights, "weights"), "attrs", {}).get("units", "")
+        sizes = (1.0, "cells") if weights is None else (self._numbers(weights, "weights"), units)
+        return Regions.of(self, wanted, labels, sizes, "weights")
 
     def _has(self, value: Any) -> bool:
         try:
@@ -88,12 +90,7 @@ class ArrayPlaces(CellPlaces):
         return self._owner[value] if isinstance(value, str) else value
 
     def _numbers(self, value: Any, name: str) -> np.ndarray:
-        array, own = self._array(value, name), self.cells.array
-        values = self.cells.on_these(array, name)
-        # That matched the dimensions' coordinates, and a swath or scattered points have others.
-        for axis in {axis.name for axis in self.cells.axes} & {*getattr(array, "coords", ())} - {*own.dims}:
-            if array[axis].ndim and not array[axis].variable.broadcast_equals(own[axis].variable):
-                raise InputError(f"{name} is not at the places of {self.source}: its {axis!r} differs.")
+        values = self.cells.on_these(self._array(value, name), name)
         self.refuse(np.isinf(values), f"{name} is infinite")
         return values
 
@@ -101,10 +98,10 @@ class ArrayPlaces(CellPlaces):
         """Each cell's code, or -1 where its label is missing, and the label of each code."""
         if not isinstance(given := self._array(value, name), xr.DataArray) and not getattr(given, "ndim", 0):
             raise InputError(f"{name} must be an array of labels or a name, not {type(value).__name__}.")
-        array = decoded(given) if isinstance(given, xr.DataArray) else xr.DataArray(given)
+        array = given if isinstance(given, xr.DataArray) else xr.DataArray(given)
         codes, labels = pd.factorize(array.values.ravel(), sort=True)
         if array.dtype.kind in "iuf":
             codes[np.isnan(values_of(array, name))] = -1
         coded = xr.DataArray(codes.reshape(array.shape), array.coords, array.dims)
         flat = self._numbers(coded if isinstance(given, xr.DataArray) else coded.values, name)
-        return flat.astype(np.int64), pd.Index(labels)
+        return np.nan_to_num(flat, nan=-1).astype(np.int64), pd.Index(labels)

@@ -1,5 +1,6 @@
 """A labelled array's cells as places, and the attributes of its results. It needs the ``raster`` extra."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,28 +11,36 @@ from torch_muygps._support.dates import DATE
 from torch_muygps.errors import InputError
 from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.filling.places import Places
-from torch_muygps.io.messages import counted
+from torch_muygps.io.messages import counted, warn
+from torch_muygps.io.projections import WGS84, Frame, Plane
+from torch_muygps.io.rasters.axes import horizontal_names, projection_of, read_axis, roles_in
 from torch_muygps.io.rasters.cells import Cells
+from torch_muygps.io.units import factor, measure
 
 
 class CellPlaces(Places):
-    """The ``cells`` of an array. Any ``covariates``, ``noise`` and ``groups`` are flat, as ``values`` is."""
+    """The ``cells`` of an array, as it has them. Any ``noise`` and ``groups`` are flat, as ``values`` is."""
 
     def __init__(self, source: str, cells: Cells, roles: Roles, values: np.ndarray | None = None) -> None:
-        self.source, self.cells, self.roles = source, cells, roles
+        self.source, self.cells, self.roles, self.covariates = source, cells, roles, {}
         self.values = np.broadcast_to(np.nan, cells.array.size) if values is None else values
-        self.is_placed, self.map_axes = cells.is_placed(), cells.map_axes
-        self.covariates: list[np.ndarray] = []
+        self._inputs = _converted(cells, roles, source)
+        self.is_placed, self.map_axes = self._inputs.is_placed(), cells.map_axes
         self.noise: np.ndarray | None = None
         self.groups: np.ndarray | None = None
+        known = cells.array.coords
+        if counts := [axis.name for axis in cells.axes if axis.name not in known or axis.units == "pixel"]:
+            warn(f"{source} has no coordinate along {' or '.join(counts)}, so distance there counts cells.")
 
-    def sample(self, chosen: np.ndarray) -> Sample:
-        covariates = np.column_stack([each[chosen] for each in self.covariates]) if self.covariates else None
+    def _measurements(self, chosen: np.ndarray) -> Sample:
         noise, groups = (None if part is None else part[chosen] for part in (self.noise, self.groups))
-        return Sample(self.cells.sites(chosen), self.values[chosen], covariates, noise, groups)
+        return Sample(self._inputs.sites(chosen), self.values[chosen], None, noise, groups)
+
+    def plane(self) -> Plane:
+        return self.cells.plane(self.source)
 
     def describe(self, chosen: np.ndarray) -> str:
-        site, roles = self.cells.sites(np.arange(len(chosen)) == chosen.argmax())[0], self.roles
+        site, roles = self._inputs.sites(np.arange(len(chosen)) == chosen.argmax())[0], self.roles
         first = ", ".join(
             f"{name} {roles.spelled(axis, site[axis])}" for axis, name in enumerate(roles.inputs)
         )
@@ -42,6 +51,38 @@ class CellPlaces(Places):
         """Raise if any cell is ``bad``."""
         if bad.any():
             raise InputError(f"{self.source}, {self.describe(bad)}: {cause}.")
+
+
+def cells_for(array: xr.DataArray, names: Sequence[Hashable], roles: Roles) -> Cells:
+    """The cells of another array, whose coordinates ``names`` stand for the inputs."""
+    cells = Cells.along(array, names, roles.lonlat)
+    if roles.lonlat and not horizontal_names(array)[1]:  # They are angles unless something says otherwise.
+        is_angle = measure(cells.axes[1].units)[0] in ("", "angle") and abs(cells.axes[1].values).max() < 91
+        if not is_angle or projection_of(array) is not None or "longitude" in roles_in(array):
+            return replace(cells, lonlat=False)
+    return cells
+
+
+def _converted(cells: Cells, roles: Roles, source: str) -> Cells:
+    """The same cells with the inputs' projection, units and calendars."""
+    axes, array, frame, wanted = [], cells.array, cells.frame(source), roles.frame("the data")
+    on_map = cells.map_axes if len(cells.map_axes) == 2 and (frame.crs or wanted.crs) else []
+    for place, (own, name, kind) in enumerate(zip(cells.axes, roles.inputs, roles.kinds, strict=True)):
+        if (calendar := roles.calendars.get(name, DATE if kind == DATE else "")) and calendar != own.calendar:
+            own = read_axis(array, own.name, calendar)
+        if own.kind != kind:
+            raise InputError(f"{source} has {own.kind}s in {own.name!r}, where the data have {kind}s.")
+        scale = 1 if place in on_map else factor(own.units, roles.units.get(name, ""), f"{source}: {name!r}")
+        axes.append(own._replace(values=own.values * scale) if scale != 1 else own)
+    if on_map and frame[1:] != wanted[1:]:
+        pair = [axes[place].values for place in on_map]
+        if not frame.crs and {"longitude", "latitude"} <= (found := roles_in(array)).keys():
+            pair = [read_axis(array, found[role]).values for role in ("longitude", "latitude")]
+            frame = Frame(source, WGS84, "degrees")
+        x, y = xr.broadcast(*map(xr.DataArray, pair))
+        for place, values in zip(on_map, frame.to(wanted, x.values, y.values), strict=True):
+            axes[place] = axes[place]._replace(values=xr.Variable(x.dims, values))
+    return Cells(array, axes, roles.lonlat)
 
 
 def roles_of(cells: Cells, roles: Roles) -> Roles:
@@ -55,6 +96,8 @@ def roles_of(cells: Cells, roles: Roles) -> Roles:
         lonlat=cells.lonlat,
         dates=["" if axis.kind == DATE else None for axis in cells.axes],
         units={name: text for name, text in units.items() if text},
+        crs=cells.frame("").crs,
+        calendars={axis.name: axis.calendar for axis in cells.axes if axis.calendar},
     )
 
 

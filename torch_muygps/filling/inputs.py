@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from torch_muygps._support.dates import DATE, NUMBER, from_days
+from torch_muygps.io.projections import WGS84, Frame, direction_of, is_lonlat, role_of
 
 ZONED = "UTC"
 KM_PER_DEGREE = 111.195
+
+
+def covariate_name(given: str) -> str:
+    """A raster file's stem, with any band or variable after it; or else the name as it is given."""
+    return re.sub(r"^(?:.*[/\\])?(.+)\.(?:tiff?|nc4?)(:.+)?$", r"\1\2", given, flags=re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -20,7 +28,9 @@ class Roles:
         dates: For each input, once a file has shown it: None for numbers, ``ZONED`` for dates with a time
             zone, and "" for others.
         units: Any units, by column name.
-        crs: The projection of the first two inputs, if it is known.
+        covariates: Columns, variables or raster files.
+        crs: The projection of the inputs that run ``east_north``, if it is known.
+        calendars: Those of the inputs that count a climate model's days, by name.
     """
 
     target: str
@@ -33,6 +43,7 @@ class Roles:
     dates: list[str | None] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     crs: str | None = None
+    calendars: dict[str, str] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -50,6 +61,21 @@ class Roles:
         return [NUMBER if zone is None else DATE for zone in self.dates or [None] * len(self.inputs)]
 
     @property
+    def east_north(self) -> list[int]:
+        """The inputs along which a map lies: by their names, or else the first two that are no dates."""
+        named = {direction_of(name): place for place, name in enumerate(self.inputs)}
+        if not self.lonlat and 0 in named and 1 in named:
+            return [named[0], named[1]]
+        return [place for place, kind in enumerate(self.kinds) if kind != DATE][:2]
+
+    def frame(self, source: str) -> Frame:
+        """What those inputs mean. Longitudes with no stated datum are taken to be of WGS 84."""
+        east = self.inputs[(self.east_north or [0])[0]]
+        if self.lonlat or (not self.crs and role_of(east) == "longitude"):
+            return Frame(source, self.crs if is_lonlat(self.crs) else WGS84, "degrees")
+        return Frame(source, self.crs, self.units.get(east, ""))
+
+    @property
     def slice_axis(self) -> int:
         """The one of three or more inputs that a picture slices: a date, or else the third."""
         return self.kinds.index(DATE) if DATE in self.kinds else 2
@@ -58,6 +84,10 @@ class Roles:
         """A value of an input, for a message or a title."""
         if self.kinds[axis] == DATE:
             return str(np.datetime_as_string(from_days(np.array([value]))[0], "auto"))
+        if calendar := self.calendars.get(self.inputs[axis]):
+            import cftime
+
+            return cftime.num2date(value, "days since 1970-01-01", calendar).isoformat()
         return f"{value:.7g}"
 
     def unwrapped(self, *site_sets: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -75,7 +105,7 @@ class Sample:
     Attributes:
         sites: ``n x d``.
         values: ``n``.
-        covariates: ``n x c``, or None.
+        covariates: A frame of ``n`` rows, with a named column for each; or None.
         noise: Known variances, ``n``, or None.
         groups: ``n`` labels as text, with None for an unnamed group; or None.
         row_numbers: Where each row stood in its file, if it came from one.
@@ -83,7 +113,7 @@ class Sample:
 
     sites: np.ndarray
     values: np.ndarray
-    covariates: np.ndarray | None = None
+    covariates: pd.DataFrame | None = None
     noise: np.ndarray | None = None
     groups: np.ndarray | None = None
     row_numbers: np.ndarray | None = None
@@ -92,4 +122,5 @@ class Sample:
         return len(self.sites)
 
     def __getitem__(self, rows: np.ndarray) -> Sample:
-        return Sample(**{name: part[rows] for name, part in vars(self).items() if part is not None})
+        parts = {name: part for name, part in vars(self).items() if part is not None}
+        return Sample(**{name: getattr(part, "iloc", part)[rows] for name, part in parts.items()})

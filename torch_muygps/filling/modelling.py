@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from torch_muygps.columns import Columns
@@ -52,7 +53,7 @@ class Filler:
         return Sample(
             self.model.train_inputs[0].double().numpy(),
             targets[:, 0].double().numpy(),
-            None if self.model.covariates is None else self.model.covariates.double().numpy(),
+            None if self.model.covariates is None else pd.DataFrame(self.model.covariates.double().numpy()),
             None if noise is None else noise.double().flatten().numpy(),
         )
 

@@ -1,10 +1,13 @@
 """What filling sees of a table or a raster, and which of its places are wanted."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from torch_muygps.filling.inputs import Roles, Sample
+from torch_muygps.io.projections import Plane
 
 
 class Places(ABC):
@@ -16,6 +19,7 @@ class Places(ABC):
         values: The target, with NaN for a gap.
         is_placed: Which have all their inputs and covariates.
         map_axes: The inputs along which a distance from the data is measured.
+        covariates: The ``n`` values of each, by its name. They reach the model through ``sample``.
     """
 
     source: str
@@ -23,15 +27,25 @@ class Places(ABC):
     values: np.ndarray
     is_placed: np.ndarray
     map_axes: list[int]
+    covariates: dict[str, np.ndarray]
 
     @property
     def is_known(self) -> np.ndarray:
         """Which can be learned from."""
         return self.is_placed & ~np.isnan(self.values)
 
-    @abstractmethod
     def sample(self, chosen: np.ndarray) -> Sample:
         """The numbers of the ``chosen``."""
+        columns = {name: values[chosen] for name, values in self.covariates.items()}
+        return replace(self._measurements(chosen), covariates=pd.DataFrame(columns) if columns else None)
+
+    @abstractmethod
+    def _measurements(self, chosen: np.ndarray) -> Sample:
+        """The same without covariates."""
+
+    @abstractmethod
+    def plane(self) -> Plane:
+        """Where they lie, for laying rasters and polygons over them."""
 
     @abstractmethod
     def describe(self, chosen: np.ndarray) -> str:

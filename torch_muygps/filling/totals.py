@@ -19,18 +19,20 @@ from torch_muygps.filling.results import Outputs
 from torch_muygps.io.messages import warn
 
 _DRAWS = 512
+COUNTS = ("cells", "rows")  # The units of a size without weights.
 
 
 class Regions(NamedTuple):
-    """Each place's region as a ``code``, or -1 for none, its ``weight``, and the regions' ``names``."""
+    """Each place's region as a ``code``, or -1 for none, its ``weight`` in ``units``, and their ``names``."""
 
     codes: np.ndarray
     weights: np.ndarray
     names: dict[str, np.ndarray]
+    units: str
 
     @classmethod
     def of(
-        cls, places: Places, wanted: np.ndarray, labels: dict[str, Any], weights: np.ndarray | None, name: str
+        cls, places: Places, wanted: np.ndarray, labels: dict[str, Any], sizes: tuple[Any, str], name: str
     ) -> "Regions":
         """The regions of the places that are measured or ``wanted``.
 
@@ -38,13 +40,13 @@ class Regions(NamedTuple):
             places: The ``n`` places.
             wanted: Which are predicted.
             labels: By column, ``n`` codes with -1 for none, and each code's label. Without any, all are one.
-            weights: What each stands for, if not 1.
+            sizes: What a place stands for, or each one, and the units of that.
             name: What messages call the weights.
         """
         columns = labels or {"region": (np.zeros(len(wanted), np.int64), np.array(["all"]))}
         in_region = np.all([codes >= 0 for codes, _ in columns.values()], axis=0)
         counts = in_region & (wanted | places.is_known)
-        weights = np.ones(len(wanted)) if weights is None else weights
+        weights = np.broadcast_to(sizes[0], len(wanted))
         if (bad := counts & ~(weights >= 0)).any():
             raise InputError(f"{places.source}: {name} is missing or negative in {places.describe(bad)}.")
         if not (counts := counts & (weights > 0)).any():
@@ -60,13 +62,18 @@ class Regions(NamedTuple):
             np.ravel_multi_index([own[counts] for own, _ in columns.values()], shape), sort=True
         )
         parts = zip(columns.items(), np.unravel_index(found, shape), strict=True)
-        return cls(codes, weights, {column: own[at] for (column, (_, own)), at in parts})
+        return cls(codes, weights, {column: own[at] for (column, (_, own)), at in parts}, sizes[1])
 
     def add_up(self, chosen: np.ndarray, values: Any = 1.0) -> np.ndarray:
         """The weighted sum in each region of the ``values`` at the ``chosen`` places."""
         chosen = chosen & (self.codes >= 0)
         terms = (self.weights * values)[chosen]
         return np.bincount(self.codes[chosen], terms, minlength=self.codes.max() + 1)
+
+    def units_of(self, column: str, target: str) -> str:
+        """The units of a column of ``totals``, given the ``target``'s; or "" if they are unknown."""
+        total = target if self.units in COUNTS else target and self.units and f"{target} {self.units}"
+        return {"size": self.units, "average": target, "total": total}[column.split("_")[0]]
 
 
 def totals(

@@ -1,8 +1,6 @@
 """Labelled arrays and their files. It needs the ``raster`` extra."""
 
 try:
-    import xarray  # noqa: F401
+    import cf_xarray, cftime, pyproj  # noqa: E401, F401, I001  # The first gives arrays their .cf.
 except ImportError as error:
-    raise ImportError(
-        "Rasters need xarray, netCDF4 and rasterio: pip install 'torch_muygps[raster]'."
-    ) from error
+    raise ImportError("Rasters need pip install 'torch_muygps[raster]'.", name=error.name) from error

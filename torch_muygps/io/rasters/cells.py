@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,21 +11,23 @@ import xarray as xr
 
 from torch_muygps._support.dates import DATE
 from torch_muygps.errors import InputError
+from torch_muygps.io.projections import WGS84, Frame, Plane, direction_of, is_lonlat, system
 from torch_muygps.io.rasters.axes import (
     Axis,
+    crs_of,
     horizontal_names,
     input_names,
     matching_names,
     projection_of,
     read_axis,
 )
+from torch_muygps.io.rasters.values import values_of
+from torch_muygps.io.units import factor
 
 MAX_CELLS = 100_000_000
 BYTES_PER_CELL = 240
 
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _EARTH_RADIUS = 6371.0  # In kilometres.
-_UNWRITTEN = 9.969209968386869e36  # What NetCDF holds where nothing was stored.
 
 
 def check_cell_count(name: str, shape: Sequence[int]) -> int:
@@ -35,46 +38,11 @@ def check_cell_count(name: str, shape: Sequence[int]) -> int:
     return count
 
 
-def decoded(array: xr.DataArray) -> xr.DataArray:
-    """``array`` unpacked and with NaN for its fill values, if its reader has left that undone."""
-    if not any(key in array.attrs for key in _PACKING):
-        return array
-    raw = xr.Variable(array.dims, array.values, array.attrs)
-    variable = xr.decode_cf(xr.Dataset({"values": raw}), decode_times=False, decode_coords=False)["values"]
-    result = xr.DataArray(variable.variable, array.coords, name=array.name)
-    result.encoding = array.encoding | variable.encoding
-    return result
-
-
-def values_of(array: xr.DataArray, name: str) -> np.ndarray:
-    """A ``decoded`` array's cells as a float64 vector, with NaN for what it declares to be invalid."""
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} must hold real numbers, but its type is {array.dtype}.")
-    values = np.array(array.values, np.float64, order="C").ravel()
-    values[values == _UNWRITTEN] = np.nan
-    low, high = _valid_range(array)
-    values[(values < low) | (values > high)] = np.nan
-    if (infinite := np.isinf(values)).any():
+def finite_values(array: xr.DataArray, name: str) -> np.ndarray:
+    """``values_of`` a field, which may not be infinite."""
+    if (infinite := np.isinf(values := values_of(array, name))).any():
         raise InputError(f"{name} is infinite in {infinite.sum():,} cell(s). Make those missing, or finite.")
     return values
-
-
-def _valid_range(array: xr.DataArray) -> tuple[float, float]:
-    """CF gives it in the stored type, so whole numbers are still packed."""
-    attrs, packing = array.attrs, array.encoding
-    given: Any = np.ravel(attrs.get("valid_range", []))
-    given = given if len(given) == 2 else [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
-    ends, scale, slack = [], float(packing.get("scale_factor", 1)), 0.0
-    for end, no_end in zip(map(np.asarray, given), (-np.inf, np.inf), strict=True):
-        if end.dtype.kind not in "iuf" or end.size != 1:
-            end = np.asarray(no_end)
-        elif end.dtype.kind in "iu":
-            end = end.view(f"u{end.itemsize}") if packing.get("_Unsigned") == "true" and end < 0 else end
-            end, slack = end.astype(float) * scale + packing.get("add_offset", 0), abs(scale) * 1e-2
-        ends.append(end.item())
-    low, high = sorted(ends)
-    slack = slack if "scale_factor" in packing else 0.0
-    return low - slack - 1e-6 * abs(low), high + slack + 1e-6 * abs(high)
 
 
 @dataclass(frozen=True)
@@ -109,28 +77,21 @@ class Cells:
             raise InputError(f"An input is named twice in {', '.join(map(str, names))}.")
         return cls(array, [read_axis(array, name) for name in names], lonlat)
 
-    def paired_with(self, array: xr.DataArray, name: str) -> Self:
-        """The cells of another ``array``, placed by its counterparts of these axes."""
-        own = [axis.name for axis in self.axes]
-        names = matching_names(array, self.array, own)
-        if None in names:
-            raise InputError(f"{name} has no coordinate like {own[names.index(None)]!r}.")
-        if horizontal_names(array)[1] != horizontal_names(self.array)[1] and names[:2] != own[:2]:
-            raise InputError(
-                f"{name} has {names[:2]} where the data have {own[:2]}. Project one to the other."
-            )
-        other = self.along(array, names, self.lonlat)
-        for one, its in zip(self.axes, other.axes, strict=True):
-            if one.kind != its.kind:
-                raise InputError(f"{name} has {its.kind}s in {its.name!r}, where the data have {one.kind}s.")
-        return other
-
-    @property
+    @cached_property
     def map_axes(self) -> list[int]:
-        """The places, among the axes, of those along which a distance from the data is measured."""
+        """The places, among the axes, of those along which the map lies, east first."""
         places = [place for place, axis in enumerate(self.axes) if axis.kind != DATE]
-        horizontal = horizontal_names(self.array)[0]
-        return [place for place in places if self.axes[place].name in horizontal] or places[:2] or [0]
+        east_north, names = horizontal_names(self.array)[0], [axis.name for axis in self.axes]
+        horizontal = [names.index(name) for name in east_north if name in names]
+        return horizontal or sorted(places[:2], key=lambda at: direction_of(names[at]) == 1) or [0]
+
+    def frame(self, source: str) -> Frame:
+        """What the ``map_axes`` mean."""
+        crs, (east_north, are_angles) = crs_of(self.array), horizontal_names(self.array)
+        east, *rest = (self.axes[place] for place in self.map_axes)
+        if self.lonlat or (are_angles and [axis.name for axis in (east, *rest)] == east_north):
+            return Frame(source, crs if is_lonlat(crs) else WGS84, "degrees")
+        return Frame(source, crs if rest else None, east.units)
 
     def is_placed(self) -> np.ndarray:
         """Which cells have all their coordinates. Those beyond a satellite's horizon do not."""
@@ -149,29 +110,51 @@ class Cells:
             np.clip(sites[:, 1], -90, 90, out=sites[:, 1], where=abs(sites[:, 1]) < 90.001)
         return sites
 
-    def areas(self) -> np.ndarray:
-        """Each cell's area, flat: in square kilometres on the globe, and otherwise in the axes' units."""
-        axes, area = [self.axes[place] for place in self.map_axes], xr.Variable((), 1.0)
-        if any(axis.values.ndim != 1 or axis.values.size < 2 for axis in axes) or len(
-            {axis.values.dims for axis in axes}
-        ) < len(axes):
-            raise InputError("The cells' areas follow only from straight axes. Give them as a variable.")
-        for place, axis in enumerate(axes):
-            centres = (
-                np.unwrap(axis.values.values, period=360)
-                if self.lonlat and place == 0
-                else axis.values.values
-            )
+    def edges(self) -> list[np.ndarray] | None:
+        """The cells' edges along each of the ``map_axes``, if those are straight: their bounds, or midway."""
+        axes, edges = [self.axes[place] for place in self.map_axes], []
+        if len({axis.values.dims for axis in axes if axis.values.ndim == 1 < axis.values.size}) < len(axes):
+            return None
+        for axis in axes:
+            own, is_angle = self.array[axis.name], self.frame("").units == "degrees"
+            centres = np.unwrap(axis.values.values, period=360) if is_angle else axis.values.values
             padded = np.pad(centres, 1, "reflect", reflect_type="odd")
-            edges = (padded[1:] + padded[:-1]) / 2
-            if self.lonlat:
-                edges = _EARTH_RADIUS * (
-                    np.sin(np.radians(edges.clip(-90, 90))) if place else np.radians(edges)
-                )
-            area = area * axis.values.copy(data=abs(np.diff(edges)))
-        return self._spread(area).ravel()
+            found = (padded[1:] + padded[:-1]) / 2
+            if np.shape(ends := own.encoding.get("ends", [])) == (own.size, 2) and (own == centres).all():
+                found = np.sort(np.append(np.min(ends, 1), np.max(ends)))[:: 1 if own[1] > own[0] else -1]
+            middle = (centres[0] + centres[-1]) / 2  # A global grid may repeat its first meridian.
+            edges.append(found.clip(middle - 180, middle + 180) if is_angle else found)
+        return edges
 
-    def _spread(self, variable: xr.Variable) -> np.ndarray:
+    def plane(self, source: str) -> Plane:
+        """The map of these cells."""
+        if len(self.map_axes) < 2:
+            raise InputError(f"{source} needs two axes in space, to be laid over another file.")
+        y, x = xr.broadcast(*(xr.DataArray(self.axes[place].values) for place in reversed(self.map_axes)))
+        cells = xr.Variable(self.array.dims, np.arange(self.array.size).reshape(self.array.shape))
+        members = cells.transpose(*x.dims, ...).values.reshape(x.size, -1)
+        return Plane(self.frame(source), x.values.ravel(), y.values.ravel(), members, self.edges())
+
+    def areas(self) -> np.ndarray:
+        """Each cell's area, flat, in the ``area_units``."""
+        if (edges := self.edges()) is None:
+            raise InputError("The cells' areas follow only from straight axes. Give them as a variable.")
+        (_, crs, units), axes = self.frame(""), [self.axes[place] for place in self.map_axes]
+        if crs and system(crs).is_geographic:
+            east, north = (np.radians(part * factor(units, "degrees", "An axis")) for part in edges)
+            north = np.sin(north.clip(-np.pi / 2, np.pi / 2))
+            edges = [_EARTH_RADIUS * east, _EARTH_RADIUS * north]
+        sides = [axis.values.copy(data=abs(np.diff(own))) for axis, own in zip(axes, edges, strict=True)]
+        return self._spread(math.prod(sides)).ravel()
+
+    def area_units(self) -> str:
+        """Square kilometres on the globe, and otherwise the square of the axes' units, if they are known."""
+        crs, units = self.frame("").crs, [self.axes[place].units for place in self.map_axes]
+        units = ["km"] * 2 if crs and system(crs).is_geographic else units
+        is_square = len(units) == 2 and units[0] == units[1] and " " not in units[0]
+        return "" if "" in units else f"{units[0]}2" if is_square else " ".join(units)
+
+    def _spread(self, variable: Any) -> np.ndarray:
         return variable.set_dims(dict(self.array.sizes)).values
 
     def on_these(self, other: Any, name: str) -> np.ndarray:
@@ -186,8 +169,11 @@ class Cells:
                     f"{name} must be a DataArray, or an array of shape {self.array.shape}."
                 ) from None
             return values.ravel()
-        other = decoded(other.squeeze(drop=True) if not {*other.dims} <= {*self.array.dims} else other)
-        variable = xr.Variable(other.dims, values_of(other, name).reshape(other.shape))
+        other = other if {*other.dims} <= {*self.array.dims} else other.squeeze(drop=True)
+        first, second = (WGS84 if horizontal_names(one)[1] else crs_of(one) for one in (self.array, other))
+        if first and second and not system(first).equals(second, ignore_axis_order=True):
+            return sampled(other, name, self.plane("the data"))
+        variable = xr.Variable(other.dims, finite_values(other, name).reshape(other.shape))
         dims = matching_names(self.array, other, other.dims)
         for own, its in zip(dims, other.dims, strict=True):
             if own not in self.array.dims:
@@ -198,16 +184,24 @@ class Cells:
                 raise InputError(
                     f"{name} has {other.sizes[its]} cells along {its!r}, not {self.array.sizes[own]}."
                 )
+        # That matched the dimensions' coordinates, and a swath or scattered points have others.
+        for axis in {axis.name for axis in self.axes} & {*other.coords} - {*self.array.dims}:
+            if other[axis].ndim and not other[axis].variable.broadcast_equals(self.array[axis].variable):
+                raise InputError(f"{name} is not at the places of data: its {axis!r} differs.")
         return self._spread(xr.Variable(dims, variable.values)).ravel()
 
     def _places(self, other: xr.DataArray, its: Hashable, own: Hashable, name: str) -> np.ndarray:
         """Where each value of this array's coordinate ``own`` stands in ``other``'s coordinate ``its``."""
         mismatch = f"{name} is not on the data's grid: its {its!r} differs from their {own!r}."
-        if np.array_equal(self.array[own].values, other[its].values):
-            return np.arange(other.sizes[its])
         if any(isinstance(label, str | bytes | tuple) for label in other[its].values[:1]):
+            if np.array_equal(self.array[own].values, other[its].values):
+                return np.arange(other.sizes[its])
             raise InputError(mismatch)  # Names, such as stations', cannot be nearly the same.
-        wanted, values = read_axis(self.array, own).values.values, read_axis(other, its).values.values
+        axis = read_axis(self.array, own)
+        given = read_axis(other, its, axis.calendar or DATE)
+        wanted, values = axis.values.values, given.values.values * factor(given.units, axis.units, name)
+        if np.array_equal(wanted, values):
+            return np.arange(len(values))
         step = np.median(np.abs(np.diff(wanted))) if len(wanted) > 1 else 1e-4 * abs(wanted[0])
         if self.lonlat and own == self.axes[0].name:
             values = (values - wanted.min() + step / 2) % 360 + wanted.min() - step / 2
@@ -231,3 +225,18 @@ class Cells:
         if (projection := projection_of(self.array)) is not None:
             result.encoding["grid_mapping"] = projection.name
         return result
+
+
+def sampled(array: xr.DataArray, name: str, plane: Plane) -> np.ndarray:
+    """For each place of ``plane``, the value of the cell of ``array`` that it lies in, or else NaN."""
+    cells = Cells.of(array := array.squeeze())
+    if array.ndim != 2 or len(edges := cells.edges() or []) != 2:
+        raise InputError(f"{name} is not on the data's grid, and only a straight map can be sampled.")
+    x, y = plane.frame.to(frame := cells.frame(name), plane.x, plane.y)
+    x = (x - edges[0].min()) % 360 + edges[0].min() if frame.units == "degrees" else x
+    at = [np.digitize(part, own, right=own[0] > own[-1]) for part, own in zip((x, y), edges, strict=True)]
+    if not np.all([(part > 0) & (part < len(own)) for part, own in zip(at, edges, strict=True)], 0).any():
+        raise InputError(f"{name} does not overlap {plane.frame.source}. Check their projections.")
+    array = array.transpose(*(cells.axes[place].values.dims[0] for place in cells.map_axes))
+    values = np.pad(finite_values(array, name).reshape(array.shape), 1, constant_values=np.nan)
+    return plane.spread(values[at[0], at[1]])

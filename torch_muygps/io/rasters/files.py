@@ -37,7 +37,7 @@ class RasterFile:
     def largest(self) -> str:
         return max(self.names, key=lambda name: np.prod(self._file.shapes[name], dtype=float))
 
-    def read(self, name: str | None, option: str) -> xr.DataArray:
+    def read(self, name: str | None, option: str, cell_bytes: int = BYTES_PER_CELL) -> xr.DataArray:
         """The field that ``option`` names, or the only one. Its size is checked first."""
         own = self.find(name) if name else self.names[0] if len(self.names) == 1 else None
         if own is None:
@@ -45,5 +45,5 @@ class RasterFile:
             cause = f"has no {kind} {quoted(name)}" if name else f"has {len(self.names)} {kind}s"
             raise InputError(f"{self.path} {cause}. For {option}, choose among {listed(self.names, 12)}.")
         count = check_cell_count(str(self.path), self._file.shapes[own])
-        check_memory(str(self.path), BYTES_PER_CELL * count)
+        check_memory(str(self.path), cell_bytes * count)
         return self._file.read(own)

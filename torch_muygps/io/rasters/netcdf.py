@@ -4,15 +4,17 @@ import errno
 import shutil
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
 
 from torch_muygps.errors import InputError
-from torch_muygps.io.rasters.axes import projection_of
+from torch_muygps.io.rasters.axes import cf_role, horizontal_names, projection_of
+from torch_muygps.io.rasters.values import LIMITS, PACKING
 
 
 class NetCdf:
@@ -22,9 +24,8 @@ class NetCdf:
         self._path = path
         with self._reading(), netCDF4.Dataset(path) as file:
             self.shapes = dict(_fields(file))
-            stored = sum(v.size * v.dtype.itemsize for v in file.variables.values() if v.dtype is not str)
             # The library would read what is cut off as zeros.
-            if file.data_model.startswith("NETCDF3") and stored > path.stat().st_size:
+            if file.data_model.startswith("NETCDF3") and _classic_size(file) > path.stat().st_size:
                 raise InputError(f"{path} is not a whole NetCDF file: it is shorter than its variables.")
         self.names = list(self.shapes)
 
@@ -40,22 +41,75 @@ class NetCdf:
             raise InputError(f"{self._path} is not a whole NetCDF file: {cause}.") from error
 
     def read(self, name: str) -> xr.DataArray:
-        """One variable, unpacked, with NaN for its fill values, and with its coordinates and projection."""
-        group, _, own = name.rpartition("/")
-        with (
-            self._reading(),
-            xr.open_dataset(
-                self._path, engine="netcdf4", group=group or None, decode_times=False, decode_timedelta=False
-            ) as file,
-        ):
-            array = file[own]
-            if (mapping := str(array.attrs.get("grid_mapping")).split(":")[0]) in file.variables:
-                array = array.assign_coords({mapping: xr.Variable((), 0, file[mapping].attrs)})
-            for coordinate in array.coords:
-                array = array.assign_coords({coordinate: _with_dates(array[coordinate].variable)})
-            array = array.load()
-        array.encoding["netcdf"] = self._path, group
+        """One variable, unpacked, with NaN for its gaps, its projection and its coordinates."""
+        with self._reading(), netCDF4.Dataset(self._path) as file:
+            variable, group = file[name], file[name].group()
+            words = " ".join(str(getattr(variable, key, "")) for key in ("coordinates", "grid_mapping"))
+            array = xr.DataArray(field := _variable(variable), name=variable.name)
+            array = _placed(array, group, [*variable.dimensions, *words.replace(":", " ").split()])
+            # Many files do not list their coordinates.
+            if not horizontal_names(array)[0] and {*array.squeeze().dims} - {*array.coords}:
+                others = [own for own in group.variables.values() if {*own.dimensions} & {*array.dims}]
+                implied = [own.name for own in others if _is_horizontal(own) and own is not variable]
+                array = _placed(array, group, implied)
+        array.encoding = field.encoding | {"netcdf": (self._path, name.rpartition("/")[0])}
         return array
+
+
+def _is_horizontal(own: netCDF4.Variable) -> bool:
+    return cf_role(own.name, own.__dict__) in ("longitude", "latitude", "X", "Y")
+
+
+def _placed(array: xr.DataArray, group: netCDF4.Dataset, names: list[str]) -> xr.DataArray:
+    """``array`` with those of these coordinates that exist and fit it."""
+    for found in filter(lambda found: found is not None, (_find(group, name) for name in names)):
+        own = _with_dates(_variable(found, is_axis=found.dimensions == (found.name,)))
+        if (bounds := _find(group, getattr(found, "bounds", ""))) is not None:
+            own.encoding["ends"] = _variable(bounds).values
+        if {"grid_mapping_name", "crs_wkt", "spatial_ref"} & {*own.attrs}:
+            own = xr.Variable((), 0, own.attrs)
+        if {*own.dims} <= {*array.dims}:
+            array = array.assign_coords({found.name: own})
+        elif _is_horizontal(found) and array.ndim == 1:
+            raise InputError(f"{array.name} is a ragged array, which is not read. Export it as a table.")
+    return array
+
+
+def _find(group: netCDF4.Dataset | None, name: str) -> Any:
+    """The variable of this name or path, in the group or in one above it."""
+    while group is not None:
+        with suppress(LookupError):
+            if isinstance(found := group[name.lstrip("./")], netCDF4.Variable):
+                return found
+        group = group.parent
+    return None
+
+
+def _variable(own: netCDF4.Variable, is_axis: bool = False) -> xr.Variable:
+    """Its values as netCDF4 unpacks and masks them. What that would misread is left to ``values_of``."""
+    attrs, kind = dict(own.__dict__), np.dtype(own.dtype)
+    own.set_auto_chartostring(False)
+    if kind.kind in "SU":
+        text = netCDF4.chartostring(own[:], "latin1") if kind.kind == "S" and own.ndim else np.asarray(own[:])
+        return xr.Variable(own.dimensions[: text.ndim], text, attrs)
+    # It takes limits of another type as packed or drops them, and takes any byte of 255 for a gap.
+    is_odd = any(np.asarray(attrs[key]).dtype != kind for key in LIMITS & {*attrs})
+    is_odd |= kind.itemsize == 1 and not {"_FillValue", "missing_value"} & {*attrs}
+    own.set_auto_scale(not is_odd)
+    own.set_auto_mask(not is_odd and not is_axis)
+    if np.ma.is_masked(values := own[...]):
+        values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+    attrs = {key: value for key, value in attrs.items() if is_odd or key not in PACKING | LIMITS}
+    return xr.Variable(own.dimensions, np.asarray(values), attrs, {"dtype": kind})
+
+
+def _classic_size(file: netCDF4.Dataset) -> int:
+    """The fewest bytes that a classic file takes: its header, and then its variables."""
+    variables = file.variables.values()
+    notes = [pair for owner in (file, *variables) for pair in owner.__dict__.items()]
+    size = sum(12 + len(key) + getattr(own, "nbytes", 0) for key, own in notes)
+    size += sum(len(own) for _, own in notes if isinstance(own, str))
+    return 32 + size + sum(24 + len(own.name) + own.size * own.dtype.itemsize for own in variables)
 
 
 def _fields(group: netCDF4.Dataset, path: str = "") -> Iterator[tuple[str, tuple[int, ...]]]:
@@ -87,25 +141,27 @@ def write_netcdf(variables: Mapping[str, xr.DataArray], origin: xr.DataArray, pa
             source, group = origin.encoding["netcdf"]
             shutil.copyfile(source, path)
             with netCDF4.Dataset(path, "a") as file:
-                _append(file[group] if group else file, str(origin.name), variables)
+                _append(file[group] if group else file, origin, variables)
         else:
             _create(variables, origin, path)
     except RuntimeError as error:  # HDF5 does not say why.
         raise OSError(errno.ENOSPC, f"{error}. Is the disk full?") from error
 
 
-def _append(file: netCDF4.Dataset, origin: str, variables: Mapping[str, xr.DataArray]) -> None:
-    placing = {
-        key: file[origin].getncattr(key)
-        for key in {"coordinates", "grid_mapping"} & {*file[origin].ncattrs()}
-    }
+def _append(file: netCDF4.Dataset, origin: xr.DataArray, variables: Mapping[str, xr.DataArray]) -> None:
+    placing = {key: origin.attrs[key] for key in {"coordinates", "grid_mapping"} & {*origin.attrs}}
+    if not placing.get("grid_mapping") and (projection := projection_of(origin)) is not None:
+        placing["grid_mapping"] = name = str(projection.name)
+        if _find(file, name) is None:
+            file.createVariable(name, "i4").setncatts(projection.attrs)
     for name, array in variables.items():
-        for dim in set(map(str, array.dims)) - set(file[origin].dimensions) - set(file.dimensions):
-            file.createDimension(dim, array.sizes[dim])
         dims, values = list(map(str, array.dims)), array.values
-        if file.data_model != "NETCDF4" and dims[0] == "draw" and file.dimensions[dims[1]].isunlimited():
-            # In the classic model the unlimited dimension comes first.
-            dims[:2], values = dims[1::-1], values.swapaxes(0, 1)
+        if array.ndim > origin.ndim:
+            dims[0] += "_" * (dims[0] in file.dimensions)  # The file may have draws of its own.
+            file.createDimension(dims[0], len(array))
+            if file.data_model != "NETCDF4" and file.dimensions[dims[1]].isunlimited():
+                # In the classic model the unlimited dimension comes first.
+                dims[:2], values = dims[1::-1], values.swapaxes(0, 1)
         variable = file.createVariable(name, array.dtype, dims, zlib=True, complevel=1, fill_value=np.nan)
         variable.setncatts(array.attrs | placing)
         variable[:] = values

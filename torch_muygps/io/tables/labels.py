@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
@@ -10,11 +11,12 @@ from torch_muygps.io.tables.cells import MISSING_WORDS
 from torch_muygps.io.tables.table import Column, as_text
 
 _WHOLE = re.compile(r"^(-?\d+)[.,]0$")
+Labels = tuple[np.ndarray, Any]  # Each place's code, or -1 for none, and the label of each code.
 
 
 def label_text(label: object) -> str:
     """Spell a label so that 7 and 7.0 are one, as programs write a number either way. 007 is another."""
-    return _WHOLE.sub(r"\1", str(label).strip())
+    return _WHOLE.sub(r"\1", re.sub(r"\s", " ", str(label)).strip())
 
 
 def read_labels(column: Column, missing: Sequence[str]) -> np.ndarray:

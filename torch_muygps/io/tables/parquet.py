@@ -22,9 +22,9 @@ def read_parquet(source: str, content: bytes) -> Table:
         data = _with_range_index(file.read())
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{source} is not a whole Parquet file: {error}") from error
-    return Table(
-        source, data.column_names, data.columns, np.arange(1, rows + 1), metadata=data.schema.metadata
-    )
+    units = {at: kind.unit for at, kind in enumerate(data.schema.types) if pa.types.is_duration(kind)}
+    numbers = np.arange(1, rows + 1)
+    return Table(source, data.column_names, data.columns, numbers, schema=data.schema, units=units)
 
 
 def _with_range_index(data: pa.Table) -> pa.Table:
@@ -56,9 +56,14 @@ def _with_range_index(data: pa.Table) -> pa.Table:
 
 
 def write_parquet(table: Table, path: Path) -> None:
-    """Write ``table``, keeping the types that its columns had."""
+    """Write ``table`` with the types that its columns had, and with any metadata."""
     columns = [_one_type(typed_column(table, index)) for index in range(len(table.names))]
-    pq.write_table(pa.Table.from_arrays(columns, table.names, metadata=table.metadata), path)
+    data, old = pa.Table.from_arrays(columns, table.names), table.schema or pa.schema([])
+    fields = [old.field(own.name) if own.name in old.names else own for own in data.schema]
+    metadata = dict(old.metadata or {})
+    if b"pandas" in metadata:  # If the columns' labels were numbers, the new ones are not.
+        metadata[b"pandas"] = json.dumps(old.pandas_metadata | {"column_indexes": []}).encode()
+    pq.write_table(pa.Table.from_arrays(columns, schema=pa.schema(fields, metadata)), path)
 
 
 def _one_type(column: Column) -> pa.ChunkedArray:

@@ -48,7 +48,7 @@ class Table:
         row_numbers: Where each row stood in its file, counting from 1 as a spreadsheet does.
         style: The spelling of the text file that it came from; None if its cells have types of their own.
         numbers: The columns that were read as numbers, by position, with declared sentinels left in.
-        metadata: A Parquet file's own metadata.
+        schema: A Parquet file's own, with its metadata and that of its columns.
         units: What a row of units says, by position.
     """
 
@@ -58,7 +58,7 @@ class Table:
     row_numbers: np.ndarray
     style: TextStyle | None = None
     numbers: dict[int, np.ndarray] = field(default_factory=dict)
-    metadata: dict[bytes, bytes] | None = None
+    schema: pa.Schema | None = None
     units: dict[int, str] = field(default_factory=dict)
 
     def __len__(self) -> int:

@@ -1,0 +1,66 @@
+"""A file's places, with the columns, variables and other files that the options name for them."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+import pandas as pd
+
+from torch_muygps.cli.paths import named_file
+from torch_muygps.filling.inputs import covariate_name
+from torch_muygps.filling.places import Places
+from torch_muygps.filling.results import Added
+from torch_muygps.io.messages import quoted
+from torch_muygps.io.tables.labels import Labels
+from torch_muygps.io.units import factor
+
+_BYTES_PER_SAMPLED_CELL = 32
+
+
+class FilePlaces(Places):
+    """Rows or cells that can be written with their results. ``noun`` is what they are called."""
+
+    noun: str
+
+    @abstractmethod
+    def check_writable(self, added: Sequence[str], path: Path | None) -> None:
+        """Refuse, before any long work, what could not be written with results of these names."""
+
+    @abstractmethod
+    def write(self, added: Iterable[Added], stdout: TextIO) -> None:
+        """Write them with the results, to ``--out`` or else to standard output."""
+
+    @abstractmethod
+    def _own(self, name: str) -> tuple[np.ndarray, str]:
+        """A column or variable of the same file, with NaN for what is missing, and its units."""
+
+    def field(self, name: str) -> tuple[np.ndarray, str]:
+        """The same, or a raster file's values at these places."""
+        if (file := named_file(name)) is None:
+            return self._own(name)
+        from torch_muygps.io.rasters.files import RasterFile
+
+        array = RasterFile(file[0]).read(file[1], f"{file[0]}:NAME", _BYTES_PER_SAMPLED_CELL)
+        return self._sampled(array, name), str(array.attrs.get("units", ""))
+
+    def _sampled(self, array: Any, name: str) -> np.ndarray:
+        from torch_muygps.io.rasters.cells import sampled
+
+        return sampled(array, name, self.plane())
+
+    def labels(self, name: str) -> Labels:
+        """A field of labels."""
+        codes, values = pd.factorize(self.field(name)[0], sort=True)
+        return codes, np.array([f"{value:.15g}" for value in values])
+
+    def take_covariates(self) -> None:
+        """Read the covariates, in the model's units. A place that lacks one is left out."""
+        for given in self.roles.covariates:
+            values, units = self.field(given)
+            name = given if covariate_name(given) in self.covariates else covariate_name(given)
+            self.covariates[name] = values * factor(units, self.roles.units.get(given, ""), quoted(given))
+            self.roles = replace(self.roles, units=({given: units} if units else {}) | self.roles.units)
+            self.is_placed = self.is_placed & ~np.isnan(values)
