@@ -60,6 +60,7 @@ nav:
       - validation.md
       - simulation.md
       - rasters.md
+      - gis.md
       - stacks.md
       - command-line.md
       - distributed.md
