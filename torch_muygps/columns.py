@@ -25,20 +25,24 @@ class Columns:
         kinds: ``"number"``, ``"date"`` or ``"duration"``. Empty if all are numbers.
         per_day: How many of the model's units make a day. It is 1 for numbers.
         resolutions: The same for the ticks of the training table.
+        crs: The projection of a GeoDataFrame, whose points are the first two columns.
     """
 
     names: tuple[str, ...] | None = None
     kinds: tuple[str, ...] = ()
     per_day: tuple[int, ...] = ()
     resolutions: tuple[int, ...] = ()
+    crs: str | None = None
 
     @classmethod
     def of(cls, value: Any, name: str, *, in_days: bool = False) -> Self:
         """Those of a training table. Its dates are counted ``in_days``, or else in its own ticks."""
-        columns = _with_times(value := _as_frame(value), name) or []
+        value, crs = _as_frame(value, name, None)
+        columns = _with_times(value, name) or []
         resolutions = tuple(column.per_day if isinstance(column, Times) else 1 for column in columns)
         kinds = tuple(column.kind if isinstance(column, Times) else NUMBER for column in columns)
-        return cls(column_names(value), kinds, (1,) * len(kinds) if in_days else resolutions, resolutions)
+        per_day = (1,) * len(kinds) if in_days else resolutions
+        return cls(column_names(value), kinds, per_day, resolutions, crs)
 
     @classmethod
     def counted_in_days(cls, names: Sequence[str], kinds: Sequence[str]) -> Self:
@@ -48,7 +52,9 @@ class Columns:
 
     def read(self, value: Any, name: str) -> Any:
         """``value`` in the training table's order, with its dates as the model counts them."""
-        value = _as_frame(value)
+        if not self.crs and self.names and _is_geometry(value) and {*self.names} <= {*pd.DataFrame(value)}:
+            value = pd.DataFrame(value)  # The model was built on its columns, and not on its geometry.
+        value = _as_frame(value, name, self.crs)[0]
         if self.names is not None and set(self.names) <= set(column_names(value) or ()):
             value = value[list(self.names)]
         if (columns := _with_times(value, name)) is None:
@@ -97,13 +103,26 @@ def columns_from_record(record: dict[str, Any] | None) -> Columns | None:
 
 def column_names(table: Any) -> tuple[str, ...] | None:
     """A data frame's column names, if they are distinct and all text."""
-    names = tuple(getattr(table, "columns", ()))
+    names = () if _is_geometry(table) else tuple(getattr(table, "columns", ()))
     is_named = names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
     return tuple(map(str, names)) if is_named else None
 
 
-def _as_frame(value: Any) -> Any:
-    return value.to_pandas() if hasattr(type(value), "column_names") else value  # An Arrow table.
+def _is_geometry(value: Any) -> bool:
+    return hasattr(type(value), "total_bounds")
+
+
+def _as_frame(value: Any, name: str, crs: str | None) -> tuple[Any, str | None]:
+    """An Arrow table or geopandas' points as a plain frame, and their projection: ``crs``, or their own."""
+    if hasattr(type(value), "column_names"):
+        return value.to_pandas(), None
+    if not _is_geometry(value):
+        return value, None
+    if (value.geom_type != "Point").any():
+        raise InputError(f"{name} must hold points. Take the centroids of lines or polygons.")
+    points = value.geometry.to_crs(crs) if crs and value.crs else value.geometry
+    others = pd.DataFrame(value).drop(columns=[points.name or 0, "x", "y"], errors="ignore")
+    return pd.concat([points.get_coordinates(), others], axis=1), points.crs and points.crs.to_wkt()
 
 
 def _with_times(value: Any, name: str) -> list[Any] | None:

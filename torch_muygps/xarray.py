@@ -19,7 +19,7 @@ from torch_muygps.filling.inputs import Roles
 from torch_muygps.filling.modelling import Filler, build_model
 from torch_muygps.filling.results import Outputs
 from torch_muygps.filling.totals import totals
-from torch_muygps.io.rasters.axes import input_names, matching_names
+from torch_muygps.io.rasters.axes import input_names, matching_names, stations_of
 from torch_muygps.io.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, finite_values
 from torch_muygps.training.local.fit import FEWEST_POINTS
 
@@ -55,6 +55,7 @@ def fill(
         template: An array or dataset whose coordinates give the grid to predict on. Its values are not read.
             It may have another projection, other units or another calendar.
         mask: True or non-zero where a prediction is wanted. It may lack some dimensions, such as time.
+            A GeoDataFrame's polygons stand for the cells that they cover, even in part.
         max_distance: Cells farther than this from every measured one stay empty. It is measured on the map,
             in the coordinates' units or in degrees of arc, whatever the time or depth.
         covariates: What the values follow linearly: a DataArray or a coordinate's name, a list or dict of
@@ -62,8 +63,9 @@ def fill(
             have a coordinate or variable of that name too.
         noise: Known noise variances: a number, an array or a name. A gap without one gets the typical one.
         groups: The station, track or instrument of each value: an array or a name. A template's cells are
-            of new groups, unless it has that name too.
-        regions: Labels to give totals for, as an array or a name; a list of them; or True for one region.
+            of new groups, unless it has that name too. By default, a coordinate that CF marks as stations.
+        regions: Labels to give totals for, as an array, a name or a GeoDataFrame of polygons; a list of
+            them; or True for one region.
         weights: What a cell stands for in a total: a number, an array, a name, or ``"area"``. By default 1.
         quantiles: 0.9 adds ``q90``, and so on.
         exceed: 50 adds ``above_50``, the chance of a value above 50, and with regions ``size_above_50``.
@@ -90,12 +92,12 @@ def fill(
         raise InputError(f"data has {count} value(s), and error bars need at least {FEWEST_POINTS}.")
     if weights is not None and regions is None:
         raise InputError("weights is for totals. Give regions too, or regions=True for a single one.")
-    named = named_covariates(covariates)
+    named, groups = named_covariates(covariates), stations_of(data) if groups is None else groups
     source.take(named, noise, groups)
     if target is not source:
         target.take_for_template(named, noise, groups)
     known, gaps = source.sample(source.is_known), target.is_placed & np.isnan(target.values)
-    wanted = target.within(gaps, None if mask is None else target.cells.on_these(mask, "mask"), reach, known)
+    wanted = target.within(gaps, None if mask is None else target.mask(mask), reach, known)
     source.require_covariates(source.is_known)
     target.require_covariates(wanted)
     zones = None if regions is None else target.regions(wanted, regions, weights)

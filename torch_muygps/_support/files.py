@@ -27,7 +27,7 @@ def naming_when_full(name: str) -> Iterator[None]:
 def replacing(path: str | os.PathLike[str], sidecars: Sequence[str] = ()) -> Iterator[Path]:
     """Yield a temporary path that replaces ``path`` only if the block ends without an error.
 
-    Files beside it with the suffixes ``sidecars`` describe the old one, and are removed.
+    Files beside it with the suffixes ``sidecars`` are replaced too, or removed if the draft has none.
     """
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -46,5 +46,8 @@ def replacing(path: str | os.PathLike[str], sidecars: Sequence[str] = ()) -> Ite
             os.replace(draft, target)
             for suffix in sidecars:
                 target.with_suffix(suffix).unlink(missing_ok=True)
+                if draft.with_suffix(suffix).exists():
+                    os.replace(draft.with_suffix(suffix), target.with_suffix(suffix))
     finally:
-        draft.unlink(missing_ok=True)
+        for part in (draft, *map(draft.with_suffix, sidecars)):
+            part.unlink(missing_ok=True)

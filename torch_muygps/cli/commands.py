@@ -182,7 +182,7 @@ def _predict(
     if options.totals:  # A mistake in the regions should not wait for the fit.
         from torch_muygps.filling.totals import Regions, totals
 
-        labels = {name: places.labels(name) for name in options.regions or []}
+        labels = {own.heading: own for own in map(places.labels, options.regions or [])}
         weights = places.field(options.weights) if options.weights else (1.0, places.noun)
         regions = Regions.of(places, wanted, labels, weights, quoted(options.weights))
     fitted = model_for(points := places.sample(wanted))
@@ -195,7 +195,7 @@ def _predict(
         table = Table("The totals", [], [], np.arange(regions.codes.max() + 1) + 1)
         report_progress(options, f"Adding up {counted(len(table), 'region')}")
         for heading, column in regions.names.items():
-            table.append(heading, pa.array(column, pa.large_string()))
+            table.append(heading, pa.array(map(str, column), pa.large_string()))
         for heading, column in totals(fitted, places, wanted, regions, outputs).items():
             table.append(heading, column)
         for heading in ("size", "total", "average"):

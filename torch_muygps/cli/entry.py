@@ -18,7 +18,10 @@ from torch_muygps.errors import BackendUnavailableError, InputError, MuyGPWarnin
 from torch_muygps.io.messages import STANDARD_OUTPUT, say
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
-_RASTER_EXTRA = ("xarray", "cf_xarray", "netCDF4", "cftime", "rasterio", "pyproj")
+_EXTRAS = {
+    "raster": ("xarray", "cf_xarray", "netCDF4", "cftime", "rasterio", "pyproj"),
+    "vector": ("geopandas", "pyogrio", "shapely"),
+}
 # The library's advice names its arguments, and here the user has options instead.
 _OPTION_FOR = {
     r"fit\(model, predict_at=X\) trains": "fill and fit --predict-at train",
@@ -52,9 +55,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, NumericalError, BackendUnavailableError) as error:
         return _fail(_in_options(error), 1)
     except ImportError as error:
-        if error.name not in _RASTER_EXTRA:
+        if not (extra := next((name for name, own in _EXTRAS.items() if error.name in own), None)):
             raise
-        return _fail(f"{error.name} is missing: pip install 'torch_muygps[raster]'.", 1)
+        return _fail(f"{error.name} is missing: pip install 'torch_muygps[{extra}]'.", 1)
     except OSError as error:
         if error.filename == STANDARD_OUTPUT:
             _abandon(stdout)

@@ -22,7 +22,7 @@ _EXAMPLES = f"""examples:
   {PROGRAM} demo
   {PROGRAM} fill survey.csv --target temp --inputs lon lat --out filled.csv --plot map.png
   {PROGRAM} fill sst.nc --target sst --mask ocean --out filled.nc
-  {PROGRAM} fill soil.csv --target zinc --inputs x y --covariates dem.tif --out map.tif
+  {PROGRAM} fill points.gpkg --target zinc --covariates dist.tif dem.tif --out map.tif
   {PROGRAM} validate survey.csv --target temp --inputs lon lat
   {PROGRAM} fit survey.csv --target temp --inputs lon lat --out model.pt
   {PROGRAM} predict model.pt --grid 300 200 --out grid.csv
@@ -43,12 +43,12 @@ _USAGE = {
     "demo": "[--plot FILE]",
 }
 _TABLE = (
-    'a text, Parquet or xlsx table, which may be compressed; "-" for standard input; or a NetCDF or '
-    "GeoTIFF raster"
+    'a text, Parquet or xlsx table, which may be compressed; "-" for standard input; points as a '
+    "Shapefile, GeoPackage, GeoJSON or GeoParquet; or a NetCDF or GeoTIFF raster"
 )
 _OUT = (
-    "the result: .csv, .tsv, .parquet or .xlsx, or of a raster or grid also .nc or .tif (default: "
-    "standard output)"
+    "the result: .csv, .tsv, .parquet, .xlsx, .gpkg, .shp or .geojson; of a map also .nc or .tif; or a "
+    "folder for a stack's files (default: standard output)"
 )
 
 
@@ -111,14 +111,15 @@ def _encoding(name: str) -> str:
 
 def _add(group: Any, usage: str, meaning: str, kind: Any = None, **settings: Any) -> None:
     """Add an argument as a manual spells it: "--log", "--out FILE", "--inputs COL..." or "table TABLE"."""
-    flag, *values = usage.removesuffix("...").split()
+    flag, *words = usage.removesuffix("...").split()
+    flags, values = [flag, *filter(str.islower, words)], tuple(filter(str.isupper, words))
     if usage.endswith("..."):
         settings |= {"nargs": "+", "action": "extend"}
     if values[1:]:
-        settings |= {"metavar": tuple(values), "nargs": len(values), "type": kind}
+        settings |= {"metavar": values, "nargs": len(values), "type": kind}
     elif "choices" not in settings:
         settings |= {"metavar": values[0], "type": kind} if values else {"action": "store_true"}
-    group.add_argument(flag, help=meaning, **settings)
+    group.add_argument(*flags, help=meaning, **settings)
 
 
 def _add_columns(parser: argparse.ArgumentParser, *, is_new: bool, fits: bool = True) -> None:
@@ -127,7 +128,7 @@ def _add_columns(parser: argparse.ArgumentParser, *, is_new: bool, fits: bool = 
     add("--target COL", "the values to predict (COL is a name or number, or a raster's variable or band)")
     add("--inputs COL...", "the coordinates, numbers or dates: rows that are near in them are alike")
     add("--covariates COL...", "columns or rasters that the target follows linearly, such as altitude")
-    add("--crs NAME", "the projection of a raster that states none, or of --grid: EPSG:32618")
+    add("--crs NAME", "the projection of a file that states none, or of --grid: EPSG:32618")
     add("--groups COL", "each row's station, track or instrument: its rows share an offset")
     add("--noise-sd COL", "each measurement's known standard deviation")
     add("--noise-variance COL", "the same, as a variance")
@@ -145,12 +146,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     orders = ["ymd", "dmy", "mdy"]
     add("--date-order", "how 01/02/2024 is read; with it, 20240201 is a date too", choices=orders)
     add("--encoding NAME", "a text file's encoding (default: from the file)", _encoding)
-    add("--sheet NAME", "a workbook's sheet (default: the one that has the columns)")
+    add("--sheet --layer NAME", "a workbook's sheet, or a GeoPackage's layer")
 
 
 def _add_region(parser: argparse.ArgumentParser) -> None:
     add = partial(_add, parser.add_argument_group("where to predict (other gaps stay empty)"))
-    add("--mask COL", "only where this column, variable or raster is not zero")
+    add("--mask COL", "only where this column, variable or raster is not zero, or in polygons")
     add("--max-distance D", "only this near to the data: in the inputs' units, or as in 50km", _distance)
 
 
@@ -164,7 +165,7 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
 def _add_totals(parser: argparse.ArgumentParser) -> None:
     add = partial(_add, parser.add_argument_group("totals and averages over regions"))
     add("--totals FILE", "the table to write them to, with their error bars", Path)
-    add("--regions COL...", "each row's region (default: all are one)")
+    add("--regions COL...", "each row's region, or a file of polygons (default: all are one)")
     add("--weights COL", 'each row\'s area or volume; in a raster, "area" works it out (default: 1)')
 
 
@@ -269,6 +270,8 @@ def _parser() -> argparse.ArgumentParser:
         _add_reading(sub)
         _add_region(sub)
         _add_settings(sub, has_intervals=sub not in (fit, simulate))
+    for sub in (fill, fit, validate):
+        _add(sub, "more MORE", "more dated GeoTIFFs", Path, nargs="*", default=[])
     for sub in (fill, predict):
         _add_outputs(sub)
         _add_totals(sub)
@@ -291,7 +294,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     absent += ["inputs", "covariates", "noise_sd", "noise_variance", "limits", "log", "quantiles", "exceed"]
     absent += ["mask", "max_distance", "slices", "crs", "date_order", "target", "plot", "level"]
     absent += ["totals", "regions", "weights", "noise_free"]
-    options = parser.parse_args(arguments, argparse.Namespace(**dict.fromkeys(absent)))
+    options = parser.parse_args(arguments, argparse.Namespace(**dict.fromkeys(absent), more=[]))
     if options.command is None:
         parser.error("name a command: fill, fit, predict, simulate, validate or demo")
     if options.command == "simulate" and _is_model_file(options.table):

@@ -6,10 +6,11 @@ from pathlib import Path
 
 from torch_muygps.cli.options import PROGRAM, UsageError
 from torch_muygps.errors import InputError
-from torch_muygps.io.signatures import raster_format
+from torch_muygps.io.signatures import raster_format, vector_format
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".txt")
 _RASTER_SUFFIXES = (".nc", ".tif", ".tiff")
+VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson")
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
 
@@ -19,25 +20,33 @@ def is_raster_name(path: Path | None) -> bool:
 
 
 def named_file(name: str) -> tuple[Path, str | None] | None:
-    """The raster that an option's value names, and any field of it, as in ``a.nc:depth``."""
+    """The raster or the polygons that an option's value names, and any field of it, as in ``a.nc:depth``."""
     for path, part in ((name, None), name.rpartition(":")[::2]):
-        if raster_format(Path(path)):
+        if raster_format(Path(path)) or vector_format(Path(path)):
             return Path(path), part
     return None
 
 
+def is_folder(options: Namespace) -> bool:
+    """Whether ``--out`` is a folder, which gets a file for each of a stack's."""
+    return bool(options.more and options.out and options.command == "fill" and not options.out.suffix)
+
+
 def check_paths(options: Namespace) -> None:
     """Refuse inputs that are absent, and outputs that could not be written or would replace an input."""
-    given = (options.model, options.table, options.predict_at)
+    given = (options.model, options.table, options.predict_at, *options.more)
     inputs = [path for path in given if path and str(path) != "-"]
     for path in inputs:
         if not path.exists():
             raise InputError(f"{path}: no such file.")
         if path.is_dir():
             raise InputError(f"{path} is a folder, not a file.")
-    is_described = options.model or (options.target and options.inputs) or raster_format(options.table)
-    if options.table and not is_described:
-        needs = "--target and --inputs" + (", or --model" if options.command == "validate" else "")
+    if options.more and any(raster_format(path) != "GeoTIFF" for path in (options.table, *options.more)):
+        raise UsageError("several files must all be GeoTIFFs, each with a date in its name.")
+    has_columns = options.target and (options.inputs or (options.table and vector_format(options.table)))
+    if options.table and not (options.model or has_columns or raster_format(options.table)):
+        needs = "--target" if vector_format(options.table) else "--target and --inputs"
+        needs += ", or --model" if options.command == "validate" else ""
         raise UsageError(
             f'{options.command} needs {needs} for a table. See "{PROGRAM} {options.command} --help".'
         )
@@ -45,12 +54,16 @@ def check_paths(options: Namespace) -> None:
     fields += (options.regions or []) + (options.covariates or [])
     inputs += [file[0] for name in fields if name and (file := named_file(name))]
     formats = {
-        "out": _TABLE_SUFFIXES + _RASTER_SUFFIXES,
+        "out": _TABLE_SUFFIXES + _RASTER_SUFFIXES + VECTOR_SUFFIXES,
         "plot": _PICTURE_SUFFIXES,
         "totals": _TABLE_SUFFIXES,
     }
     for name, suffixes in formats.items():
         if not (path := getattr(options, name)):
+            continue
+        if name == "out" and is_folder(options):
+            for file in [path / own.name for own in inputs] if path.exists() else [path]:
+                _check_output("--out", file, inputs)
             continue
         _check_output(f"--{name}", path, inputs)
         if name == "out" and options.command == "fit":

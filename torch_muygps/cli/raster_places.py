@@ -14,16 +14,16 @@ import xarray as xr
 
 from torch_muygps._support.dates import DATE, from_days
 from torch_muygps._support.files import replacing
-from torch_muygps.cli.file_places import FilePlaces
-from torch_muygps.cli.paths import is_raster_name
+from torch_muygps.cli.file_places import FilePlaces, stated_crs
+from torch_muygps.cli.paths import is_folder, is_raster_name
 from torch_muygps.cli.table_places import TablePlaces
 from torch_muygps.errors import InputError
 from torch_muygps.filling.cells import CellPlaces, cells_for, result_attributes, roles_of
 from torch_muygps.filling.inputs import Roles
 from torch_muygps.filling.results import Added
 from torch_muygps.io.messages import quoted
-from torch_muygps.io.projections import WGS84, direction_of, system
-from torch_muygps.io.rasters.axes import crs_of, horizontal_names, input_names, is_dated
+from torch_muygps.io.projections import WGS84, direction_of
+from torch_muygps.io.rasters.axes import crs_of, horizontal_names, input_names, is_dated, stations_of
 from torch_muygps.io.rasters.cells import Cells, finite_values
 from torch_muygps.io.rasters.files import RasterFile
 from torch_muygps.io.rasters.geotiff import GeoTiffLayout, axis_attributes, projection_coordinate
@@ -48,6 +48,8 @@ class RasterPlaces(CellPlaces, FilePlaces):
             noise = self.field(roles.noise)[0]
             self.refuse(noise < 0, f"{quoted(roles.noise)} is negative, which noise cannot be")
             self.noise = noise**2 if roles.noise_sd else noise
+        if roles.groups and (stations := stations_of(cells.array)):
+            self.take_groups(cells.array[stations], stations)
 
     def _own(self, name: str) -> tuple[np.ndarray, str]:
         if name == "area" and not (self._file and self._file.find(name)):
@@ -62,12 +64,14 @@ class RasterPlaces(CellPlaces, FilePlaces):
         return super()._sampled(array, name)
 
     def labels(self, name: str) -> Labels:
-        """Also one of the axes."""
+        """Also one of the axes, or the stations."""
+        if name == self.roles.groups and self.groups is not None:
+            return Labels(*pd.factorize(self.groups))._replace(heading=name)
         if name not in self.roles.inputs:
             return super().labels(name)
         axis = self.roles.inputs.index(name)
         codes, values = pd.factorize(self.sample(np.ones(len(self.values), bool)).sites[:, axis], sort=True)
-        return codes, np.array([self.roles.spelled(axis, value) for value in values])
+        return Labels(codes, np.array([self.roles.spelled(axis, value) for value in values]), name)
 
     def _as_table(self) -> TablePlaces:
         rows = self._measurements(np.ones(len(self.values), bool))
@@ -76,7 +80,7 @@ class RasterPlaces(CellPlaces, FilePlaces):
     def check_writable(self, added: Sequence[str], path: Path | None) -> None:
         if path is None:
             raise InputError(f"{self.source} is a raster: name the result with --out, such as filled.tif.")
-        if not is_raster_name(path):
+        if not is_raster_name(path) and not is_folder(self._options):
             self._as_table().check_writable(added, path)
         elif path.suffix.lower() != ".nc":
             GeoTiffLayout(self.cells, len(added))
@@ -88,7 +92,7 @@ class RasterPlaces(CellPlaces, FilePlaces):
 
     def write(self, added: Iterable[Added], stdout: TextIO) -> None:
         path, origin, level = self._options.out, self.cells.array, self._options.level
-        if not is_raster_name(path):
+        if not is_raster_name(path) and not is_folder(self._options):
             measured = [] if np.isnan(self.values).all() else [Added(self.roles.name, "", self.values)]
             return self._as_table().write([*measured, *added], stdout)
         is_own = self.is_known.any()
@@ -103,8 +107,13 @@ class RasterPlaces(CellPlaces, FilePlaces):
         if path.suffix.lower() == ".nc":
             with replacing(path) as draft:
                 write_netcdf(variables, origin, draft)
-        else:
+        elif not is_folder(self._options):
             GeoTiffLayout(self.cells, len(variables)).write(variables, path)
+        else:
+            path.mkdir(exist_ok=True)
+            for at, file in enumerate((self._options.table, *self._options.more)):
+                day = {name: array.isel(time=at) for name, array in variables.items()}
+                GeoTiffLayout(self.cells, len(day)).write(day, path / file.name)
 
 
 def read_raster_places(
@@ -113,18 +122,20 @@ def read_raster_places(
     """Read the target of the raster at ``path``; or, without one, only its grid."""
     if (options.groups or options.sheet) and path == options.table:
         raise InputError(f"--groups and --sheet are for tables, and {path} is a raster.")
-    file = RasterFile(path)
-    is_lone = not options.target and len(file.names) == 1
-    wanted = None if is_lone else roles.target if has_target else file.find(roles.target) or file.largest()
+    file = RasterFile(path, *(options.more if path == options.table else []))
+    if has_target:
+        wanted = roles.target if options.target or not file.whole else None
+    else:
+        wanted = file.find(roles.target) or file.largest()
+        wanted = file.whole if DATE in roles.kinds and file.whole else wanted if wanted in file.names else "1"
     array = file.read(wanted, "--target")
     if options.crs and not options.grid and (path == options.table or not crs_of(array)):
-        own = crs_of(array) or (WGS84 if horizontal_names(array)[1] else options.crs)
-        if not system(own).equals(system(options.crs), ignore_axis_order=True):
-            raise InputError(f"{path} is in {system(own).name}. --crs is for one that states no projection.")
-        array = array if crs_of(array) else array.assign_coords(projection_coordinate(own))
+        own = WGS84 if horizontal_names(array)[1] else None
+        crs = stated_crs(str(path), crs_of(array) or own, options.crs)
+        array = array if crs_of(array) else array.assign_coords(projection_coordinate(str(crs)))
     if trains:
         cells = Cells.of(array, roles.inputs or None, roles.lonlat or None)
-        roles = roles_of(cells, roles)
+        roles = replace(roles_of(cells, roles), groups=stations_of(array))
     else:
         cells = _cells_for_model(array, roles, path)
     if not has_target:

@@ -63,7 +63,7 @@ def places_to_predict(roles: Roles, data: Sample, options: Namespace) -> FilePla
 
 def places_to_fill(data: FilePlaces, options: Namespace) -> FilePlaces:
     """The data's own places; or, for a map from points, the cells of the first covariate raster."""
-    files = [file[0] for file in map(named_file, data.roles.covariates) if file]
+    files = [file[0] for file in map(named_file, data.roles.covariates) if file and raster_format(file[0])]
     if files and isinstance(data, TablePlaces) and is_raster_name(options.out):
         roles = replace(data.roles, noise_sd=None, noise_variance=None)
         return read_places(files[0], roles, options, has_target=False, trains=False)

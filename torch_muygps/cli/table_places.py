@@ -13,7 +13,8 @@ import pyarrow as pa
 
 from torch_muygps._support.dates import DATE, from_days
 from torch_muygps.cli.file_places import FilePlaces
-from torch_muygps.cli.paths import is_raster_name, named_file
+from torch_muygps.cli.paths import VECTOR_SUFFIXES, is_raster_name, named_file
+from torch_muygps.cli.points import read_placed_table
 from torch_muygps.errors import InputError
 from torch_muygps.filling.inputs import ZONED, Roles, Sample
 from torch_muygps.filling.results import Added
@@ -21,7 +22,7 @@ from torch_muygps.io.limits import MAX_LONGITUDE
 from torch_muygps.io.messages import quoted, warn
 from torch_muygps.io.projections import Plane
 from torch_muygps.io.tables.dates import read_dates
-from torch_muygps.io.tables.formats import check_writable, read_table, write_table
+from torch_muygps.io.tables.formats import check_writable, write_table
 from torch_muygps.io.tables.header import find_column, folded
 from torch_muygps.io.tables.labels import Labels, read_labels
 from torch_muygps.io.tables.numbers import read_numbers
@@ -65,6 +66,8 @@ class TablePlaces(FilePlaces):
                 pa.array(stamps.astype("M8[D]"), mask=gaps) if is_daily else pa.array(stamps, kind, mask=gaps)
             )
             table.append(name, cells)
+        if roles.groups and rows.groups is not None:
+            table.append(roles.groups, pa.array(rows.groups))
         return cls(table, rows, roles, options, {})
 
     def _measurements(self, chosen: np.ndarray) -> Sample:
@@ -89,7 +92,8 @@ class TablePlaces(FilePlaces):
         if named_file(name):
             return super().labels(name)
         column = self._table.columns[find_column(self.source, self._table.names, name)]
-        return pd.factorize(read_labels(column, self._options.missing))
+        codes, names = pd.factorize(read_labels(column, self._options.missing))
+        return Labels(codes, names, name)
 
     def describe(self, chosen: np.ndarray) -> str:
         return self._table.describe_rows(chosen)
@@ -100,12 +104,32 @@ class TablePlaces(FilePlaces):
                 f"--out {path}: the rows of {self.source} are no raster. To map them, give a raster among "
                 "--covariates, or fit a model and then use predict --grid."
             )
+        self._add_points(path)
         check_writable(self._table, added, path)
 
+    def _add_points(self, path: Path | None) -> None:
+        if path and path.suffix.lower() in VECTOR_SUFFIXES and self._table.shapes is None:
+            from torch_muygps.io.vectors.files import points_at
+
+            self._table.shapes = points_at(self.plane())
+
     def write(self, added: Iterable[Added], stdout: TextIO) -> None:
+        table, path = self._table, self._options.out
+        self._add_points(path)
         for name, _, values in (part for result in added for part in result.one_by_one()):
-            self._table.append(name, values)
-        write_table(self._table, self._options.out or stdout.buffer, progress=self._options.progress)
+            table.append(name, values)
+        suffix = path and path.suffix.lower()
+        if table.shapes is not None and not (table.schema and suffix == ".parquet"):
+            from torch_muygps.io.vectors.files import write_features
+
+            if suffix in (*VECTOR_SUFFIXES, ".parquet"):
+                return write_features(table, path)
+            text = pa.array(table.shapes.to_wkt(rounding_precision=-1))
+            if table.schema:
+                table.columns[table.names.index(table.shapes.name)] = pa.chunked_array([text])
+            else:
+                table.append(table.shapes.name, text)
+        write_table(table, path or stdout.buffer, progress=self._options.progress)
 
 
 def read_table_places(
@@ -116,15 +140,12 @@ def read_table_places(
     A table that trains a model needs the noise of every value. Others may leave out the whole column.
     """
     covariates = [name for name in roles.covariates if not named_file(name)]
-    placing = [*roles.inputs, *covariates]
-    names = [*placing, *([roles.target] if has_target else [])]
+    names = [*covariates, *([roles.target] if has_target else [])]
     names += [options.truth] if options.truth and not named_file(options.truth) else []
     if roles.noise and (trains or (options.model and (options.noise_sd or options.noise_variance))):
         names.append(roles.noise)
-    if options.crs and not options.grid and not is_raster_name(options.out):
-        raise InputError("--crs is for a raster: end --out in .nc or .tif.")
-    settings = {"missing": options.missing, "encoding": options.encoding, "progress": options.progress}
-    table = read_table(path, names, sheet=options.sheet if path == options.table else None, **settings)
+    written, table, roles, frame = read_placed_table(path, roles, names, options, trains)
+    placing, names = [*roles.inputs, *covariates], [*roles.inputs, *names]
     if roles.noise and roles.noise not in names and folded(roles.noise) in map(folded, table.names):
         names.append(roles.noise)
     indices = [find_column(table.source, table.names, name) for name in names]
@@ -153,6 +174,10 @@ def read_table_places(
         if np.isnan(columns[name]).all():
             raise InputError(f"{table.source}: column {quoted(name)} has no values.")
     units = {name: table.units[index] for name, index in index_of.items() if table.units.get(index)}
+    if frame.crs and not trains:
+        x, y = (roles.inputs[place] for place in roles.east_north)
+        columns[x], columns[y] = frame.to(roles.frame("the model"), columns[x], columns[y])
+        units |= {x: "", y: ""}
     for name, kind in zip(roles.inputs, roles.kinds, strict=True):
         if kind != DATE and name in units:
             columns[name] = columns[name] * factor(units[name], roles.units.get(name, ""), quoted(name))
@@ -177,7 +202,7 @@ def read_table_places(
         _read_groups(table, roles, options, index_of.get(roles.target), trains),
         table.row_numbers,
     )
-    places = TablePlaces(table, sample, replace(roles, units=units | roles.units), options, columns)
+    places = TablePlaces(written, sample, replace(roles, units=units | roles.units), options, columns)
     if roles.noise and noise is not None:
         refuse(roles.noise, noise < 0, "is negative, which noise cannot be")
         if trains:

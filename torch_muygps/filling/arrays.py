@@ -5,7 +5,6 @@ from itertools import chain, count
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from torch_muygps.errors import InputError
@@ -14,8 +13,6 @@ from torch_muygps.filling.inputs import Roles
 from torch_muygps.filling.totals import Regions
 from torch_muygps.io.rasters.axes import matching_names
 from torch_muygps.io.rasters.cells import Cells
-from torch_muygps.io.rasters.values import values_of
-from torch_muygps.io.tables.labels import label_text
 
 
 def named_covariates(covariates: Any) -> dict[str, xr.DataArray | str]:
@@ -46,8 +43,7 @@ class ArrayPlaces(CellPlaces):
             self.refuse(self.noise < 0, "noise is negative, which a variance cannot be")
             self.refuse(np.isnan(self.noise) & self.is_known, "it has a value, but noise is missing")
         if groups is not None:
-            codes, labels = self._labels(groups, "groups")
-            self.groups = np.array([*map(label_text, labels), None], object)[codes]
+            self.take_groups(self._labels(groups, "groups"), "groups")
 
     def take_for_template(self, covariates: dict[str, Any], noise: Any, groups: Any) -> None:
         """The same for a template. An array that goes by position describes the data, and not these cells."""
@@ -65,13 +61,26 @@ class ArrayPlaces(CellPlaces):
         for name, column in self.covariates.items():
             self.refuse(np.isnan(column) & chosen, f"{name} is missing. Fill it, or leave such cells out")
 
+    def mask(self, given: Any) -> np.ndarray:
+        """An array's values on these cells, or which of them some polygons cover."""
+        if not hasattr(given, "total_bounds"):
+            return self.cells.on_these(given, "mask")
+        from torch_muygps.io.vectors.polygons import polygon_mask
+
+        return polygon_mask(given, "mask", self.plane())
+
     def regions(self, wanted: np.ndarray, regions: Any, weights: Any) -> Regions:
         """Labels that name a dimension keep it. Others lie along ``region``, ``region2`` and so on."""
         dims, labels = self.cells.array.dims, {}
         free = (name for name in chain(["region"], map("region{}".format, count(2))) if name not in dims)
         for value in [] if regions is True else regions if isinstance(regions, list | tuple) else [regions]:
             name = value if isinstance(value, str) and value in dims else next(free)
-            labels[name] = self._labels(value, "regions")
+            if hasattr(value, "total_bounds"):
+                from torch_muygps.io.vectors.polygons import polygon_labels
+
+                labels[name] = polygon_labels(value, "regions", self.plane())
+            else:
+                labels[name] = self.labels_of(self._labels(value, "regions"), "regions")
         if isinstance(weights, str) and weights == "area" and not self._has(weights):
             return Regions.of(self, wanted, labels, (self.cells.areas(), self.cells.area_units()), "weights")
         units = getattr(self._array(weights, "weights"), "attrs", {}).get("units", "")
@@ -94,14 +103,7 @@ class ArrayPlaces(CellPlaces):
         self.refuse(np.isinf(values), f"{name} is infinite")
         return values
 
-    def _labels(self, value: Any, name: str) -> tuple[np.ndarray, pd.Index]:
-        """Each cell's code, or -1 where its label is missing, and the label of each code."""
+    def _labels(self, value: Any, name: str) -> Any:
         if not isinstance(given := self._array(value, name), xr.DataArray) and not getattr(given, "ndim", 0):
             raise InputError(f"{name} must be an array of labels or a name, not {type(value).__name__}.")
-        array = given if isinstance(given, xr.DataArray) else xr.DataArray(given)
-        codes, labels = pd.factorize(array.values.ravel(), sort=True)
-        if array.dtype.kind in "iuf":
-            codes[np.isnan(values_of(array, name))] = -1
-        coded = xr.DataArray(codes.reshape(array.shape), array.coords, array.dims)
-        flat = self._numbers(coded if isinstance(given, xr.DataArray) else coded.values, name)
-        return np.nan_to_num(flat, nan=-1).astype(np.int64), pd.Index(labels)
+        return given

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from torch_muygps._support.dates import DATE
@@ -15,6 +16,8 @@ from torch_muygps.io.messages import counted, warn
 from torch_muygps.io.projections import WGS84, Frame, Plane
 from torch_muygps.io.rasters.axes import horizontal_names, projection_of, read_axis, roles_in
 from torch_muygps.io.rasters.cells import Cells
+from torch_muygps.io.rasters.values import values_of
+from torch_muygps.io.tables.labels import Labels, label_text
 from torch_muygps.io.units import factor, measure
 
 
@@ -38,6 +41,21 @@ class CellPlaces(Places):
 
     def plane(self) -> Plane:
         return self.cells.plane(self.source)
+
+    def labels_of(self, given: Any, name: str) -> Labels:
+        """An array's labels on these cells."""
+        array = given if isinstance(given, xr.DataArray) else xr.DataArray(given)
+        codes, labels = pd.factorize(array.values.ravel(), sort=True)
+        if array.dtype.kind in "iuf":
+            codes[np.isnan(values_of(array, name))] = -1
+        coded = xr.DataArray(codes.reshape(array.shape), array.coords, array.dims)
+        flat = self.cells.on_these(coded if array is given else coded.values, name)
+        return Labels(np.nan_to_num(flat, nan=-1).astype(np.int64), pd.Index(labels))
+
+    def take_groups(self, given: Any, name: str) -> None:
+        """Make an array's labels the groups."""
+        labels = self.labels_of(given, name)
+        self.groups = np.array([*map(label_text, labels.names), None], object)[labels.codes]
 
     def describe(self, chosen: np.ndarray) -> str:
         site, roles = self._inputs.sites(np.arange(len(chosen)) == chosen.argmax())[0], self.roles

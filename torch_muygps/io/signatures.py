@@ -1,6 +1,8 @@
 """Naming a file that is no table, from its first bytes."""
 
+import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from torch_muygps.errors import InputError
@@ -12,6 +14,8 @@ _PACKED = "Unpack it first"
 _SPREADSHEET = "Save it as plain .xlsx or as .csv"
 
 _TIFF, _CDF, _HDF5 = rb"II[*+]\x00|MM\x00[*+]", rb"CDF[\x01\x02\x05]", rb"\x89HDF"
+_SHAPEFILE, _SQLITE = rb"\x00\x00\x27\x0a", rb"SQLite format 3\x00"
+_GEOJSON = rb'(\xef\xbb\xbf)?\s*\{.*"(FeatureCollection|Feature|(Multi)?Polygon)"'
 _NEVER_A_TABLE = {
     _TIFF: ("a TIFF or GeoTIFF raster", _OWN_FILE),
     _CDF: ("a NetCDF file", _OWN_FILE),
@@ -21,8 +25,8 @@ _NEVER_A_TABLE = {
     rb"(?i:ncols +\d+\s+nrows +\d+\s)": ("an Esri ASCII grid", _RASTER),
     rb"DSAA\s+\d+ +\d+\s|DSRB\x04": ("a Surfer grid", _RASTER),
     rb"SIMPLE  = ": ("a FITS file", _EXPORT),
-    rb"\x00\x00\x27\x0a": ("a shapefile", _EXPORT),
-    rb"SQLite format 3\x00": ("a GeoPackage or another SQLite database", _EXPORT),
+    _SHAPEFILE: ("a shapefile", _OWN_FILE),
+    _SQLITE: ("a GeoPackage or another SQLite database", _OWN_FILE),
     rb"\x03.[\x01-\x0c][\x01-\x1f]...\x00": ("a dBASE file", _EXPORT),
     rb"LASF.{20}\x01": ("a LAS point cloud", _EXPORT),
     rb"MATLAB \d\.\d MAT-file": ("a MATLAB file", _EXPORT),
@@ -52,17 +56,31 @@ _ZIP_MEMBERS = {
     r"word/document\.xml": ("a Word document", _EXPORT),
     r".*/data\.pkl": ("a saved model", "Give a table here"),
     r".*\.npy": ("a NumPy archive", _EXPORT),
-    r".*\.shp": ("a zipped shapefile", _EXPORT),
+    r".*\.shp": ("a zipped shapefile", _OWN_FILE),
 }
+
+
+def _format(path: Path | None, marks: dict[str, bytes]) -> str | None:
+    if path is None or not os.path.isfile(path):  # A pipe can be read only once.
+        return None
+    with path.open("rb") as file:
+        start = file.read(4096)
+    return next((name for name, mark in marks.items() if re.match(mark, start, re.DOTALL)), None)
 
 
 def raster_format(path: Path | None) -> str | None:
     """``"GeoTIFF"`` or ``"NetCDF"``, if the file's content is that."""
-    if path is None or not path.is_file():  # A pipe can be read only once.
-        return None
-    with path.open("rb") as file:
-        start = file.read(4)
-    return "GeoTIFF" if re.match(_TIFF, start) else "NetCDF" if re.match(_CDF + b"|" + _HDF5, start) else None
+    return _format(path, {"GeoTIFF": _TIFF, "NetCDF": _CDF + b"|" + _HDF5})
+
+
+def vector_format(path: Path) -> str | None:
+    """The same for a file of points or polygons."""
+    if _format(path, {"Parquet": b"PAR1"}):
+        import pyarrow.parquet as pq
+
+        with suppress(ValueError, OSError):  # The table reader says what is wrong.
+            return "GeoParquet" if b"geo" in (pq.read_schema(path).metadata or {}) else None
+    return _format(path, {"Shapefile": _SHAPEFILE, "GeoPackage": _SQLITE, "GeoJSON": _GEOJSON})
 
 
 def refuse_other_format(source: str, content: bytes, *, reading_failed: bool = False) -> None:

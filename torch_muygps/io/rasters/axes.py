@@ -121,6 +121,12 @@ def horizontal_names(array: xr.DataArray) -> tuple[list[Hashable], bool]:
     return (plane, is_lonlat(crs_of(array))) if len(plane) == 2 else ([], False)
 
 
+def stations_of(array: xr.DataArray) -> str | None:
+    """The coordinate that names the stations of a CF file of time series."""
+    names = array.coords.to_dataset().cf.cf_roles.get("timeseries_id", [])
+    return next((str(name) for name in names if array[name].size > 1), None)
+
+
 def input_names(array: xr.DataArray) -> tuple[list[Hashable], bool]:
     """The coordinates along which ``array`` varies, east and north first, and whether those are angles."""
     names, lonlat = horizontal_names(array)
@@ -139,7 +145,7 @@ def input_names(array: xr.DataArray) -> tuple[list[Hashable], bool]:
     if len(spanned) == 1 and not set(others) & set(dated):  # Each point of a track has its own time.
         others += [name for name in dated if spanned <= {*array[name].dims}][:1]
     depth = roles_in(array).get("vertical")  # And its own depth.
-    if depth and array.ndim == len(spanned) == 1:
+    if depth and array.ndim == len(spanned) == 1 and not stations_of(array):
         others += [depth] if len(np.unique(array[depth])) > 1 else []
     return [*names, *sorted(others, key=dated.__contains__)], lonlat
 

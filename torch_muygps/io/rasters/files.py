@@ -16,18 +16,20 @@ from torch_muygps.io.tables.table import check_memory
 
 
 class RasterFile:
-    """A NetCDF or GeoTIFF file, whose variables or bands are picked by name, or bands by number."""
+    """A NetCDF file or GeoTIFF files, whose variables or bands are picked by name, or bands by number."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *more: Path) -> None:
         self.path, self.is_tiff = path, raster_format(path) == "GeoTIFF"
-        self._file = GeoTiff(path) if self.is_tiff else NetCdf(path)
+        self._file = GeoTiff(path, *more) if self.is_tiff else NetCdf(path)
         self.names = self._file.names
+        lone = self.names if len(self.names) == 1 else {*self._file.shapes} - {*self.names}
+        self.whole = next(iter(lone), None)  # What is read if no name is given: the only field, or a stack.
         if not self.names:
             raise InputError(f"{path} has no variable that holds a field of numbers.")
 
     def find(self, name: str) -> str | None:
         """The file's own spelling of ``name``, if it has such a field."""
-        found = [own for own in self.names if own == name] or [
+        found = [own for own in self._file.shapes if own == name] or [
             own for own in self.names if folded(name) in (folded(own), folded(own.rpartition("/")[2]))
         ]
         if not found and self.is_tiff and name.isdecimal() and 1 <= int(name) <= len(self.names):
@@ -39,7 +41,7 @@ class RasterFile:
 
     def read(self, name: str | None, option: str, cell_bytes: int = BYTES_PER_CELL) -> xr.DataArray:
         """The field that ``option`` names, or the only one. Its size is checked first."""
-        own = self.find(name) if name else self.names[0] if len(self.names) == 1 else None
+        own = self.find(name) if name else self.whole
         if own is None:
             kind = "band" if self.is_tiff else "variable"
             cause = f"has no {kind} {quoted(name)}" if name else f"has {len(self.names)} {kind}s"

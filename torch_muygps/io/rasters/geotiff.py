@@ -1,9 +1,11 @@
 """GeoTIFF files."""
 
 import itertools
+import re
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,12 @@ from torch_muygps.io.rasters.cells import Cells
 
 _UNEVEN = 0.05  # As a share of a pixel.
 _MOST_BANDS = 65_535
+_DATES = {
+    "%Y%m%d%H%M": r"(\d{4})([-_.]?)(\d\d)\2(\d\d)[T ](\d\d):?(\d\d)",
+    "%Y%m%d": r"(\d{4})([-_.]?)(\d\d)\2(\d\d)(?!\d)",
+    "%Y%j": r"(?:A|doy)(\d{7})(?!\d)",  # MODIS counts the days of the year.
+}
+STACK = "value"  # What a stack of bands is called.
 
 
 @contextmanager
@@ -46,25 +54,55 @@ def axis_attributes(crs: str | None) -> list[dict[str, str]]:
     return [described.get(axis, {"axis": axis}) | units for axis in "XY"]
 
 
-class GeoTiff:
-    """A file's bands. ``names`` are their descriptions, or else band1, band2 and so on."""
+def date_in(name: str) -> datetime | None:
+    """The first date in a file's or a band's name."""
+    for form, pattern in _DATES.items():
+        for match in re.finditer(r"(?<!\d)" + pattern, name):
+            with suppress(ValueError):
+                return datetime.strptime(re.sub(r"\D", "", match[0]), form)
+    return None
 
-    def __init__(self, path: Path) -> None:
-        self._path, self.names = path, list[str]()
-        with _quietly(path), rasterio.open(path) as file:
+
+class GeoTiff:
+    """The bands of a file, or of several with dates in their names.
+
+    Attributes:
+        names: The bands' descriptions, or else band1, band2 and so on.
+        shapes: The shape of each, and of a ``STACK`` if the bands are named by dates.
+    """
+
+    def __init__(self, *paths: Path) -> None:
+        self._paths, self.names = paths, list[str]()
+        with _quietly(paths[0]), rasterio.open(paths[0]) as file:
             for number, text in enumerate(file.descriptions, 1):
                 self.names.append(f"{text}_{number}" if text in self.names else text or f"band{number}")
-            self.shapes = dict.fromkeys(self.names, file.shape)
+            shape, labels = file.shape, [path.name for path in paths] if paths[1:] else file.descriptions
+        self.shapes = dict.fromkeys(self.names, (len(paths), *shape) if paths[1:] else shape)
+        self._dates = dates = [date_in(label or "") for label in labels]
+        undated = [name for name, own in zip(labels, dates, strict=True) if not own or dates.count(own) > 1]
+        if undated and paths[1:]:
+            raise InputError(f"{undated[0]} needs a date of its own in its name, such as 2024-05-04.")
+        if not undated and len(paths) == 1 < len(labels):
+            self.shapes[STACK] = (len(labels), *shape)
 
     def read(self, name: str) -> xr.DataArray:
-        """One band, unpacked, with NaN where it has no data."""
-        return _read_band(self._path, self.names.index(name)).rename(name)
+        """One band or a stack, unpacked, with NaN where it has no data."""
+        bands = [self.names.index(name)] if name in self.names else range(len(self.names))
+        first, *rest = (_read_band(path, band) for path in self._paths for band in bands)
+        for path, band in zip(self._paths[1:], rest, strict=False):
+            if not band.coords.identical(first.coords) or band.attrs != first.attrs:
+                raise InputError(f"{path} differs from {self._paths[0]} in its grid, projection or units.")
+        if not rest:
+            return first.rename(name)
+        stack = xr.concat([first, *rest], "time", coords="minimal", compat="override", join="override")
+        stack.encoding = first.encoding
+        return stack.assign_coords(time=self._dates).rename(STACK if date_in(name) else name)
 
 
 def _read_band(path: Path, band: int) -> xr.DataArray:
     with _quietly(path), rasterio.open(path) as file:
-        if "complex" in file.dtypes[band]:
-            raise InputError(f"{path} holds complex numbers.")
+        if band >= file.count or "complex" in file.dtypes[band]:
+            raise InputError(f"{path} has no band {band + 1} of real numbers.")
         stored = file.read(band + 1, masked=True)
         values = stored.astype(np.result_type(stored.dtype, np.float32)).filled(np.nan)
         # GDAL's mask takes only one of these into account.
@@ -97,7 +135,7 @@ class GeoTiffLayout:
         if frame.crs and system(frame.crs).is_geographic and system(frame.crs).is_derived:
             raise InputError("A GeoTIFF cannot state a rotated pole. Write NetCDF instead.")
         if "geotiff" in array.encoding:
-            (place, self._tags), self._dims = array.encoding["geotiff"], array.dims
+            (place, self._tags), self._dims = array.encoding["geotiff"], array.dims[-2:]
             self._place = {"crs": crs_of(array)} | place
             return
         axes, sides = [cells.axes[place] for place in cells.map_axes], []

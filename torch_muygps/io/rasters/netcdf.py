@@ -47,11 +47,12 @@ class NetCdf:
             words = " ".join(str(getattr(variable, key, "")) for key in ("coordinates", "grid_mapping"))
             array = xr.DataArray(field := _variable(variable), name=variable.name)
             array = _placed(array, group, [*variable.dimensions, *words.replace(":", " ").split()])
+            others = [own for own in group.variables.values() if {*own.dimensions} & {*array.dims}]
+            implied = [own.name for own in others if getattr(own, "cf_role", "") == "timeseries_id"]
             # Many files do not list their coordinates.
             if not horizontal_names(array)[0] and {*array.squeeze().dims} - {*array.coords}:
-                others = [own for own in group.variables.values() if {*own.dimensions} & {*array.dims}]
-                implied = [own.name for own in others if _is_horizontal(own) and own is not variable]
-                array = _placed(array, group, implied)
+                implied += [own.name for own in others if _is_horizontal(own) and own is not variable]
+            array = _placed(array, group, implied)
         array.encoding = field.encoding | {"netcdf": (self._path, name.rpartition("/")[0])}
         return array
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -11,7 +11,19 @@ from torch_muygps.io.tables.cells import MISSING_WORDS
 from torch_muygps.io.tables.table import Column, as_text
 
 _WHOLE = re.compile(r"^(-?\d+)[.,]0$")
-Labels = tuple[np.ndarray, Any]  # Each place's code, or -1 for none, and the label of each code.
+
+
+class Labels(NamedTuple):
+    """Each place's ``code``, or -1 for none, the ``names`` of the codes, and what a column of them is called.
+
+    Polygons may overlap or cut a cell, so each of their codes comes with a place, and with a share of it.
+    """
+
+    codes: np.ndarray
+    names: Any
+    heading: str = ""
+    places: np.ndarray | None = None
+    shares: Any = 1.0
 
 
 def label_text(label: object) -> str:

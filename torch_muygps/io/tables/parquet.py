@@ -55,15 +55,19 @@ def _with_range_index(data: pa.Table) -> pa.Table:
     return data.append_column(field, column).replace_schema_metadata(metadata)
 
 
-def write_parquet(table: Table, path: Path) -> None:
-    """Write ``table`` with the types that its columns had, and with any metadata."""
+def as_arrow(table: Table) -> pa.Table:
+    """``table`` with the types that its columns had, and with any metadata."""
     columns = [_one_type(typed_column(table, index)) for index in range(len(table.names))]
     data, old = pa.Table.from_arrays(columns, table.names), table.schema or pa.schema([])
     fields = [old.field(own.name) if own.name in old.names else own for own in data.schema]
     metadata = dict(old.metadata or {})
     if b"pandas" in metadata:  # If the columns' labels were numbers, the new ones are not.
         metadata[b"pandas"] = json.dumps(old.pandas_metadata | {"column_indexes": []}).encode()
-    pq.write_table(pa.Table.from_arrays(columns, schema=pa.schema(fields, metadata)), path)
+    return pa.Table.from_arrays(columns, schema=pa.schema(fields, metadata))
+
+
+def write_parquet(table: Table, path: Path) -> None:
+    pq.write_table(as_arrow(table), path)
 
 
 def _one_type(column: Column) -> pa.ChunkedArray:

@@ -50,6 +50,7 @@ class Table:
         numbers: The columns that were read as numbers, by position, with declared sentinels left in.
         schema: A Parquet file's own, with its metadata and that of its columns.
         units: What a row of units says, by position.
+        shapes: The rows' geometry, as a GeoSeries, if they have one.
     """
 
     source: str
@@ -60,6 +61,7 @@ class Table:
     numbers: dict[int, np.ndarray] = field(default_factory=dict)
     schema: pa.Schema | None = None
     units: dict[int, str] = field(default_factory=dict)
+    shapes: Any = None
 
     def __len__(self) -> int:
         return len(self.row_numbers)

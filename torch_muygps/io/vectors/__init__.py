@@ -1,0 +1,1 @@
+"""Points and polygons, and their files. It needs the ``vector`` extra."""
