@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -12,9 +13,22 @@ from torch_muygps.io.tables.table import Column, as_text
 _WHOLE = re.compile(r"^(-?\d+)[.,]0$")
 
 
+class Labels(NamedTuple):
+    """Each place's ``code``, or -1 for none, the ``names`` of the codes, and what a column of them is called.
+
+    Polygons may overlap or cut a cell, so each of their codes comes with a place, and with a share of it.
+    """
+
+    codes: np.ndarray
+    names: Any
+    heading: str = ""
+    places: np.ndarray | None = None
+    shares: Any = 1.0
+
+
 def label_text(label: object) -> str:
     """Spell a label so that 7 and 7.0 are one, as programs write a number either way. 007 is another."""
-    return _WHOLE.sub(r"\1", str(label).strip())
+    return _WHOLE.sub(r"\1", re.sub(r"\s", " ", str(label)).strip())
 
 
 def read_labels(column: Column, missing: Sequence[str]) -> np.ndarray:
