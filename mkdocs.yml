@@ -62,6 +62,7 @@ nav:
       - rasters.md
       - gis.md
       - stacks.md
+      - covariates.md
       - command-line.md
       - distributed.md
   - Other models:

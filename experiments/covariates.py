@@ -83,12 +83,18 @@ def by_gpboost(task: Task) -> dict[str, Any]:
 
     X, y, test = task.X.to_numpy(), task.y.to_numpy(), task.fold == 0
     columns, start = pd.get_dummies(task.covariates).to_numpy(float), time.process_time()
-    process = gpboost.GPModel(gp_coords=X[~test], cov_function="exponential", gp_approx="vecchia", num_neighbors=20)
+    process = gpboost.GPModel(
+        gp_coords=X[~test], cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+    )
     settings = {"learning_rate": 0.1, "num_leaves": 31, "verbose": -1}
     booster = gpboost.train(settings, gpboost.Dataset(columns[~test], y[~test]), 150, gp_model=process)
     seconds = time.process_time() - start
     mean = booster.predict(columns[test], gp_coords_pred=X[test], pred_latent=False)["response_mean"]
-    return {"method": "GPBoost", "CPU seconds": round(seconds), "RMSE": float(np.sqrt(np.mean((mean - y[test]) ** 2)))}
+    return {
+        "method": "GPBoost",
+        "CPU seconds": round(seconds),
+        "RMSE": float(np.sqrt(np.mean((mean - y[test]) ** 2))),
+    }
 
 
 def main() -> None:
@@ -100,7 +106,10 @@ def main() -> None:
         with warnings.catch_warnings(action="ignore"):
             rmse, covered, seconds, model = scored(task._replace(fold=-task.fold) if args.quick else task)
         ours = {"task": name, "rows": len(task.y), "covariates": task.covariates.shape[1], "RMSE": rmse}
-        rows.append(ours | {"95% coverage": round(covered, 3), "best other": method, "RMSE / its": round(rmse / theirs, 3)})
+        rows.append(
+            ours
+            | {"95% coverage": round(covered, 3), "best other": method, "RMSE / its": round(rmse / theirs, 3)}
+        )
         if name == "floodplain zinc":
             write_picture(args, "effects", analysis.effects(model).plot())
         if name == "house prices" and args.gpboost:

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_muygps._support.checks import as_tensor
+from torch_muygps._support.checks import as_tensor, has_mask
 from torch_muygps._support.dates import NUMBER, Times, as_times
 from torch_muygps.errors import InputError
 
@@ -154,7 +154,7 @@ def _as_array_unless_numbers(value: Any) -> np.ndarray | None:
         return None
     if array.dtype.kind not in "MmOU":
         return None
-    if np.ma.is_masked(value):
+    if has_mask(value):
         blank: Any = np.array("NaT", array.dtype) if array.dtype.kind in "Mm" else None
         return np.where(np.ma.getmaskarray(value), blank, array)
     return array

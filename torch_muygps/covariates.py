@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_muygps._support.checks import as_tensor, describe_rows, require_memory
+from torch_muygps._support.checks import as_tensor, require_memory
 from torch_muygps._support.dates import as_times
 from torch_muygps.columns import Columns, column_names
 from torch_muygps.errors import ExtrapolationWarning, InputError, MuyGPWarning, warn
@@ -123,7 +123,7 @@ class CovariateColumns(Columns):
                 if (is_new := known == len(labels)).any():
                     warn(
                         f"{self.called(place)} has classes that the training data lack, in "
-                        f"{describe_rows(torch.from_numpy(is_new[codes]))}: "
+                        f"{is_new[codes].sum():,} of {len(codes):,} rows: "
                         f"{_listed(found[is_new].tolist())}. They count as typical, with wider intervals. "
                         "Check their spelling.",
                         ExtrapolationWarning,

@@ -19,7 +19,7 @@ except ImportError as error:
         "torch_muygps.sklearn needs scikit-learn 1.6 or later: pip install 'torch_muygps[sklearn]'."
     ) from error
 
-from torch_muygps._support.checks import describe_rows, with_masks
+from torch_muygps._support.checks import describe_rows, has_mask, with_masks
 from torch_muygps.columns import Columns, column_names, read_columns
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
 from torch_muygps.errors import InputError
@@ -56,7 +56,7 @@ class _MuyGPEstimator(BaseEstimator):
 
     def _training_data(self, X: Any, y: Any, **checks: Any) -> tuple[np.ndarray, np.ndarray]:
         self._columns = Columns.of(X, "X", in_days=True)
-        if np.ma.is_masked(y := with_masks(y)):
+        if has_mask(y := with_masks(y)):
             raise InputError(f"y is masked in {describe_rows(torch.tensor(y.mask))}. Leave out those rows.")
         return validate_data(self, self._numbers(X, "X"), y, dtype=np.float64, **checks)
 
@@ -66,7 +66,7 @@ class _MuyGPEstimator(BaseEstimator):
 
 def _unmasked(X: Any) -> Any:
     """scikit-learn would drop the mask, and read what lies under it."""
-    if np.ma.is_masked(X := with_masks(X)) and X.dtype.kind in "biuf":
+    if has_mask(X := with_masks(X)) and X.dtype.kind in "biuf":
         return X.astype(float).filled(np.nan)
     return X
 

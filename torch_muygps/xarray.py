@@ -11,6 +11,7 @@ import torch_muygps.io.rasters  # isort: skip  # noqa: F401  # It says what to i
 import xarray as xr
 
 from torch_muygps._support import checks
+from torch_muygps._support.machine import release_memory
 from torch_muygps.core.geometry import COORDINATES
 from torch_muygps.errors import InputError
 from torch_muygps.filling.arrays import ArrayPlaces, named_covariates
@@ -47,6 +48,7 @@ def fill(
     nn_count: int | None = None,
     seed: int | None = 0,
     progress: bool | None = None,
+    trend: str = "auto",
 ) -> xr.Dataset:
     """Predict the missing cells of ``data``, or every cell of a ``template``.
 
@@ -58,7 +60,7 @@ def fill(
             A GeoDataFrame's polygons stand for the cells that they cover, even in part.
         max_distance: Cells farther than this from every measured one stay empty. It is measured on the map,
             in the coordinates' units or in degrees of arc, whatever the time or depth.
-        covariates: What the values follow linearly: a DataArray or a coordinate's name, a list or dict of
+        covariates: What helps to predict the values: a DataArray or a coordinate's name, a list or dict of
             them, or a Dataset. Each may lack some dimensions. A template must lie on an array's grid, or
             have a coordinate or variable of that name too.
         noise: Known noise variances: a number, an array or a name. A gap without one gets the typical one.
@@ -77,6 +79,7 @@ def fill(
         nn_count: The number of neighbours, if the fit is not to choose it.
         seed: Makes the result repeatable.
         progress: Whether to draw progress bars. By default, for long work on a terminal.
+        trend: As for ``LocalMuyGP``. Covariates of text, or with CF's ``flag_values``, are classes.
 
     Returns:
         ``mean``, ``sd``, ``lower`` and ``upper``, with the coordinates, units and projection. Without a
@@ -98,18 +101,20 @@ def fill(
         target.take_for_template(named, noise, groups)
     known, gaps = source.sample(source.is_known), target.is_placed & np.isnan(target.values)
     wanted = target.within(gaps, None if mask is None else target.mask(mask), reach, known)
-    source.require_covariates(source.is_known)
-    target.require_covariates(wanted)
     zones = None if regions is None else target.regions(wanted, regions, weights)
 
-    model = build_model(known, source.roles, nn_count, outcome_transform=outcome_transform, limits=limits)
+    model = build_model(
+        known, source.roles, nn_count, outcome_transform=outcome_transform, limits=limits, trend=trend
+    )
     filler = Filler(model, source.roles, seed=seed, progress=progress)
     del known, gaps  # The model has its own copy.
+    release_memory(len(wanted))
     if len(points := target.sample(wanted)):
         filler.fit(points)
     prediction = filler.predict(points)
     sums = None if zones is None else totals(filler, target, wanted, zones, outputs)
     del model, filler, points
+    release_memory(len(wanted))
 
     field, variables = source.cells.array, {}
     for name, _, column in outputs.columns(target.values, wanted, prediction):

@@ -196,7 +196,7 @@ def test_validation_without_refitting_forgets_the_hidden_rows(model):
 def test_effects_rank_and_trace_the_covariates(model):
     found = analysis.effects(model)
     assert list(found.importance.index) == ["soil", "height", "wet", "sun", "idle"]
-    assert abs(found.importance["idle"]) < 0.03 and "height: +" in str(found)
+    assert abs(found.importance["idle"]) < 0.03 and "height +" in str(found)
     values, effect, lower, upper = found.curves["wet"]
     assert_allclose(effect - effect.mean(), np.cos(4 * values) - np.cos(4 * values).mean(), atol=0.25)
     assert ((lower < effect) & (upper - lower < 0.5)).all()

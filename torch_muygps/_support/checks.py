@@ -33,6 +33,11 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return value.float() if value.is_floating_point() else value.double()
 
 
+def has_mask(value: Any) -> bool:
+    """Whether it is a masked array with a gap. NumPy's own test takes pandas' nullable arrays for one."""
+    return np.ma.isMaskedArray(value) and np.ma.is_masked(value)
+
+
 def with_masks(value: Any) -> Any:
     """``value``, or a masked array if it lists masked ones, whose masks NumPy would drop."""
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):

@@ -1,5 +1,7 @@
 """What the process may use of its machine: memory, threads and devices."""
 
+import ctypes
+import gc
 import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -16,7 +18,16 @@ _OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By cgroup version: the files with the limits and the use, and the prefix of the file cache's entries.
 _UNIFIED = (("memory.max", "memory.high"), "memory.current", "")
 _LEGACY = (("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_")
+_ROWS_WORTH_RELEASING = 2**22
 _unsettled_forks: list[None] = []
+
+
+def release_memory(rows: int) -> None:
+    """After work on very many ``rows``, hand back what cycles of references and glibc's heap still hold."""
+    if rows >= _ROWS_WORTH_RELEASING:
+        gc.collect()
+        with suppress(OSError, AttributeError, TypeError):  # Other C libraries have no such call.
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def available_memory() -> float:

@@ -22,7 +22,7 @@ from torch_muygps.training.local.curves import relearn_trend
 
 _FOLDS, _MOST_SCORED, _FEWEST_SHUFFLED = 5, 2048, 256
 _GRID, _MOST_AVERAGED, _MOST_ROWS_IN_ALL = 32, 256, 2**18
-_MOST_PANELS, _PANELS_PER_ROW = 8, 3
+_MOST_NAMED, _MOST_PANELS, _PANELS_PER_ROW = 12, 8, 3
 
 
 class Curve(NamedTuple):
@@ -48,8 +48,8 @@ class CovariateEffects:
     curves: dict[str, Curve] = field(repr=False)
 
     def __str__(self) -> str:
-        lines = [f"  {name}: {share:+.1%}" for name, share in self.importance.items()]
-        return "\n".join(["Rise in the held-out RMSE when a covariate is shuffled:", *lines])
+        shares = ", ".join(f"{name} {share:+.0%}" for name, share in self.importance[:_MOST_NAMED].items())
+        return f"Rise in the held-out RMSE when a covariate is shuffled: {shares}"
 
     def plot(self) -> Figure:
         """Draw the ranking, and the curves of the eight most important covariates on one scale."""

@@ -71,13 +71,21 @@ class FilePlaces(Places):
         return polygons.polygon_labels(features, str(file[0]), self.plane(), column)
 
     def take_covariates(self) -> None:
-        """Read the covariates, in the model's units. A place that lacks one is left out."""
+        """Read the covariates, in the model's units. A place outside all their rasters is left out."""
+        inside = []
         for given in self.roles.covariates:
-            values, units = self.field(given)
             name = given if covariate_name(given) in self.covariates else covariate_name(given)
-            self.covariates[name] = values * factor(units, self.roles.units.get(given, ""), quoted(given))
-            self.roles = replace(self.roles, units=({given: units} if units else {}) | self.roles.units)
-            self.is_placed = self.is_placed & ~np.isnan(values)
+            if given in self.roles.categorical:
+                codes, labels = self.labels(given)[:2]
+                self.covariates[name] = pd.Categorical.from_codes(codes, labels)
+            else:
+                values, units = self.field(given)
+                self.covariates[name] = values * factor(units, self.roles.units.get(given, ""), quoted(given))
+                self.roles = replace(self.roles, units=({given: units} if units else {}) | self.roles.units)
+            if self.noun == "cells" or named_file(given):
+                inside.append(~pd.isna(self.covariates[name]))
+        if inside:
+            self.is_placed = self.is_placed & np.any(inside, 0)
 
 
 def stated_crs(source: str, own: str | None, given: str | None) -> str | None:

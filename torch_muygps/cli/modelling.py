@@ -15,8 +15,8 @@ import numpy as np
 from botorch.models.transforms import Log
 
 from torch_muygps._support.dates import DATE
+from torch_muygps.analysis.covariate_effects import effects
 from torch_muygps.cli.options import report_progress
-from torch_muygps.cli.paths import named_file
 from torch_muygps.errors import InputError, OutlierWarning
 from torch_muygps.filling.inputs import KM_PER_DEGREE, Roles, Sample, covariate_name
 from torch_muygps.filling.modelling import Filler, build_model
@@ -37,7 +37,9 @@ def new_model(data: Sample, roles: Roles, options: Namespace) -> LocalMuyGP:
     report_inputs(roles, options)
     count = options.neighbors and min(options.neighbors, _TRAINING_NEIGHBORS)
     transform = Log() if options.log else None
-    return build_model(data, roles, count, outcome_transform=transform, limits=options.limits)
+    return build_model(
+        data, roles, count, outcome_transform=transform, limits=options.limits, trend=options.trend or "auto"
+    )
 
 
 def fit_model(data: Sample, gaps: Sample, roles: Roles, options: Namespace) -> Filler:
@@ -48,6 +50,8 @@ def fit_model(data: Sample, gaps: Sample, roles: Roles, options: Namespace) -> F
     with warnings.catch_warnings(action="ignore", category=OutlierWarning):
         report = fitted.fit(gaps, stationary=options.stationary)
     report_fits([report], data, roles, options)
+    if "effects" in report.hyperparameters and not options.quiet:
+        report_progress(options, str(effects(fitted.model)))
     return fitted
 
 
@@ -100,7 +104,7 @@ def describe_hyperparameters(fitted: Filler) -> Iterator[str]:
     """A line for each, and under the lengthscales a line for each input, with its units."""
     roles = fitted.roles
     for name, value in fitted.model.hyperparameters().items():
-        if name == "history":
+        if name in ("history", "effects"):
             continue
         numbers = np.ravel(value)
         yield f"{name:<13}{'  '.join(f'{number:.5g}' for number in numbers)}"
@@ -129,9 +133,12 @@ def load_model(options: Namespace) -> Filler:
     model, metadata = load_with_metadata(options.model)
     if type(model) is not LocalMuyGP or model.num_outputs != 1:
         raise InputError(f"{options.model}: the command line takes a LocalMuyGP with one output.")
-    covariates = [] if model.covariates is None else [f"c{at + 1}" for at in range(model.covariates.shape[1])]
+    columns = model.training_data.covariate_columns
+    count = 0 if model.covariates is None else len(columns.classes) or model.covariates.shape[1]
+    covariates = list(columns.names or (f"c{at + 1}" for at in range(count)))
+    classes = [name for name, labels in zip(covariates, columns.classes, strict=False) if labels]
     inputs = [f"x{axis + 1}" for axis in range(model.train_inputs[0].shape[1])]
-    roles = Roles("y", inputs, covariates, lonlat=model.coordinates == "lonlat")
+    roles = Roles("y", inputs, covariates, lonlat=model.coordinates == "lonlat", categorical=classes)
     saved, own = metadata.get("columns"), model.columns
     if isinstance(saved, dict) and {"target", "inputs"} <= saved.keys() <= asdict(roles).keys():
         roles = Roles(**saved)
@@ -155,6 +162,7 @@ def _renamed(roles: Roles, model: LocalMuyGP, options: Namespace) -> Roles:
     new = dict(zip(roles.inputs + roles.covariates, inputs + covariates, strict=True))
     units = {new.get(name, name): own for name, own in roles.units.items()}
     calendars = {new[name]: own for name, own in roles.calendars.items()}
+    roles = replace(roles, categorical=[new[name] for name in roles.categorical])
     roles = replace(roles, inputs=inputs, covariates=covariates, units=units, calendars=calendars)
     if options.noise_sd or options.noise_variance:
         if model.training_data.held.noise is None:
@@ -173,7 +181,7 @@ def _matched(given: list[str], saved: list[str]) -> list[str]:
     free = [name for name in names if name not in by_name]
     if len(by_name) < len(given) or (rest and len(rest) != len(free)):
         raise InputError(f"--covariates names {listed(given)}, but the model has {listed(names)}.")
-    if len(rest) > 1 and any(map(named_file, rest)):
+    if rest and saved[0] != "c1":
         warn(f"--covariates: {listed(rest)} are taken for the model's {listed(free)}, in that order.")
     by_name |= zip(free, rest, strict=False)
     return [by_name.get(name, own) for name, own in zip(names, saved, strict=True)]

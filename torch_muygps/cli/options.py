@@ -127,12 +127,14 @@ def _add_columns(parser: argparse.ArgumentParser, *, is_new: bool, fits: bool = 
     add = partial(_add, parser.add_argument_group(title))
     add("--target COL", "the values to predict (COL is a name or number, or a raster's variable or band)")
     add("--inputs COL...", "the coordinates, numbers or dates: rows that are near in them are alike")
-    add("--covariates COL...", "columns or rasters that the target follows linearly, such as altitude")
+    add("--covariates COL...", "columns or rasters that help to predict, such as altitude or soil type")
     add("--crs NAME", "the projection of a file that states none, or of --grid: EPSG:32618")
     add("--groups COL", "each row's station, track or instrument: its rows share an offset")
     add("--noise-sd COL", "each measurement's known standard deviation")
     add("--noise-variance COL", "the same, as a variance")
     if fits:
+        add("--categorical COL...", "those covariates whose numbers stand for classes. Text always does")
+        add("--trend", "linear keeps the covariates' effects to plain slopes", choices=("auto", "linear"))
         add("--lonlat", "the first two inputs are longitude and latitude, in degrees")
         end = _number(float, lambda value: not math.isnan(value), "a number, or inf")
         add("--limits LOW HIGH", "what the target cannot pass, such as 0 inf for rain, or 0 100", end)
@@ -293,7 +295,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     absent = ["table", "model", "out", "predict_at", "grid", "bounds", "truth", "lonlat", "groups"]
     absent += ["inputs", "covariates", "noise_sd", "noise_variance", "limits", "log", "quantiles", "exceed"]
     absent += ["mask", "max_distance", "slices", "crs", "date_order", "target", "plot", "level"]
-    absent += ["totals", "regions", "weights", "noise_free"]
+    absent += ["totals", "regions", "weights", "noise_free", "categorical", "trend"]
     options = parser.parse_args(arguments, argparse.Namespace(**dict.fromkeys(absent), more=[]))
     if options.command is None:
         parser.error("name a command: fill, fit, predict, simulate, validate or demo")

@@ -12,10 +12,11 @@ from torch_muygps.cli.options import report_progress
 from torch_muygps.cli.paths import is_raster_name, named_file
 from torch_muygps.cli.table_places import TablePlaces, read_table_places
 from torch_muygps.errors import InputError
-from torch_muygps.filling.inputs import KM_PER_DEGREE, Roles, Sample
+from torch_muygps.filling.inputs import KM_PER_DEGREE, Roles, Sample, covariate_name
 from torch_muygps.io.messages import listed, quoted, warn
 from torch_muygps.io.projections import system
 from torch_muygps.io.signatures import raster_format
+from torch_muygps.io.tables.header import folded
 
 _MOSTLY_EMPTY = 0.2  # The share of a map beyond which its gaps may not all be meant.
 
@@ -35,6 +36,12 @@ def read_data(options: Namespace) -> tuple[FilePlaces, Sample]:
     """The places to fit on, with the roles that the options name, and those of them that are measured."""
     names = options.target or "", options.inputs or [], options.covariates or []
     roles = Roles(*names, options.noise_sd, options.noise_variance, options.lonlat, options.groups)
+    by_name = {folded(covariate_name(name)): name for name in roles.covariates}
+    if absent := [name for name in options.categorical or [] if folded(covariate_name(name)) not in by_name]:
+        raise InputError(f"--categorical names {listed(absent)}, which --covariates must name too.")
+    roles = replace(
+        roles, categorical=[by_name[folded(covariate_name(name))] for name in options.categorical or []]
+    )
     places = read_places(options.table, roles, options)
     return places, places.sample(places.is_known)
 

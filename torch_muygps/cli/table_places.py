@@ -24,12 +24,16 @@ from torch_muygps.io.projections import Plane
 from torch_muygps.io.tables.dates import read_dates
 from torch_muygps.io.tables.formats import check_writable, write_table
 from torch_muygps.io.tables.header import find_column, folded
-from torch_muygps.io.tables.labels import Labels, read_labels
+from torch_muygps.io.tables.labels import Labels, holds_classes, read_labels
 from torch_muygps.io.tables.numbers import read_numbers
 from torch_muygps.io.tables.table import Table
 from torch_muygps.io.units import factor
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
+_WITHOUT_A_VALUE = {
+    False: "Such a row is neither used nor predicted.",
+    True: "The model allows for that, with wider intervals.",
+}
 
 
 class TablePlaces(FilePlaces):
@@ -145,7 +149,12 @@ def read_table_places(
     if roles.noise and (trains or (options.model and (options.noise_sd or options.noise_variance))):
         names.append(roles.noise)
     written, table, roles, frame = read_placed_table(path, roles, names, options, trains)
-    placing, names = [*roles.inputs, *covariates], [*roles.inputs, *names]
+    if trains:
+        cells = {name: table.columns[find_column(table.source, table.names, name)] for name in covariates}
+        text = [name for name in covariates if holds_classes(cells[name], options.missing)]
+        roles = replace(roles, categorical=[*dict.fromkeys(roles.categorical + text)])
+    placing = [*roles.inputs, *(name for name in covariates if trains and name not in roles.categorical)]
+    names = [*roles.inputs, *names]
     if roles.noise and roles.noise not in names and folded(roles.noise) in map(folded, table.names):
         names.append(roles.noise)
     indices = [find_column(table.source, table.names, name) for name in names]
@@ -157,7 +166,7 @@ def read_table_places(
     index_of = dict(zip(names, indices, strict=True))
     roles, columns = _read_dated_inputs(table, roles, index_of, options)
     inputs = {index: axis for index, axis in inputs.items() if index not in map(index_of.get, columns)}
-    plain = {name: index for name, index in index_of.items() if name not in columns}
+    plain = {name: index for name, index in index_of.items() if name not in [*columns, *roles.categorical]}
     numbers = read_numbers(table, [*plain.values()], options.missing, _DECIMAL_MARKS[options.decimal], inputs)
     columns |= zip(plain, numbers, strict=True)
 
@@ -210,11 +219,12 @@ def read_table_places(
     if not (places.is_known if has_target else places.is_placed).any():
         raise InputError(f"{table.source} has no row with a value in all of {', '.join(map(quoted, names))}.")
     for name, values in ({name: columns[name] for name in roles.inputs} | places.covariates).items():
-        if (empty := np.isnan(values)).any():
-            warn(
-                f"{table.source}: column {quoted(name)} has no value in {table.describe_rows(empty)}. "
-                "Such a row is neither used nor predicted."
-            )
+        for is_placed, outcome in _WITHOUT_A_VALUE.items():
+            if (empty := pd.isna(values) & (places.is_placed == is_placed)).any():
+                warn(
+                    f"{table.source}: column {quoted(name)} has no value in {table.describe_rows(empty)}. "
+ f"{outcome}"
+                )
     return places
 
 

@@ -5,6 +5,7 @@ from itertools import chain, count
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from torch_muygps.errors import InputError
@@ -37,7 +38,14 @@ class ArrayPlaces(CellPlaces):
 
     def take(self, covariates: dict[str, Any], noise: Any, groups: Any) -> None:
         """Put these arguments on the cells."""
-        self.covariates = {name: self._numbers(value, name) for name, value in covariates.items()}
+        for name, value in covariates.items():
+            array = self._array(value, name)
+            is_class = array.dtype.kind not in "biufc" or "flag_values" in array.attrs
+            labels = self.labels_of(array, name) if is_class and array.dtype.kind not in "Mm" else None
+            own = name.removeprefix("covariates[").removesuffix("]").strip("'")
+            self.covariates[own] = (
+                self._numbers(array, name) if labels is None else pd.Categorical.from_codes(*labels[:2])
+            )
         if noise is not None:
             self.noise = self._numbers(noise, "noise")
             self.refuse(self.noise < 0, "noise is negative, which a variance cannot be")
@@ -55,11 +63,6 @@ class ArrayPlaces(CellPlaces):
             ):
                 raise InputError(f"{name} has no axes like the template's. Name a coordinate that both have.")
         self.take(covariates, *(own if self._has(own) else None for own in (noise, groups)))
-
-    def require_covariates(self, chosen: np.ndarray) -> None:
-        """Raise if one of the ``chosen`` lacks a covariate."""
-        for name, column in self.covariates.items():
-            self.refuse(np.isnan(column) & chosen, f"{name} is missing. Fill it, or leave such cells out")
 
     def mask(self, given: Any) -> np.ndarray:
         """An array's values on these cells, or which of them some polygons cover."""

@@ -29,6 +29,7 @@ class Roles:
             zone, and "" for others.
         units: Any units, by column name.
         covariates: Columns, variables or raster files.
+        categorical: Those of them that hold classes.
         crs: The projection of the inputs that run ``east_north``, if it is known.
         calendars: Those of the inputs that count a climate model's days, by name.
     """
@@ -44,6 +45,7 @@ class Roles:
     units: dict[str, str] = field(default_factory=dict)
     crs: str | None = None
     calendars: dict[str, str] = field(default_factory=dict)
+    categorical: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:

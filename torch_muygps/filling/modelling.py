@@ -93,7 +93,13 @@ class Filler:
         return model
 
     def _at(self, points: Sample) -> dict[str, Any]:
-        return {"covariates": points.covariates, "groups": self.groups_of(points), "progress": self.progress}
+        table, names = points.covariates, self.model.training_data.covariate_columns.names
+        if (
+            table is not None
+        ):  # The faces have put them in order. Those of ``data`` are the model's own columns.
+            is_own = isinstance(table.columns, pd.RangeIndex)
+            table = table.to_numpy() if is_own else table.set_axis(names or table.columns, axis=1)
+        return {"covariates": table, "groups": self.groups_of(points), "progress": self.progress}
 
     def draw_options(self, points: Sample, noise_free: bool = False) -> dict[str, Any]:
         """The arguments that draws and totals share."""

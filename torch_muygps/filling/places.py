@@ -17,7 +17,7 @@ class Places(ABC):
         source: What messages call them.
         roles: Which column is what.
         values: The target, with NaN for a gap.
-        is_placed: Which have all their inputs and covariates.
+        is_placed: Which have all their inputs, and lie within any rasters of covariates.
         map_axes: The inputs along which a distance from the data is measured.
         covariates: The ``n`` values of each, by its name. They reach the model through ``sample``.
     """
@@ -27,7 +27,7 @@ class Places(ABC):
     values: np.ndarray
     is_placed: np.ndarray
     map_axes: list[int]
-    covariates: dict[str, np.ndarray]
+    covariates: dict[str, np.ndarray | pd.Categorical]
 
     @property
     def is_known(self) -> np.ndarray:

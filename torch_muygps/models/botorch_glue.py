@@ -11,6 +11,8 @@ from botorch.optim.closures import get_loss_closure_with_grads
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 
 _SCIPY_OPTIONS = set(inspect.signature(fit_gpytorch_mll_scipy).parameters) - {"mll", "method"}
+_SCIPY_METHODS = {"nelder-mead", "powell", "cg", "bfgs", "newton-cg", "l-bfgs-b", "tnc", "cobyla", "cobyqa"}
+_SCIPY_METHODS |= {"slsqp", "dogleg", "trust-constr", "trust-ncg", "trust-exact", "trust-krylov"}
 _FRAMES_SEARCHED = 5
 
 
@@ -25,10 +27,9 @@ class FitRequest:
 
     @property
     def is_for_botorch(self) -> bool:
-        """Whether it asks for BoTorch's optimiser. SciPy's methods have capitals, and ours do not."""
-        names_scipy = (
-            _SCIPY_OPTIONS & self.options.keys() or not str(self.options.get("method", "a")).islower()
-        )
+        """Whether it asks for BoTorch's optimiser."""
+        method = self.options.get("method", "")
+        names_scipy = _SCIPY_OPTIONS & self.options.keys() or callable(method) or str(method).lower() in _SCIPY_METHODS
         return bool(self.optimizer or self.closure or self.closure_kwargs or names_scipy)
 
     def run_botorch(self, mll: Any, bounds: dict[str, Any] | None = None) -> None:

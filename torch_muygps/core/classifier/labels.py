@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_muygps._support.checks import describe_rows, with_masks
+from torch_muygps._support.checks import describe_rows, has_mask, with_masks
 from torch_muygps.errors import InputError
 
 _MOST_FRACTIONAL_CLASSES = 20
@@ -17,7 +17,7 @@ def encode_labels(labels: Any, rows: int) -> tuple[np.ndarray, Tensor]:
     """Return the sorted distinct labels, and each row's place among them."""
     if isinstance(labels, Tensor):
         labels = labels.detach().cpu().numpy()
-    if np.ma.is_masked(labels := with_masks(labels)):
+    if has_mask(labels := with_masks(labels)):
         labels = np.where(labels.mask, None, labels.data)
     if isinstance(labels, list | tuple) and len({type(label) for label in labels}) > 1:
         labels = pd.Series(labels, dtype=object).infer_objects()  # NumPy would turn 1 and NaN into text.

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_muygps._support.checks import with_masks
+from torch_muygps._support.checks import has_mask, with_masks
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.problem import NEW_GROUP
 
@@ -15,7 +15,7 @@ from torch_muygps.kriging.problem import NEW_GROUP
 def distinct_labels(value: Any, name: str, rows: int) -> tuple[np.ndarray, list[Any]]:
     """Each row's place among the distinct labels, or -1 for a missing one, and those labels."""
     value = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
-    if np.ma.is_masked(value := with_masks(value)):
+    if has_mask(value := with_masks(value)):
         value = np.where(value.mask, None, value.data)
     labels = value if isinstance(value, np.ndarray) else np.asarray(value, dtype=object)
     if labels.shape not in ((rows,), (rows, 1)):

@@ -296,8 +296,8 @@ def warn_of_covariates(process: LocalProcess, covariates: Tensor | None) -> None
     if effects is None or not effects.has_covariates:
         if (is_missing := covariates.isnan()).any():
             message = (
-                f"covariates is missing in {describe_rows(is_missing)}. Its mean stands in, and intervals "
-                "allow for that only once fit has trained the coefficients."
+                f"covariates is missing in {is_missing.any(1).sum():,} rows. Its mean stands in, and "
+                "the intervals allow for that only once fit has trained the coefficients."
             )
             warn(message, AccuracyWarning, stacklevel=5)
         return
@@ -309,8 +309,8 @@ def warn_of_covariates(process: LocalProcess, covariates: Tensor | None) -> None
         warn(
             f"{columns.called(columns.sources(len(scales.fill))[first])} lies beyond its range in training, "
             f"{scales.lowest[first]:.6g} to {scales.highest[first]:.6g}, in "
-            f"{describe_rows(is_beyond[:, first])}"
-            f"{f', and so do {len(others)} other covariate(s)' * bool(others)}. The trend is a guess there, "
+            f"{is_beyond[:, first].sum():,} of {len(is_beyond):,} rows"
+            f"{f', and so for {len(others)} more' * bool(others)}. The trend is a guess there, "
             "and the intervals are wider. Check the units, or sample such places.",
             ExtrapolationWarning,
             stacklevel=5,

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_muygps.io.tables.cells import MISSING_WORDS
@@ -29,6 +31,13 @@ class Labels(NamedTuple):
 def label_text(label: object) -> str:
     """Spell a label so that 7 and 7.0 are one, as programs write a number either way. 007 is another."""
     return _WHOLE.sub(r"\1", re.sub(r"\s", " ", str(label)).strip())
+
+
+def holds_classes(column: Column, missing: Sequence[str]) -> bool:
+    """Whether most of its cells have no number at their start, or its file calls it categorical."""
+    labels = pd.Series(read_labels(column, missing)).dropna().astype(str)
+    is_marked = isinstance(column, pa.ChunkedArray) and pa.types.is_dictionary(column.type)
+    return is_marked or labels.str.match(r"\W*\d").mean() < 0.5
 
 
 def read_labels(column: Column, missing: Sequence[str]) -> np.ndarray:

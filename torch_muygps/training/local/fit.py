@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torch_muygps._support.checks import check_choice, check_count, check_levels, describe_rows
+from torch_muygps._support.machine import release_memory
 from torch_muygps._support.progress import progress_bar
 from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.compiled.blas import serial_blas
@@ -161,7 +162,9 @@ def fit_local(
         report = _conclude(run(task, options), method, options, seed)
         if separate_outputs is None and not stationary and (cost := cost_of_sharing(task)):
             warn(cost, AccuracyWarning, stacklevel=3)
-        return report
+    del task, options
+    release_memory(count)
+    return report
 
 
 def process_to_train(model: LocalModule) -> LocalProcess:

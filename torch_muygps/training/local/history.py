@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_muygps._support.machine import release_memory
 from torch_muygps.core.geometry import HeldMetric, is_plain_matern
 from torch_muygps.core.history.axis import Lookup
 from torch_muygps.core.history.table import Record, split_sites
@@ -213,6 +214,7 @@ class HistoryFit:
         if len(rows) < whole.data.count:
             task.outliers = rows[task.outliers].tolist()
         del self._recorder
+        release_memory(whole.data.count)
         hyper = relearned(whole, self._stack, like, visible).hyper
         task.process = replace(task.process, hyper=hyper, pool=task.process.pool._replace(hidden=None))
         return like.parts
