@@ -39,10 +39,14 @@ def smallest_nugget(data: ScaledData) -> float:
 
 
 def faintest_noise(data: ScaledData, free: set[str]) -> Tensor:
-    """Return the ``width`` noise variances below which data count as exact: 0 for a noise not learned."""
+    """Return the ``width`` noise variances below which data count as exact: 0 for a noise not learned.
+
+    A slope's size is at least the values' over the data's width. A flat axis would otherwise get no noise,
+    and its rows would take most of the preconditioner's pivots and of CG's iterations.
+    """
     learned = [name in free for name in ["nugget"] + ["gradient_nugget"] * (data.width - 1)]
     sizes = data.observations.square().nanmean(0).nan_to_num(0.0)
-    return _DITHER[data.count > DENSE_LIMIT] ** 2 * sizes * sizes.new_tensor(learned)
+    return _DITHER[data.count > DENSE_LIMIT] ** 2 * sizes.clamp_min(sizes[0]) * sizes.new_tensor(learned)
 
 
 def dithered(data: ScaledData, variances: Tensor, seed: int) -> ScaledData:
