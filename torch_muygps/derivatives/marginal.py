@@ -1,4 +1,4 @@
-"""The marginal likelihood as GPyTorch and BoTorch meet it.
+"""The model's training hooks and marginal likelihood, as GPyTorch and BoTorch meet them.
 
 Their own formulas take ``model(train_X)`` for a prior over all the observations. Here it is the posterior of
 the values alone, so those formulas are refused, and BoTorch's optimisers get the true likelihood instead.
@@ -9,11 +9,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NoReturn
 
+import gpytorch
 import torch
+from botorch.models.model import Model
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.models import GP
 from torch import Tensor
 
 from torch_muygps._support.checks import check_choice
+from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.derivatives.data import GPParameters, Scaling, as_hyperparameter
 from torch_muygps.derivatives.likelihood import (
     LARGEST_NOISE,
@@ -24,12 +30,13 @@ from torch_muygps.derivatives.likelihood import (
     faintest_noise,
     smallest_nugget,
     trainable,
+    warn_of_fit,
 )
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.errors import InputError, NumericalError
 
 
-def refuse_gpytorch_formula() -> NoReturn:
+def _refuse_gpytorch_formula() -> NoReturn:
     raise InputError(
         "model is a DerivativeGP, whose gradients GPyTorch's likelihoods, its marginal likelihoods and "
         "BoTorch's loo_cv cannot see. Train it with torch_muygps.fit(model) or fit_gpytorch_mll(mll). Add "
@@ -58,7 +65,7 @@ class ValueNoise(_GaussianLikelihoodBase):
         self.owner.set_hyperparameters(nugget=as_hyperparameter(value, "noise", scale) / scale)
 
     def _shaped_noise_covar(self, *arguments: Any, **options: Any) -> NoReturn:
-        refuse_gpytorch_formula()
+        _refuse_gpytorch_formula()
 
 
 class Objective:
@@ -125,7 +132,7 @@ class Objective:
         return (likelihood.samples.mean() + self._change_of_units) / self.data.count, gradients
 
 
-def maximise(
+def _maximise(
     mll: Any, objective: Objective, optimizer: Callable[..., Any], options: dict[str, Any]
 ) -> Likelihood:
     """Run a BoTorch ``optimizer`` with its ``options``, and return the likelihood where it ends."""
@@ -146,3 +153,71 @@ def maximise(
         finally:
             mll.zero_grad()
     return objective.likelihood()
+
+
+class BoTorchHooks(GP, Model):
+    """What BoTorch and GPyTorch ask of a :class:`DerivativeGP` besides its posterior."""
+
+    @property
+    def num_outputs(self) -> int:
+        return 1
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()
+
+    @property
+    def likelihood(self) -> ValueNoise:
+        """The values' ``noise``. It builds the ``mll`` for ``fit_gpytorch_mll``, and cannot be called."""
+        return ValueNoise(self)
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The ``n x d`` points, as GPyTorch holds them."""
+        return (self.train_X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """The ``n`` values, with NaN where there is only a gradient."""
+        return self.train_Y.flatten()
+
+    def added_loss_terms(self) -> NoReturn:
+        """Refuse GPyTorch's marginal likelihoods, which all ask for these, whatever likelihood they hold."""
+        _refuse_gpytorch_formula()
+
+    def fantasize(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse BoTorch's look-ahead acquisition functions, which all ask for this."""
+        raise InputError(
+            "model is a DerivativeGP, which has no fantasy models: a new point would bring a gradient, and "
+            "its posterior holds only values. So it cannot serve the knowledge gradient or another "
+            "look-ahead acquisition function. Use one such as qLogNoisyExpectedImprovement."
+        )
+
+    def custom_fit(
+        self,
+        mll: Any,
+        *,
+        optimizer: Callable[..., Any] | None = None,
+        closure: Callable[..., Any] | None = None,
+        closure_kwargs: dict[str, Any] | None = None,
+        optimizer_kwargs: dict[str, Any] | None = None,
+        **retry_policy: Any,
+    ) -> Any:
+        """Serve ``fit_gpytorch_mll``: run BoTorch's optimiser on the likelihood of values and gradients."""
+        is_own = getattr(mll.likelihood, "owner", None) is self and type(mll) is ExactMarginalLogLikelihood
+        if not is_own or closure or closure_kwargs or any(gpytorch.Module.named_priors(self)):
+            raise InputError(
+                "A DerivativeGP trains on its own marginal likelihood: mll must be "
+                "ExactMarginalLogLikelihood(model.likelihood, model), with no closure, closure_kwargs or "
+                "prior. Or use torch_muygps.fit(model)."
+            )
+        options = optimizer_kwargs or {}
+        given = dict(self.named_parameters()) if options.get("parameters") is None else options["parameters"]
+        with restored_on_error(self), torch.inference_mode(False):
+            data, scaling = self.scaled_problem()
+            objective = Objective(data, scaling, self._raw(), [p for p in given.values() if p.requires_grad])
+            best = _maximise(mll, objective, optimizer or fit_gpytorch_mll_scipy, options)
+            warn_of_fit(data, objective.free, best.accuracy_warning())
+            fitted = scaling.outward(best.hyperparameters)
+            self.set_hyperparameters(**{name: getattr(fitted, name) for name in objective.free})
+        return mll.eval()

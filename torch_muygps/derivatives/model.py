@@ -1,18 +1,13 @@
 """A Gaussian process conditioned on values and gradients."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, NoReturn
+from typing import Any
 
 import gpytorch
 import torch
-from botorch.models.model import Model
-from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.mlls import ExactMarginalLogLikelihood
-from gpytorch.models import GP
 from linear_operator import to_linear_operator
 from torch import Tensor
 
@@ -21,7 +16,6 @@ from torch_muygps._support.machine import check_conversion
 from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.columns import Columns, columns_from_record, read_columns
 from torch_muygps.core.common import OneOutputPosterior, as_queries
-from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.normals import UnflooredNormal
 from torch_muygps.derivatives.conditioned import Conditioned
 from torch_muygps.derivatives.data import (
@@ -37,8 +31,7 @@ from torch_muygps.derivatives.data import (
 from torch_muygps.derivatives.dskip import DEFAULT_RANK
 from torch_muygps.derivatives.grid import check_grid_size
 from torch_muygps.derivatives.interpolation import SCHEMES
-from torch_muygps.derivatives.likelihood import warn_of_fit
-from torch_muygps.derivatives.marginal import Objective, ValueNoise, maximise, refuse_gpytorch_formula
+from torch_muygps.derivatives.marginal import BoTorchHooks
 from torch_muygps.derivatives.problem import GRID_DIMENSIONS, METHODS, Settings, choose_method
 from torch_muygps.derivatives.profiles import KERNELS, SPLINE_MARGIN
 from torch_muygps.derivatives.scaled import ScaledData
@@ -56,7 +49,7 @@ class GradientPrediction(Prediction):
     gradient: Tensor
 
 
-class DerivativeGP(OneOutputPosterior, GP, Model):
+class DerivativeGP(OneOutputPosterior, BoTorchHooks):
     """A Gaussian process for values and gradients, and a one-output BoTorch model.
 
     Nothing needs standardising. All arithmetic is in float64, and results have the type of the inputs.
@@ -78,7 +71,7 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
         dense_limit: The most observations from which ``method="exact"`` predicts by Cholesky rather than by
             conjugate gradients. By default 6,000, and up to 11,500 where that is estimated to be faster.
         calibrate: Whether points left out set the width of the intervals, with the squared exponential on
-            over 2,000 observations in over three dimensions. Otherwise they are the likelihood's.
+            100 values or more in over three dimensions. Otherwise they are the likelihood's.
     """
 
     train_X: Tensor
@@ -163,9 +156,10 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
             destination[f"{prefix}calibrated"] = torch.tensor(True)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        """The state of a model that did not calibrate, such as an old one, predicts as that model did."""
-        if state_dict.pop(f"{prefix}calibrated", None) is None and self.train_X.shape[1] > GRID_DIMENSIONS:
-            self._settings, self._conditioned = replace(self._settings, calibrate=False), None
+        """A state predicts as its own model did, whether that one calibrated or, like an old one, did not."""
+        calibrate = state_dict.pop(f"{prefix}calibrated", None) is not None
+        if self.train_X.shape[1] > GRID_DIMENSIONS:
+            self._settings, self._conditioned = replace(self._settings, calibrate=calibrate), None
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _apply(self, fn: Any, recurse: bool = True) -> "DerivativeGP":
@@ -177,70 +171,6 @@ class DerivativeGP(OneOutputPosterior, GP, Model):
     def method(self) -> str:
         """The method in use: ``"exact"``, ``"dski"`` or ``"dskip"``."""
         return self._settings.method
-
-    @property
-    def num_outputs(self) -> int:
-        return 1
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return torch.Size()
-
-    @property
-    def likelihood(self) -> ValueNoise:
-        """The values' ``noise``. It builds the ``mll`` for ``fit_gpytorch_mll``, and cannot be called."""
-        return ValueNoise(self)
-
-    @property
-    def train_inputs(self) -> tuple[Tensor]:
-        """The ``n x d`` points, as GPyTorch holds them."""
-        return (self.train_X,)
-
-    @property
-    def train_targets(self) -> Tensor:
-        """The ``n`` values, with NaN where there is only a gradient."""
-        return self.train_Y.flatten()
-
-    def added_loss_terms(self) -> NoReturn:
-        """Refuse GPyTorch's marginal likelihoods, which all ask for these, whatever likelihood they hold."""
-        refuse_gpytorch_formula()
-
-    def fantasize(self, *arguments: Any, **options: Any) -> NoReturn:
-        """Refuse BoTorch's look-ahead acquisition functions, which all ask for this."""
-        raise InputError(
-            "model is a DerivativeGP, which has no fantasy models: a new point would bring a gradient, and "
-            "its posterior holds only values. So it cannot serve the knowledge gradient or another "
-            "look-ahead acquisition function. Use one such as qLogNoisyExpectedImprovement."
-        )
-
-    def custom_fit(
-        self,
-        mll: Any,
-        *,
-        optimizer: Callable[..., Any] | None = None,
-        closure: Callable[..., Any] | None = None,
-        closure_kwargs: dict[str, Any] | None = None,
-        optimizer_kwargs: dict[str, Any] | None = None,
-        **retry_policy: Any,
-    ) -> Any:
-        """Serve ``fit_gpytorch_mll``: run BoTorch's optimiser on the likelihood of values and gradients."""
-        is_own = getattr(mll.likelihood, "owner", None) is self and type(mll) is ExactMarginalLogLikelihood
-        if not is_own or closure or closure_kwargs or any(gpytorch.Module.named_priors(self)):
-            raise InputError(
-                "A DerivativeGP trains on its own marginal likelihood: mll must be "
-                "ExactMarginalLogLikelihood(model.likelihood, model), with no closure, closure_kwargs or "
-                "prior. Or use torch_muygps.fit(model)."
-            )
-        options = optimizer_kwargs or {}
-        given = dict(self.named_parameters()) if options.get("parameters") is None else options["parameters"]
-        with restored_on_error(self), torch.inference_mode(False):
-            data, scaling = self.scaled_problem()
-            objective = Objective(data, scaling, self._raw(), [p for p in given.values() if p.requires_grad])
-            best = maximise(mll, objective, optimizer or fit_gpytorch_mll_scipy, options)
-            warn_of_fit(data, objective.free, best.accuracy_warning())
-            fitted = scaling.outward(best.hyperparameters)
-            self.set_hyperparameters(**{name: getattr(fitted, name) for name in objective.free})
-        return mll.eval()
 
     def _raw(self) -> dict[str, Tensor]:
         return {name: getattr(self, f"raw_{name}") for name in _NAMES}
