@@ -12,15 +12,14 @@ from torch_muygps.derivatives import calibrated, likelihood, solver_choice, solv
 from torch_muygps.derivatives.calibration import covering_factor, leave_one_out
 from torch_muygps.derivatives.likelihood import Likelihood
 from torch_muygps.errors import AccuracyWarning, ConvergenceWarning
-from torch_muygps.training.derivative import blocks, stages
-from torch_muygps.training.derivative import fit as fitting
+from torch_muygps.training.derivative import blocks, intervals, stages
 
 pytestmark = pytest.mark.filterwarnings("error::torch_muygps.errors.MuyGPWarning")
 
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    for module in (blocks, fitting, likelihood, stages):
+    for module in (blocks, intervals, likelihood, stages):
         monkeypatch.setattr(module, "DENSE_LIMIT", 200)
     monkeypatch.setattr(stages, "_PILOT_OBSERVATIONS", 100)
 
@@ -115,6 +114,29 @@ def test_a_fit_by_blocks_predicts_nearly_as_the_whole_likelihood_does_and_covers
     assert 0.93 < sum(shares) / 4 < 0.97
 
 
+def test_a_small_fit_widens_intervals_that_the_likelihood_leaves_too_narrow():
+    (queries, truth, _), shares = peak(2000, 4, seed=1), {True: [], False: []}
+    for seed in (10, 11, 12, 13):
+        for calibrate, found in shares.items():
+            fit(model := DerivativeGP(*peak(120, 4, seed), calibrate=calibrate), seed=0)
+            found.append(coverage(model.predict(queries), truth))
+    assert sum(shares[False]) / 4 < 0.93 < sum(shares[True]) / 4 < 0.97
+
+
+def test_a_small_fit_never_narrows_the_intervals_and_reports_only_its_search():
+    found, plain = (fit(DerivativeGP(*wave(100, 4), calibrate=flag), seed=0) for flag in (True, False))
+    torch.testing.assert_close(found.hyperparameters, plain.hyperparameters)
+    assert found.trace == plain.trace
+
+
+def test_a_flat_axis_gets_the_faint_noise_of_the_values():
+    X, Y, dY = wave(40, 3)
+    X, dY = torch.column_stack([X, uniform(40, 1, seed=5)]), torch.column_stack([dY, torch.zeros(40)])
+    found = fit(DerivativeGP(X, Y, dY), seed=0).hyperparameters
+    noise = float((found["scale"] * found["gradient_nugget"][3]).sqrt())
+    assert noise == pytest.approx(1e-5 * float(Y.std()), rel=0.5)
+
+
 def test_real_noise_is_kept_and_only_named_parameters_move(small_blocks):
     model = DerivativeGP(*wave(300, 4, noise=0.1))
     found = fit(model, seed=0).hyperparameters
@@ -188,10 +210,12 @@ def test_files_keep_the_calibration_and_older_ones_keep_the_bound(few_pivots, tm
         assert torch.equal(old.predict(queries).variance, expected.variance)
 
 
-def test_an_old_state_dict_switches_the_calibration_off():
+def test_a_state_dict_says_whether_to_calibrate():
     X = torch.rand(9, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     model, other = (DerivativeGP(X, X.sum(1), torch.ones_like(X)) for _ in range(2))
     other.load_state_dict(state := model.state_dict())
     assert other.to_record()["arguments"]["calibrate"]
     other.load_state_dict({name: value for name, value in state.items() if name != "calibrated"})
     assert not other.to_record()["arguments"]["calibrate"]
+    other.load_state_dict(state)
+    assert other.to_record()["arguments"]["calibrate"]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_muygps._support.checks import require_memory
-from torch_muygps.derivatives.calibration import HELD_OUT, covering_factor, rescaled
+from torch_muygps.derivatives.calibration import FEWEST_HELD_OUT, HELD_OUT, covering_factor, rescaled
 from torch_muygps.derivatives.covariance import Covariance
 from torch_muygps.derivatives.preconditioner import is_complete, pivot_rows
 from torch_muygps.derivatives.solvers import CGSolver, cholesky_factor, lower_solve, solve_factored
@@ -22,7 +22,6 @@ _MAX_NUMBERS = 3 * 2**27  # 3 GB, as much as the other preconditioner takes duri
 _GRAM_ROWS = 400
 _WIDEST_SPECTRUM = 1e12  # Without a QR factorisation, rounding spoils the inverse of a wider one.
 _FOLDS = 6  # A fold holds out at most one point in this many, so that its errors are like the whole's.
-_FEWEST_HELD_OUT = 100
 _TOLERANCE = 0.03  # What CG leaves unfitted is then about this share of the noise in each observation.
 
 
@@ -44,10 +43,8 @@ def _factors(gram: Tensor) -> tuple[Tensor, Tensor]:
 
 def _explained(features: Tensor, factor: Tensor, lost: Tensor) -> Tensor:
     """Return the variance that ``p x q`` features span, less what is unknown or along ``lost`` directions."""
-    spanned, unknown, unused = (
-        part.square().sum(0) for part in (features, lower_solve(factor, features), lost.T @ features)
-    )
-    return spanned - unknown - unused
+    unknown, unused = lower_solve(factor, features), lost.T @ features
+    return features.square().sum(0) - unknown.square().sum(0) - unused.square().sum(0)
 
 
 @dataclass(frozen=True)
@@ -112,8 +109,7 @@ class CalibratedSolver(CGSolver):
         return lower_solve(self.pivot_factor, cross * self.whitening[self.pivots])
 
     def explained_variance(self, queries: Tensor) -> Tensor:
-        features = self._features(queries)
-        return _explained(features, self._factor, self._lost)
+        return _explained(self._features(queries), self._factor, self._lost)
 
     def explained(self, queries: Tensor) -> Tensor:
         if not self.is_nearly_exact:
@@ -164,7 +160,7 @@ class CalibratedSolver(CGSolver):
         """Draw sets of points that have values, enough of them to measure a coverage."""
         width = self.covariance.width
         valued = self.noise[::width].isfinite().nonzero()[:, 0]
-        if len(valued) < _FEWEST_HELD_OUT:
+        if len(valued) < FEWEST_HELD_OUT:
             return []
         order = torch.randperm(len(valued), generator=torch.Generator().manual_seed(0)).to(valued.device)
         size = min(2 * HELD_OUT, len(valued) // _FOLDS)

@@ -9,6 +9,7 @@ from torch_muygps.derivatives.data import GPParameters
 from torch_muygps.derivatives.scaled import ScaledData
 
 HELD_OUT = 500  # Enough errors to measure a coverage of 0.95 to 0.01.
+FEWEST_HELD_OUT = 100  # Fewer say less about the scale than the likelihood does.
 _LEVEL, _HALF_WIDTH = 0.95, 1.959964
 _DECADES = 6  # A factor is sought within this many powers of ten of 1.
 

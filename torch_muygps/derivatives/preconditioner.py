@@ -51,10 +51,6 @@ class Preconditioner:
     def rank(self) -> int:
         return len(self.pivots)
 
-    @property
-    def complete(self) -> bool:
-        return is_complete(self.remainder)
-
     def solve(self, vectors: Tensor) -> Tensor:
         """Return ``M^-1`` times ``N x t`` vectors."""
         return vectors - ((vectors.T @ self.basis) @ self.basis.T).T

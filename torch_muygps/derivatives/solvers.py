@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_muygps._support.checks import require_memory
 from torch_muygps.derivatives.conjugate_gradients import Solution, conjugate_gradients
 from torch_muygps.derivatives.covariance import Covariance, chunk_length
-from torch_muygps.derivatives.preconditioner import pivoted_cholesky
+from torch_muygps.derivatives.preconditioner import is_complete, pivoted_cholesky
 from torch_muygps.errors import NumericalError
 
 Product = Callable[[Tensor], Tensor]
@@ -320,7 +320,7 @@ class IterativeSolver(CGSolver, LikelihoodSolver):
 
     @property
     def is_nearly_exact(self) -> bool:
-        return self.preconditioner.complete
+        return is_complete(self.preconditioner.remainder)
 
     @cached_property
     def _projector(self) -> Callable[[Tensor, bool], Tensor]:

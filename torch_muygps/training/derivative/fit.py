@@ -9,12 +9,13 @@ import torch
 from torch_muygps._support.checks import check_choice, check_count
 from torch_muygps._support.progress import progress_bar
 from torch_muygps._support.seeding import resolve_seed
-from torch_muygps.derivatives.likelihood import DENSE_LIMIT, SEARCHED, trainable, warn_of_fit
+from torch_muygps.derivatives.likelihood import SEARCHED, trainable, warn_of_fit
 from torch_muygps.derivatives.model import DerivativeGP
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.solver_choice import LARGEST_DENSE
 from torch_muygps.errors import ConvergenceWarning
-from torch_muygps.training.derivative.blocks import calibrated
+from torch_muygps.training.derivative.blocks import in_blocks
+from torch_muygps.training.derivative.intervals import calibrated
 from torch_muygps.training.derivative.stages import StagedFit
 from torch_muygps.training.params import check_params
 from torch_muygps.training.report import FitReport
@@ -47,7 +48,7 @@ def fit_derivative(
         progress: Whether to draw a bar. By default only on a terminal.
 
     Returns:
-        A report whose loss is the negative log-likelihood in the data's units, or that of the blocks before
+        A report whose loss is the negative log-likelihood in the data's units, of the blocks if any, before
         any calibration. Each entry of the trace also holds the number of ``"points"`` in use and the CG
         ``"iterations"``.
     """
@@ -71,13 +72,13 @@ def fit_derivative(
             starts = [current]
         else:
             starts = [stages.dither(current)] if warm_start else stages.starts()
-        last = stages.last_data()
+        last = in_blocks(stages.data, stages.order, stages.has_fine_detail) if blocks else stages.data
         best, converged, message = stages.search(last, starts, max_steps)
         fitted, warning = best.details
+        if data.settings.calibrate and data.is_gridless and data.count <= LARGEST_DENSE:
+            fitted = calibrated(stages, fitted)
         if blocks:  # They are exact, and say nothing of the model's own approximation.
             warning = data.covariance(fitted).accuracy_warning(data.relative_noise(fitted))
-        if data.settings.calibrate and data.is_gridless and DENSE_LIMIT < data.count <= LARGEST_DENSE:
-            fitted = calibrated(stages.data, fitted, free, stages.order)
 
     warn_of_fit(data, free, warning)
     if not converged:

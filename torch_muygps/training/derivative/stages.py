@@ -25,7 +25,6 @@ from torch_muygps.derivatives.likelihood import (
 from torch_muygps.derivatives.scaled import ScaledData
 from torch_muygps.derivatives.solvers import PROBES
 from torch_muygps.errors import MemoryLimitError, NumericalError
-from torch_muygps.training.derivative.blocks import in_blocks
 from torch_muygps.training.optimize.trust_region import NoisyLoss, NoisyMinimum, minimize_noisy
 
 _PILOT_OBSERVATIONS = 600
@@ -142,10 +141,6 @@ class StagedFit:
         points, generator = self.data.points, torch.Generator().manual_seed(self.seed)
         order = torch.randperm(len(points), generator=generator).to(points.device)
         return _with_values_early(order, self.data.observations[:, 0].isfinite())
-
-    def last_data(self) -> ScaledData:
-        """Return what the last search fits."""
-        return in_blocks(self.data, self.order, self.has_fine_detail) if self.blocks else self.data
 
     def search(self, data: ScaledData, starts: list[GPParameters], max_steps: int) -> NoisyMinimum:
         return _Stage(self, data).run(starts, max_steps)
