@@ -172,12 +172,12 @@ class BoTorchHooks(GP, Model):
         return ValueNoise(self)
 
     @property
-    def train_inputs(self) -> tuple[Tensor]:
+    def train_inputs(self: Any) -> tuple[Tensor]:
         """The ``n x d`` points, as GPyTorch holds them."""
         return (self.train_X,)
 
     @property
-    def train_targets(self) -> Tensor:
+    def train_targets(self: Any) -> Tensor:
         """The ``n`` values, with NaN where there is only a gradient."""
         return self.train_Y.flatten()
 
@@ -194,7 +194,7 @@ class BoTorchHooks(GP, Model):
         )
 
     def custom_fit(
-        self,
+        self: Any,
         mll: Any,
         *,
         optimizer: Callable[..., Any] | None = None,
