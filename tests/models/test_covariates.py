@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -15,11 +16,13 @@ from sklearn.linear_model import BayesianRidge
 from torch.testing import assert_close
 
 from torch_muygps import FastMean, LocalMuyGP, analysis, cross_validate, fit, load, save, scores
+from torch_muygps.cli import main
 from torch_muygps.core.effects.forest import row_keys
 from torch_muygps.covariates import CovariateColumns
 from torch_muygps.errors import AccuracyWarning, ExtrapolationWarning, InputError, MuyGPWarning
 from torch_muygps.training.local import curves
 from torch_muygps.training.local.ridge import FLAT, ridge
+from torch_muygps.xarray import fill
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_muygps.errors.ConvergenceWarning")
 OFFSETS = {"clay": 0.0, "loam": 1.5, "peat": -2.0, "sand": 0.7}
@@ -227,3 +230,53 @@ def test_ridge_finds_the_most_likely_prior():
     assert_allclose(found.weights, BayesianRidge(fit_intercept=False).fit(design, values).coef_, atol=0.003)
     flat = ridge(torch.tensor(design), torch.tensor(values), groups + FLAT, found.variances)
     assert_allclose(flat.weights, np.linalg.lstsq(design, values)[0], atol=1e-10)
+
+
+def test_the_commands_take_classes_and_gaps(tmp_path, capsys):
+    codes = {name: 7 * number for number, name in enumerate(["peat", "sand", "clay", "loam"])}
+    for name, (sites, y, table) in {"known": (X, Y, TABLE), "asked": (Z, TRUTH, AT)}.items():
+        rows = table.assign(
+            x=sites[:, 0], y=sites[:, 1], z=y, code=table.soil.map(codes), idle=table.idle.mask(y > 3)
+        )
+        rows.to_csv(tmp_path / f"{name}.csv", index=False)
+    known, asked, saved, out = (
+        str(tmp_path / name) for name in ("known.csv", "asked.csv", "m.pt", "out.csv")
+    )
+    start = [
+        "fit",
+        known,
+        "--target",
+        "z",
+        "--inputs",
+        "x",
+        "y",
+        "--out",
+        saved,
+        "--covariates",
+        "height",
+        "idle",
+    ]
+    for more in (["soil"], ["code", "--categorical", "code"]):
+        assert main([*start, *more, "--trend", "linear"]) == 0
+        assert f"is shuffled: {more[0]} +" in capsys.readouterr().err
+        assert main(["predict", saved, asked, "--out", out]) == 0
+        assert (pd.read_csv(out).z_mean - TRUTH).std(skipna=False) < 0.9  # As a number, the code gives 1.3.
+    assert main([*start, "--categorical", "code"]) != 0
+    assert "which --covariates must name too" in capsys.readouterr().err
+
+
+def test_arrays_take_classes_and_gaps():
+    rng = np.random.default_rng(0)
+    kinds, height = (
+        xr.DataArray(part, dims=("y", "x")) for part in (rng.integers(3, size=(24, 24)), rng.random((24, 24)))
+    )
+    truth = (kinds == 1) + 4 * height + rng.normal(0, 0.05, (24, 24))
+    cloudy, lacks = rng.random((2, 24, 24)) < [[[0.2]], [[0.1]]]
+    for classes in (kinds.astype(str), kinds.assign_attrs(flag_values=[0, 1, 2])):
+        filled = fill(
+            truth.where(~cloudy),
+            covariates={"cover": classes, "height": height.where(~lacks)},
+            trend="linear",
+        )
+        assert (filled["mean"] - truth).values[cloudy & ~lacks].std() < 0.15
+        assert filled.sd.values[cloudy & lacks].min() > 1

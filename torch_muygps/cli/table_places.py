@@ -223,7 +223,7 @@ def read_table_places(
             if (empty := pd.isna(values) & (places.is_placed == is_placed)).any():
                 warn(
                     f"{table.source}: column {quoted(name)} has no value in {table.describe_rows(empty)}. "
- f"{outcome}"
+                    f"{outcome}"
                 )
     return places
 

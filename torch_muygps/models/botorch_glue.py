@@ -29,7 +29,9 @@ class FitRequest:
     def is_for_botorch(self) -> bool:
         """Whether it asks for BoTorch's optimiser."""
         method = self.options.get("method", "")
-        names_scipy = _SCIPY_OPTIONS & self.options.keys() or callable(method) or str(method).lower() in _SCIPY_METHODS
+        names_scipy = (
+            _SCIPY_OPTIONS & self.options.keys() or callable(method) or str(method).lower() in _SCIPY_METHODS
+        )
         return bool(self.optimizer or self.closure or self.closure_kwargs or names_scipy)
 
     def run_botorch(self, mll: Any, bounds: dict[str, Any] | None = None) -> None:
