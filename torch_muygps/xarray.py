@@ -1,6 +1,7 @@
 """Fill and grid labelled arrays. It needs the ``raster`` extra."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -22,6 +23,7 @@ from torch_muygps.filling.results import Outputs
 from torch_muygps.filling.totals import totals
 from torch_muygps.io.rasters.axes import input_names, matching_names, stations_of
 from torch_muygps.io.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, finite_values
+from torch_muygps.io.rasters.values import values_of
 from torch_muygps.training.local.fit import FEWEST_POINTS
 
 __all__ = ["fill"]
@@ -108,8 +110,11 @@ def fill(
     )
     filler = Filler(model, source.roles, seed=seed, progress=progress)
     del known, gaps  # The model has its own copy.
+    points = replace(target.sample(wanted), values=np.broadcast_to(np.nan, wanted.sum()))
+    if is_lent := zones is None and target is source:  # They are read again after the peak in memory.
+        source.values = np.broadcast_to(np.nan, len(wanted))
     release_memory(len(wanted))
-    if len(points := target.sample(wanted)):
+    if len(points):
         filler.fit(points)
     prediction = filler.predict(points)
     sums = None if zones is None else totals(filler, target, wanted, zones, outputs)
@@ -117,7 +122,8 @@ def fill(
     release_memory(len(wanted))
 
     field, variables = source.cells.array, {}
-    for name, _, column in outputs.columns(target.values, wanted, prediction):
+    values = values_of(field, "data") if is_lent else target.values
+    for name, _, column in outputs.columns(values, wanted, prediction):
         variables[name] = target.cells.labelled(column, result_attributes(field, name, outputs.level), field)
     result = xr.Dataset(variables)
     if zones is None:

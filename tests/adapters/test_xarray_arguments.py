@@ -148,8 +148,6 @@ def test_gaps_outside_the_mask_need_no_covariate_and_are_left_out_of_totals(scen
     with pytest.warns(MuyGPWarning, match="data: the totals leave out the cell at lon 20, lat 12"):
         result = fill(data, mask=land, covariates=height, regions="time.month", nn_count=12)
     assert result["size"].to_series().to_dict() == {1: 2 * 8 * 8, 2: 8 * 8}
-    with pytest.raises(InputError, match=r"cell at lon 20, lat 12.* and 23 others: covariates is missing"):
-        fill(data, covariates=height)
 
 
 @pytest.mark.parametrize(
@@ -164,8 +162,7 @@ def test_gaps_outside_the_mask_need_no_covariate_and_are_left_out_of_totals(scen
         ),
         (lambda s: {"covariates": s.height.assign_coords(lat=s.lat + 0.5)}, "its 'lat' differs"),
         (lambda s: {"covariates": s.height.expand_dims(depth=2)}, "covariates has the dimension 'depth'"),
-        (lambda s: {"covariates": s.height.where(s.lat < 12)}, "lat 12.*covariates is missing"),
-        (lambda s: {"covariates": s.height.astype(str)}, "covariates must hold real numbers"),
+        (lambda s: {"covariates": s.height.astype(complex)}, "covariates must hold real numbers"),
         (lambda s: {"noise": -1}, "noise is negative"),
         (lambda s: {"noise": np.inf}, "noise is infinite"),
         (lambda s: {"noise": s.error.where(s.lat < 12)}, "lat 12.*it has a value, but noise is missing"),

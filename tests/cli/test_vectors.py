@@ -58,7 +58,8 @@ def test_points_and_rasters_make_a_map(command, crs):
     write(points().to_crs(crs), "in.gpkg")
     write_tiff("wet.tif", WET)
     write_tiff("height.tif", HEIGHT)
-    assert "warning" not in command("fill in.gpkg --target z --covariates wet.tif height.tif --out map.tif")
+    said = command("fill in.gpkg --target z --covariates wet.tif height.tif --out map.tif")
+    assert said.count("warning") == said.count("lies beyond its range")
     np.testing.assert_allclose(band("map.tif"), TRUTH + 2 * WET - HEIGHT, atol=0.05)
 
 

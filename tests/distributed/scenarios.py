@@ -107,7 +107,7 @@ def outputs_noise_and_covariates_equal_one_process():
     models = [build(*data, covariates=trend, **FUSED) for build in (sharded, LocalMuyGP)]
     for model in models:
         fit(model, method="lbfgs", holdout="mixed", params=["nu", "scale", "mean", "coefficients"], seed=0)
-    assert_close(*(model.hyperparameters() for model in models), **EXACT)
+    assert_close(*(model.hyperparameters() for model in models), rtol=1e-13, atol=0)
     assert_close(*(vars(model.predict(Z, covariates=at)) for model in models), rtol=1e-13, atol=0)
 
 

@@ -116,8 +116,9 @@ class ShardedMuyGP(CollectiveModel):
             self._shard = Shard(model.training_data, neighbors, ranks)
             model.load_state_dict(starting_state(self._shard, options))
             require_same(ranks, outline(model), "All shards must be of one kind, with the same settings.")
-            # What stands in for a query's missing covariate must not depend on the rank.
-            model.covariate_columns = ranks.share(columns)[0]
+            if columns and given is not None:  # A query's missing covariate is the mean over all shards.
+                means = torch.stack(ranks.share(given.double().sum(0))).sum(0) / self._shard.total
+                model.covariate_columns = columns.with_fills(means[None])
             self._name = ranks.share(secrets.token_hex())[0]
 
     @property

@@ -36,7 +36,7 @@ class FitReport:
         seed: The seed that repeats this fit.
         nn_count: The number of neighbours that a local model now predicts from.
         neighborhood: Its rule: ``"nearest"`` or ``"sectors"``.
-        outliers: The rows that its fit left out, counted from 0.
+        outliers: The rows that its fit left out and finds implausible, counted from 0.
         check: The default fit's check on itself, if there were rows to spare for one.
         history: The parts of a stack's history that it kept, of ``"levels"``, ``"pattern"``, ``"slopes"`` and
             ``"covariation"``.

@@ -15,6 +15,9 @@ from torch_muygps.core.effects.forest import Forest, row_keys
 from torch_muygps.errors import InputError
 from torch_muygps.kernels import matern
 
+ROWS_ALL_FITTED = 4096
+"""A trend is fitted on all of so many rows, and on a sample of more."""
+
 _SMOOTHNESS = 1.5
 _WAVES = 16
 
@@ -127,19 +130,19 @@ class Effects(NamedTuple):
         return cls(basis, none[None], uncertainty.sqrt()[:, None, None], none[None], none)
 
     def packed(self) -> Tensor:
-        """The one vector in which a model keeps it. Its type is whole, so that no cast rounds it."""
-        return pack([*(part for group in self.basis for part in group), *self[1:]]).view(torch.int64)
+        """The one vector in which a model keeps it."""
+        return pack([*(part for group in self.basis for part in group), *self[1:]])
 
     @classmethod
     def of(cls, packed: Tensor) -> Self | None:
         """The inverse of ``packed``. An empty vector gives None."""
         if not len(packed):
             return None
-        if packed.dtype != torch.int64:
+        if packed.dtype != torch.float64:
             raise InputError("effects must be as hyperparameters() gave it, or empty.")
         kinds = Scales, Curves, Forest
         count = sum(len(kind._fields) for kind in (*kinds, cls)) - 1
-        parts = iter(unpack(packed.view(torch.float64), count, "effects"))
+        parts = iter(unpack(packed, count, "effects"))
         groups: list = [kind(*(next(parts) for _ in kind._fields)) for kind in kinds]
         return cls(Basis(*groups), *parts)
 

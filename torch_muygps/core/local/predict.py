@@ -1,7 +1,6 @@
 """Predictions in chunks, without autograd."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -12,21 +11,22 @@ from torch import Tensor
 from torch_muygps._support.checks import check_count, describe_rows, require_memory
 from torch_muygps._support.progress import progress_bar
 from torch_muygps.core.common import as_noise
+from torch_muygps.core.effects.record import ROWS_ALL_FITTED
+from torch_muygps.core.local.cautions import is_untested, warn_of_covariates, warn_of_distance
 from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.process import LocalProcess, Observations
+from torch_muygps.core.local.spikes import Spikes
 from torch_muygps.core.local.transforms import OutcomeMap
 from torch_muygps.distributions import Limited, LocationScale, Transformed
-from torch_muygps.errors import AccuracyWarning, ExtrapolationWarning, NumericalError, warn
+from torch_muygps.errors import NumericalError
 from torch_muygps.kriging.problem import PIVOT_FLOOR, Kriged
 from torch_muygps.kriging.solver import Solver, warn_of_jitter
 from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.prediction import NonGaussianPrediction, Prediction
 
-_NEIGHBORS_PER_CHUNK = 2**22
+_NEIGHBORS_PER_CHUNK = 2**21
 _MOST_TABLE_ENTRIES, _ROWS_PER_GATHERED = 2**25, 16  # Gathering a row costs as much as preparing these many.
-_MUCH_FARTHER = 3.0
-_RANGE_SLACK = 0.1  # As a share of the range. A sample's ends fall a little short of its population's.
 _MOST_LEVERAGE = 0.9
 
 
@@ -187,9 +187,11 @@ class Predictor:
             trend_variance = trend_variance[repeats.site] * (latent / stationary).nan_to_num(0).square()
         mean += torch.cat([part for part, _ in prior_means])
         # The trend has seen the row. Its leverage says by how much that has drawn the prediction towards it.
-        leverage = (trend_variance / hyper.predictive_variance(latent, noise, PIVOT_FLOOR)).clamp_max(
-            _MOST_LEVERAGE
-        )
+        leverage = trend_variance / hyper.predictive_variance(latent, noise, PIVOT_FLOOR)
+        is_fitted = (leverage < 1) & (len(inputs) <= ROWS_ALL_FITTED)
+        if len(process.spikes):  # The fit left those rows out.
+            is_fitted &= ~torch.isin(targets, Spikes.of(process.spikes, data.outputs).targets.to(targets))
+        leverage = leverage.clamp_max(_MOST_LEVERAGE).where(is_fitted, 0)
         mean -= (targets - mean) * leverage / (1 - leverage)
         histories = torch.cat([torch.zeros_like(part) if own is None else own for part, own in prior_means])
         latent = _with_trend_errors(latent, factor, histories, trend_variance / (1 - leverage))
@@ -253,8 +255,7 @@ def as_prediction(
     """
     transforms, limits, standard = process.data.transforms, process.data.limits, process.standard_error()
     variance = process.hyper.predictive_variance(latent, noise, factor=factor)
-    latent = (latent - unshared * process.hyper.scale()).clamp_min(0)
-    latent = latent if factor is None else factor * latent
+    latent = (latent - unshared * process.hyper.scale()).clamp_min_(0).mul_(1 if factor is None else factor)
     if transforms.outcome is not None and transforms.outcome_is_linear:
         latent = transforms.outcome.untransform(mean, latent, X=features)[1]
         mean, variance = transforms.outcome.untransform(mean, variance, X=features)
@@ -281,50 +282,3 @@ def as_prediction(
     return NonGaussianPrediction(
         mean, variance, latent, observed if limits is None else Limited(observed, *limits)
     )
-
-
-def is_untested(process: LocalProcess, distances: Tensor) -> Tensor:
-    """Which queries, at these distances from the data in the index's space, the fit has not checked."""
-    return distances * process.metric().abs().max() > _MUCH_FARTHER * process.checked_distance
-
-
-def warn_of_covariates(process: LocalProcess, covariates: Tensor | None) -> None:
-    """Say if ``q x c`` covariates lie beyond the training data's, or have gaps that nothing allows for."""
-    if covariates is None:
-        return
-    effects, columns = process.effects, process.data.covariate_columns
-    if effects is None or not effects.has_covariates:
-        if (is_missing := covariates.isnan()).any():
-            message = (
-                f"covariates is missing in {is_missing.any(1).sum():,} rows. Its mean stands in, and "
-                "the intervals allow for that only once fit has trained the coefficients."
-            )
-            warn(message, AccuracyWarning, stacklevel=5)
-        return
-    scales = effects.basis.scales
-    is_beyond = scales.excess(covariates) > _RANGE_SLACK * (scales.highest - scales.lowest)
-    is_beyond &= ~is_beyond.new_tensor(columns.is_class(len(scales.fill)))  # Reading them has told of those.
-    if is_beyond.any():
-        first, *others = is_beyond.any(0).nonzero()[:, 0].tolist()
-        warn(
-            f"{columns.called(columns.sources(len(scales.fill))[first])} lies beyond its range in training, "
-            f"{scales.lowest[first]:.6g} to {scales.highest[first]:.6g}, in "
-            f"{is_beyond[:, first].sum():,} of {len(is_beyond):,} rows"
-            f"{f', and so for {len(others)} more' * bool(others)}. The trend is a guess there, "
-            "and the intervals are wider. Check the units, or sample such places.",
-            ExtrapolationWarning,
-            stacklevel=5,
-        )
-
-
-def warn_of_distance(process: LocalProcess, far: Tensor) -> None:
-    """Say once if any queries are ``far``, by ``is_untested``."""
-    if far.any() and not process.caches.warned_of_distance:
-        warnings.warn(
-            f"{int(far.sum()):,} of {len(far):,} queries lie more than {_MUCH_FARTHER:g} times as far from "
-            "the data as any point that the fit has checked, so their error bars are untested. "
-            "fit(model, predict_at=X) trains for such gaps where the data allow.",
-            ExtrapolationWarning,
-            stacklevel=5,
-        )
-        process.caches.warned_of_distance = True

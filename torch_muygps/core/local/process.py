@@ -88,6 +88,7 @@ class LocalProcess:
     Attributes:
         smooth_mean, spikes: See ``Trend``.
         packed_history, packed_effects: The model's buffers for the ``Record`` of a history, and ``Effects``.
+            The latter's bits pass as whole numbers, so that no cast of the model rounds them.
         may_curve: Whether a fit may go beyond plain slopes.
         rule: Which rows a query is predicted from.
         choice: What the model's user and its last fit have said about that.
@@ -125,7 +126,7 @@ class LocalProcess:
         if self.hyper.history is not None:
             values["history"] = self.packed_history.detach()
         if (effects := self.effects) is not None and effects.has_covariates:
-            values["effects"] = self.packed_effects.detach()
+            values["effects"] = self.packed_effects.view(torch.float64)
         elif effects is not None:
             shares = effects.root.flatten().square()
             values["mean_uncertainty"] = shares.item() if len(shares) == 1 else shares
@@ -136,7 +137,7 @@ class LocalProcess:
         data, packed = self.data, as_tensor(values.get("history", ()), "history").detach()
         record, effects = (
             Record.of(packed) if len(packed) else None,
-            Effects.of(torch.as_tensor(values.get("effects", ()))),
+            Effects.of(as_tensor(values.get("effects", ()), "effects")),
         )
         if record and (record.places.shape[1], len(record.place_variance)) != (
             data.inputs.shape[1],
@@ -174,11 +175,11 @@ class LocalProcess:
     @property
     def effects(self) -> Effects | None:
         """What a fit has learned of the trend beyond its mean and slopes."""
-        return Effects.of(self.packed_effects)
+        return Effects.of(self.packed_effects.view(torch.float64)) if len(self.packed_effects) else None
 
     def keep_effects(self, effects: Effects | None) -> None:
         """Give the model these, or none."""
-        packed = self.packed_effects.new_zeros(0) if effects is None else effects.packed()
+        packed = self.packed_effects.new_zeros(0) if effects is None else effects.packed().view(torch.int64)
         self.packed_effects.data = packed.to(self.packed_effects.device)
 
     def unpooled(self) -> Self:

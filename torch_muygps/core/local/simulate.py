@@ -20,9 +20,9 @@ from torch_muygps._support.progress import progress_bar
 from torch_muygps._support.seeding import keyed_normals
 from torch_muygps.core.common import as_noise
 from torch_muygps.core.digests import place_keys
+from torch_muygps.core.local.cautions import is_untested, warn_of_covariates, warn_of_distance
 from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.joint import Joint, joint
-from torch_muygps.core.local.predict import is_untested, warn_of_covariates, warn_of_distance
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.terms.base import Draws
 from torch_muygps.core.terms.nugget import Nugget

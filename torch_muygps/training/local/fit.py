@@ -30,7 +30,7 @@ from torch_muygps.training.local.history import HistoryFit
 from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.methods import METHODS, PAPER_METHODS, MethodOptions, by_default
 from torch_muygps.training.local.objective import FitTask, Solution, Stream
-from torch_muygps.training.local.outliers import keep_as_spikes
+from torch_muygps.training.local.outliers import drop_plausible, keep_as_spikes
 from torch_muygps.training.local.separate import cost_of_sharing
 from torch_muygps.training.local.space import trained_names
 from torch_muygps.training.local.trend import TrendFit
@@ -38,6 +38,10 @@ from torch_muygps.training.report import FitReport
 
 LEVELS = (0.9, 0.925, 0.95, 0.975, 0.99)
 
+_WAY_FORWARD = (
+    "Check the intervals with cross_validate before you rely on them. If they miss, give predict_at, only "
+    "the levels that you need, or a transform for skewed values."
+)
 _SMALL_BATCH_SIZE = 1024
 _BATCH_SIZE = 16384
 _SLOW_BATCH_SIZE = 2048
@@ -241,6 +245,7 @@ def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int
         worst = np.abs(np.subtract(covered, levels)).argmax()
         message += f" The level missed most is {levels[worst]:g}, with coverage {covered[worst]:.3f}."
     (check, failures), rule = check_fit(task, levels), process.choice.rule()
+    drop_plausible(task)
     if parts := () if options.history is None else options.history.finish():
         message += f" It predicts from each place's history, with its {', '.join(parts)}."
     outliers = sorted(set(task.outliers))
@@ -263,7 +268,7 @@ def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int
     process.caches.warned_of_distance = False
     warn_of_jitter(jitter)
     if not converged:
-        warn(f"The fit has not converged. {message}", ConvergenceWarning, stacklevel=5)
+        warn(f"The fit has not converged. {message} {_WAY_FORWARD}", ConvergenceWarning, stacklevel=5)
     reached, final = dict(zip(levels, covered, strict=True)), task.steps[-1]["loss"]
     return FitReport(
         method,

@@ -15,7 +15,7 @@ from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.local.spikes import Spikes
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR
 from torch_muygps.neighbors.choice import tree_prunes
-from torch_muygps.training.holdout.batches import Batch, leave_rows_out, neighbor_distances
+from torch_muygps.training.holdout.batches import Batch, leave_rows_out, nearest_first, neighbor_distances
 from torch_muygps.training.local.objective import FitTask, Objective
 
 _GROSS = 8.0  # In robust standard deviations, both of all errors and of the neighbours'.
@@ -25,6 +25,7 @@ _NORMAL_DECILE = 1.645  # A tenth of normal errors are larger.
 _MOST_ROWS = 2**17
 _MOST_PAIRS = 2**31  # Where a search compares every pair.
 _NEAREST_SCREENED = 6
+_CHANCE = 0.01  # That sound data have an error as large as one that is named.
 _HARMLESS = 0.1  # As a share of the sum of all squared errors.
 
 
@@ -114,6 +115,25 @@ def screen_outliers(task: FitTask) -> bool:
     if len(found) or is_new.any():
         task.leave_out(torch.cat([known, found, sites]).unique())
     return bool(is_new.any() or sizes[suspects].square().sum() > _HARMLESS * len(rows))
+
+
+@torch.no_grad()
+def drop_plausible(task: FitTask) -> None:
+    """Name only those outliers that the fitted tails and the local roughness cannot explain either."""
+    process, sites = task.process, task.process.pool.outliers
+    if sites is None:
+        return
+    sites = sites[~torch.isin(sites, _among_repeats(process)[0])]
+    if not len(sites):
+        return
+    batch = nearest_first(process, task.without_outliers(leave_rows_out(process, sites)))
+    held_out = Objective(task, batch).predict()
+    variance = held_out.variance(process.hyper, PIVOT_FLOOR, process.local_factor(held_out.kriged))
+    sizes = (held_out.error.abs() / variance.sqrt())[:, task.varying].amax(1)
+    plausible = sites[2 * process.data.count * process.standard_error().cdf(-sizes) > _CHANCE]
+    if (repeats := process.data.repeats) is not None:
+        plausible = torch.isin(repeats.site, plausible).nonzero()[:, 0]
+    task.outliers = sorted({*task.outliers} - {*plausible.tolist()})
 
 
 @torch.no_grad()

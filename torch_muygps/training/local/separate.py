@@ -70,6 +70,7 @@ def cost_of_sharing(task: FitTask) -> str | None:
         return None
     hyper, outputs = task.process.hyper, task.varying.nonzero()[:, 0].tolist()
     fitted = [(tensor, tensor.detach().clone()) for tensor in hyper.owner.parameters()]
+    effects = task.process.effects
     local_scale, rows = (
         hyper.local_scale.clone(),
         sample_training_rows(task.process, _TRIAL_SIZE, task.random(Stream.SHARING)),
@@ -87,6 +88,7 @@ def cost_of_sharing(task: FitTask) -> str | None:
     def restore() -> None:
         for tensor, value in fitted:
             tensor.data.copy_(value)
+        task.process.keep_effects(effects)
 
     try:
         hyper.local_scale.zero_()

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_muygps.core.effects.record import Basis, Effects, Scales
+from torch_muygps.core.effects.record import ROWS_ALL_FITTED, Basis, Effects, Scales
 from torch_muygps.core.local.defaults import target_spread
 from torch_muygps.core.local.process import LocalProcess, Observations
 from torch_muygps.kriging.problem import PIVOT_FLOOR, noise_ratio
@@ -20,7 +20,6 @@ from torch_muygps.training.holdout.batches import predecessors, sample_training_
 from torch_muygps.training.local.ridge import FIXED, FLAT, Ridge, ridge
 
 _POINTS_FOR_SLOPES = 2**16
-_POINTS_FOR_MEAN = 4096
 _TYPICAL_SHARE = 0.25  # Of the targets' variance: what the slopes, and the curves, are expected to explain.
 _FOREST_WEIGHT, _FOREST_DEVIATION = 0.5, 0.1  # On few rows, out-of-bag values understate a forest's worth.
 _MOST_OPTIMISM = 0.9
@@ -70,7 +69,7 @@ class Regression:
     def __init__(self, fit: TrendFit, process: LocalProcess, rng: np.random.Generator, whiten: bool) -> None:
         self._fit, self._has_slopes = fit, "coefficients" in fit.names
         self.process = process = process.unpooled() if self._has_slopes else process
-        size = _POINTS_FOR_SLOPES if self._has_slopes else _POINTS_FOR_MEAN
+        size = _POINTS_FOR_SLOPES if self._has_slopes else ROWS_ALL_FITTED
         self.seen = seen = process.observations(sample_training_rows(process, size, rng))
         self._is_constant = "mean" in fit.names and "mean" in process.hyper.by_name()
         self._own = seen.residuals[:, :0]
@@ -84,7 +83,7 @@ class Regression:
             self._offset = self.basis.scales.origin @ process.hyper.by_name()["coefficients"].get()
             self._values = seen.residuals + covariate_part(process, seen) - self._offset
         ranks = torch.arange(len(seen.sites), device=seen.sites.device)
-        self._rows = (ranks % (ranks // _POINTS_FOR_MEAN + 1) == 0).nonzero()[:, 0]  # Thinned late on.
+        self._rows = (ranks % (ranks // ROWS_ALL_FITTED + 1) == 0).nonzero()[:, 0]  # Thinned late on.
         points = process.index().locate(seen.sites)
         self._neighbors = (
             predecessors(points, self._rows, process.rule.count, process.backend) if whiten else None
