@@ -23,7 +23,6 @@ from torch_muygps.filling.results import Outputs
 from torch_muygps.filling.totals import totals
 from torch_muygps.io.rasters.axes import input_names, matching_names, stations_of
 from torch_muygps.io.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, finite_values
-from torch_muygps.io.rasters.values import values_of
 from torch_muygps.training.local.fit import FEWEST_POINTS
 
 __all__ = ["fill"]
@@ -122,7 +121,7 @@ def fill(
     release_memory(len(wanted))
 
     field, variables = source.cells.array, {}
-    values = values_of(field, "data") if is_lent else target.values
+    values = finite_values(data, "data") if is_lent else target.values
     for name, _, column in outputs.columns(values, wanted, prediction):
         variables[name] = target.cells.labelled(column, result_attributes(field, name, outputs.level), field)
     result = xr.Dataset(variables)

@@ -214,6 +214,7 @@ def test_large_jobs_take_their_gradients_from_the_torch_engine(model, monkeypatc
     assert_close(slope("fused"), slope("torch"))
 
 
+@pytest.mark.filterwarnings("ignore::torch_muygps.errors.ConvergenceWarning")  # They can barely meet 0.5 too.
 def test_under_a_logarithm_the_tails_stay_normal():
     model = fitted((Y / 10).exp(), outcome_transform=Log())
     assert model.local_scale.any() and not model.process().standard_error().tail

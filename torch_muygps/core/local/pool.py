@@ -16,12 +16,14 @@ class RowPool(NamedTuple):
         is_check: Whether those are the ones to hold out.
         outliers: Rows that are neither held out nor neighbours.
         hidden: A mask of rows that may be held out, but are no neighbours.
+        copies: A mask of rows that are neighbours, but are never held out.
     """
 
     reserve: float = 0.0
     is_check: bool = False
     outliers: Tensor | None = None
     hidden: Tensor | None = None
+    copies: Tensor | None = None
 
     @property
     def share(self) -> float:
@@ -42,4 +44,5 @@ class RowPool(NamedTuple):
 
     def may_hold_out(self, rows: Tensor) -> Tensor:
         is_reserved = (rows + 1) * _GOLDEN % _PRIME < int(self.reserve * _PRIME)
-        return (is_reserved == self.is_check) & self.is_sound(rows)
+        may = (is_reserved == self.is_check) & self.is_sound(rows)
+        return may if self.copies is None else may & ~self.copies[rows]

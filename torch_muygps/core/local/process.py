@@ -186,10 +186,14 @@ class LocalProcess:
         """This process with a row for each repeat."""
         if (repeats := self.data.repeats) is None:
             return self
-        data, (_, _, outliers, hidden) = replace(self.data, held=self.data.original, repeats=None), self.pool
+        data, (_, _, outliers, hidden, _) = (
+            replace(self.data, held=self.data.original, repeats=None),
+            self.pool,
+        )
         pool = self.pool._replace(
             outliers=None if outliers is None else torch.isin(repeats.site, outliers).nonzero()[:, 0],
             hidden=None if hidden is None else hidden[repeats.site],
+            copies=None,
         )
         return replace(self, data=data, pool=pool, caches=Caches())
 

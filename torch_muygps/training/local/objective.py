@@ -14,8 +14,10 @@ from tqdm import tqdm
 from torch_muygps._support.checks import require_memory
 from torch_muygps.core.effects.record import Effects
 from torch_muygps.core.hyperparameters import Hyperparameters
+from torch_muygps.core.local.defaults import target_spread
 from torch_muygps.core.local.process import LocalProcess, Observations
 from torch_muygps.core.local.trend import TREND_NAMES
+from torch_muygps.kernels.metric import squared_distances
 from torch_muygps.kriging.dense import DenseFactor
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Kriged
 from torch_muygps.training.holdout import HoldOutDesign
@@ -25,6 +27,7 @@ from torch_muygps.training.local.space import SearchSpace
 from torch_muygps.training.local.trend import TrendFit
 
 _SAMPLE_SIZE = 4096
+_COPY = 1e-4  # Of the spread of the inputs and the values.
 _MOST_EXACT = 400  # With more rows, the posterior is so narrow that its mode predicts as well.
 _SMALLEST_FACTOR, _SCALE_ITERATIONS = 1e-14, 30
 # Student-t priors of two degrees of freedom on each shear, each log ratio of lengthscales and the log nugget.
@@ -80,6 +83,8 @@ class FitTask:
     steps: list[dict[str, Any]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        if self.is_exact:
+            self._spare_copies()
         self._lay_out_search()
 
     def _lay_out_search(self) -> None:
@@ -114,6 +119,14 @@ class FitTask:
             return Objective(self, self.draw(most))
         order = sample_training_rows(self.process, _MOST_EXACT, self.random(Stream.BATCH))
         return ExactObjective(self, order[self.process.pool.may_hold_out(order)])
+
+    def _spare_copies(self) -> None:
+        """A copy of a row, to rounding, would be scored against the solver's floor on the variance."""
+        data = self.process.data
+        columns = torch.cat(data.rows(torch.arange(data.count, device=data.device))[:2], 1).detach().double()
+        points = (columns - columns[0]) / target_spread(columns)
+        copies = (squared_distances(points, points) < _COPY**2).tril(-1).any(1)
+        self.process = replace(self.process, pool=self.process.pool._replace(copies=copies))
 
     @torch.no_grad()
     def draw(self, most: int | None = None) -> Batch:
