@@ -19,7 +19,13 @@ from torch_muygps import FastMean, LocalMuyGP, analysis, cross_validate, fit, lo
 from torch_muygps.cli import main
 from torch_muygps.core.effects.forest import row_keys
 from torch_muygps.covariates import CovariateColumns
-from torch_muygps.errors import AccuracyWarning, ExtrapolationWarning, InputError, MuyGPWarning
+from torch_muygps.errors import (
+    AccuracyWarning,
+    ExtrapolationWarning,
+    InputError,
+    MuyGPWarning,
+    OutlierWarning,
+)
 from torch_muygps.training.local import curves
 from torch_muygps.training.local.ridge import FLAT, ridge
 from torch_muygps.xarray import fill
@@ -280,3 +286,11 @@ def test_arrays_take_classes_and_gaps():
         )
         assert (filled["mean"] - truth).values[cloudy & ~lacks].std() < 0.15
         assert filled.sd.values[cloudy & lacks].min() > 1
+
+
+def test_a_gross_outlier_spoils_only_its_own_spot():
+    with pytest.warns(OutlierWarning, match="row 7"):
+        model = fitted(X[:120], np.where(np.arange(120) == 7, -9999, Y[:120]), TABLE[:120])
+    far = np.linalg.norm(Z - X[7], axis=1) > 0.15
+    assert scores(TRUTH[far], model.predict(Z[far], covariates=AT[far]))["rmse"] < 0.45
+    assert abs(model.leave_one_out().mean[7] - Y[7]) < 1.5

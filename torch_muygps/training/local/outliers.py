@@ -143,8 +143,8 @@ def keep_as_spikes(task: FitTask) -> None:
     if sites is None:
         return
     batch = leave_rows_out(process, sites)
-    height, rows = Objective(task, task.without_outliers(batch)).predict().error, data.rows(sites)
-    targets = rows.targets
+    kriged, rows = Objective(task, task.without_outliers(batch)).predict().kriged, data.rows(sites)
+    height, targets = process.observations(sites).residuals - kriged.mean, rows.targets
     if (repeats := data.repeats) is not None:
         targets, (spoiled, bad) = data.original.targets[repeats.first[sites]], _among_repeats(process)
         # Of a site with one bad repeat, only that one's pull on the mean is unexplained.
