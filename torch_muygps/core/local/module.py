@@ -27,15 +27,15 @@ from torch_muygps.core.local.data import Rows, TrainingData, as_covariates
 from torch_muygps.core.local.fantasy import Fantasies
 from torch_muygps.core.local.groups import encode_groups
 from torch_muygps.core.local.limits import Limits
+from torch_muygps.core.local.loading import as_first_released, prepare_to_load
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoice, UnsetCount
 from torch_muygps.core.local.pool import RowPool
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.local.replacement import checked_replacement
 from torch_muygps.core.local.spikes import Spikes
-from torch_muygps.core.local.state import match_anisotropy, outcomes_under, relearn_transforms, set_anisotropy
+from torch_muygps.core.local.state import relearn_transforms, set_anisotropy
 from torch_muygps.core.local.transforms import Transforms, check_transforms
 from torch_muygps.core.local.trend import TRENDS
-from torch_muygps.core.local_scale import LocalScale
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.core.terms.base import Term
 from torch_muygps.core.terms.groups import GroupOffsets
@@ -165,7 +165,7 @@ class LocalModule(GP):
         if groups is not None:
             codes, self.group_labels = encode_groups(groups, len(inputs))
             self.groups, self.group_module = codes.to(device), GroupOffsets()
-        for name, value in self._as_first_released().items():
+        for name, value in as_first_released(self).items():
             self.register_buffer(name, value)
         self.chosen_neighborhood = NeighborhoodChoice.buffer()
         self.register_buffer("checked_distance", torch.tensor(math.inf))
@@ -178,26 +178,12 @@ class LocalModule(GP):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name, value in self._as_first_released().items():
+        for name, value in as_first_released(self).items():
             if name not in self._buffers:
                 self.register_buffer(name, value)
         self.chosen_neighborhood = NeighborhoodChoice.upgraded(self.chosen_neighborhood)
         if self.covariate_columns is not None:
             self.covariate_columns = CovariateColumns.upgraded(self.covariate_columns)
-
-    def _as_first_released(self) -> dict[str, Tensor]:
-        """The buffers that old pickles and states lack, such that those predict what they did."""
-        table, chosen = LocalScale.empty_table(self.num_outputs), NeighborhoodChoice.upgraded(None)
-        return {
-            "chosen_neighborhood": chosen.to(self.train_targets.device),
-            "local_scale": table.to(self.train_targets),
-            "history": self.train_targets.new_zeros(0),
-            "effects": self.train_targets.new_zeros(0, dtype=torch.int64),
-            "output_values": self.train_targets.new_zeros(0, 0),
-            "spikes": self.train_targets.new_zeros(
-                0, self.train_inputs[0].shape[1] + 2 * self.num_outputs + 1
-            ),
-        }
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "covar_module":
@@ -467,33 +453,6 @@ class LocalModule(GP):
         if self.columns is not None and set(self.columns.per_day) - {1}:
             destination[f"{prefix}per_day"] = torch.tensor(self.columns.per_day)
 
-    def _count_time_as(self, state_dict: dict[str, Any], prefix: str) -> None:
-        """Count dates in the unit of the model that this state comes from: days, or in old ones, ticks."""
-        columns, stated = self.columns, state_dict.pop(f"{prefix}per_day", None)
-        if columns is None or not columns.kinds or f"{prefix}checked_distance" not in state_dict:
-            return
-        per_day = (1,) * len(columns.kinds) if f"{prefix}local_scale" in state_dict else columns.resolutions
-        self.columns = columns.counting(per_day if stated is None else stated.tolist())
-        if self.columns != columns:
-            self.train_inputs = (self.columns.recounted(self.train_inputs[0], columns),)
-
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        self._count_time_as(state_dict, prefix)
-        data = self.training_data
-        if f"{prefix}checked_distance" in state_dict:
-            for name, value in self._as_first_released().items():
-                state_dict.setdefault(prefix + name, value)
-        if (name := f"{prefix}chosen_neighborhood") in state_dict:
-            state_dict[name] = NeighborhoodChoice.upgraded(state_dict[name])
-        if self.anisotropy_is_automatic:
-            kernel, path = self.hyper.correlation, f"{prefix}covar_module.base_kernel."
-            self.anisotropy = match_anisotropy(kernel, self.anisotropy, data, state_dict, path)
-        if (outcomes := outcomes_under(data, state_dict, f"{prefix}outcome_transform.")) is not None:
-            self._store_outcomes(*outcomes)
-        if (name := f"{prefix}spikes") in state_dict:
-            state_dict[name] = self._own_spikes(state_dict[name])
-            self.spikes = self.spikes.new_zeros(state_dict[name].shape)
-        for name in ("output_values", "history", "effects"):
-            if prefix + name in state_dict:
-                setattr(self, name, self.get_buffer(name).new_zeros(state_dict[prefix + name].shape))
+        prepare_to_load(self, state_dict, prefix)
         GP._load_from_state_dict(self, state_dict, prefix, *args)

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torch_muygps._support.checks import as_tensor
 from torch_muygps.core.effects.record import Effects
 from torch_muygps.core.geometry import (
     HeldMetric,
@@ -24,18 +23,17 @@ from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.neighborhood import NeighborhoodChoice
 from torch_muygps.core.local.pool import RowPool
+from torch_muygps.core.local.records import EFFECTS_NAMES, RECORD_NAMES, checked_records, shown_records
 from torch_muygps.core.local.trend import Trend
 from torch_muygps.core.local.units import read_in_data_units, write_in_data_units
 from torch_muygps.core.local_scale import LocalScale, scale_features
 from torch_muygps.distributions import StandardNormal
-from torch_muygps.errors import InputError
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Field, Kriged
 from torch_muygps.kriging.solver import Solver
 from torch_muygps.neighbors.correlated import rises_with_distance
 from torch_muygps.neighbors.rule import NeighborhoodRule
 
 _EVALUATIONS_PER_FIT = 50
-_IN_BUFFERS = ("history", "effects", "mean_uncertainty")
 _WHOLE_MODEL = {"mean", "scale"}  # Whoever sets or trains both starts afresh, without a history.
 
 
@@ -122,45 +120,18 @@ class LocalProcess:
 
     def hyperparameters(self) -> dict[str, Any]:
         """The values by name, in the data's units."""
-        values = read_in_data_units(self.data, self.hyper)
-        if self.hyper.history is not None:
-            values["history"] = self.packed_history.detach()
-        if (effects := self.effects) is not None and effects.has_covariates:
-            values["effects"] = self.packed_effects.view(torch.float64)
-        elif effects is not None:
-            shares = effects.root.flatten().square()
-            values["mean_uncertainty"] = shares.item() if len(shares) == 1 else shares
-        return values
+        return read_in_data_units(self.data, self.hyper) | shown_records(self.packed_history, self.effects)
 
     def set_hyperparameters(self, values: dict[str, Any]) -> None:
         """Set some of ``hyperparameters()``."""
-        data, packed = self.data, as_tensor(values.get("history", ()), "history").detach()
-        record, effects = (
-            Record.of(packed) if len(packed) else None,
-            Effects.of(as_tensor(values.get("effects", ()), "effects")),
-        )
-        if record and (record.places.shape[1], len(record.place_variance)) != (
-            data.inputs.shape[1],
-            data.outputs,
-        ):
-            raise InputError("history is that of a model with other numbers of inputs or outputs.")
-        width = 0 if data.held.covariates is None else data.held.covariates.shape[1]
-        if effects and (len(effects.basis.scales.fill), len(effects.root)) != (width, data.outputs):
-            raise InputError(
-                "effects is that of a model with other covariates, or another number of outputs."
-            )
-        if "mean_uncertainty" in values:
-            shares = as_tensor(values["mean_uncertainty"], "mean_uncertainty").detach().double().flatten()
-            if len(shares) not in (1, data.outputs) or not ((shares >= 0) & shares.isfinite()).all():
-                raise InputError("mean_uncertainty must be a share of the scale, or one for each output.")
-            effects = effects or Effects.of_mean(shares.to(data.device).expand(data.outputs))
+        packed, effects = checked_records(values, self.data)
         write_in_data_units(
-            data, self.hyper, {name: values[name] for name in values if name not in _IN_BUFFERS}
+            self.data, self.hyper, {name: values[name] for name in values if name not in RECORD_NAMES}
         )
         if "history" in values or values.keys() >= _WHOLE_MODEL:
             self.packed_history.data = packed.to(self.packed_history, copy=True)
         self._forget_extras(values)
-        if values.keys() & {"effects", "mean_uncertainty"}:
+        if values.keys() & EFFECTS_NAMES:
             self.keep_effects(effects)
         self.caches.expire()
         if "lengthscale" in values or "shear" in values:
