@@ -67,11 +67,8 @@ def _samples(objective: Objective, mode: _State, rng: np.random.Generator) -> li
     states, here, level, spent = [mode], np.zeros(len(root)), mode.density, 0
     is_nu = space.mask("nu")
     while spent < _EVALUATIONS:
-        other, least, angle = (
-            rng.standard_normal(len(root)),
-            level + np.log(rng.random()),
-            2 * np.pi * rng.random(),
-        )
+        other, least = rng.standard_normal(len(root)), level + np.log(rng.random())
+        angle = 2 * np.pi * rng.random()
         ends = [angle - 2 * np.pi, angle]
         while ends[1] - ends[0] > _STEP:
             point = here * np.cos(angle) + other * np.sin(angle)

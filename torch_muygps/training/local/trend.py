@@ -26,7 +26,10 @@ _MOST_OPTIMISM = 0.9
 
 
 class Fitted(NamedTuple):
-    """A ``basis``, its ``design`` at the sampled rows, and each output's weights. A user's mean's lead."""
+    """A ``basis``, its ``design`` at the sampled rows, and the fit of each output.
+
+    The weights of any parameters of a user's mean module come first.
+    """
 
     basis: Basis
     design: Tensor
@@ -114,9 +117,8 @@ class Regression:
             mean, latent, *_ = self.process.training_solver().krige_wide(
                 replace(field, values=columns), field.sites[rows], self._neighbors, 0
             )
-            errors = (columns[rows] - mean) / (latent + noise_ratio(field, rows) + PIVOT_FLOOR).sqrt()[
-                :, None
-            ]
+            variance = latent + noise_ratio(field, rows) + PIVOT_FLOOR
+            errors = (columns[rows] - mean) / variance.sqrt()[:, None]
             parts += [(errors[:, leading:], column) for column in errors[:, :leading].T]
         return parts
 
@@ -185,12 +187,10 @@ class Regression:
         """The ``doubts`` and the ``optimism`` of ``Effects``."""
         process, basis, width = self.process, fitted.basis, len(slopes)
         sizes = slopes.square()
-        sources = torch.tensor(process.data.covariate_columns.sources(width)[:width], device=slopes.device)
-        is_known = basis.scales.highest > 0
-        for source in (
-            (sources.bincount() > 1).nonzero()[:, 0] if width else ()
-        ):  # A new class is like the others.
-            sizes[sources == source] = slopes[(sources == source) & is_known].var(0, correction=0)
+        sources = slopes.new_tensor(process.data.covariate_columns.sources(width)[:width]).long()
+        for source in (sources.bincount() > 1).nonzero()[:, 0]:  # A new class is like the others.
+            is_own = sources == source
+            sizes[is_own] = slopes[is_own & (basis.scales.highest > 0)].var(0, correction=0)
         curves = torch.zeros_like(departures[:1])
         if basis.widths[2]:
             shares = basis.curves.metric.square() / basis.curves.metric.square().sum()
