@@ -78,7 +78,7 @@ def scored(task: Task) -> tuple[float, float, float, LocalMuyGP]:
 
 
 def by_gpboost(task: Task) -> dict[str, Any]:
-    """150 rounds of boosting at a rate of 0.1, with an exponential kernel and 20 neighbours."""
+    """60 rounds of boosting at a rate of 0.01, with an exponential kernel and 20 neighbours."""
     import gpboost
 
     X, y, test = task.X.to_numpy(), task.y.to_numpy(), task.fold == 0
@@ -86,8 +86,8 @@ def by_gpboost(task: Task) -> dict[str, Any]:
     process = gpboost.GPModel(
         gp_coords=X[~test], cov_function="exponential", gp_approx="vecchia", num_neighbors=20
     )
-    settings = {"learning_rate": 0.1, "num_leaves": 31, "verbose": -1}
-    booster = gpboost.train(settings, gpboost.Dataset(columns[~test], y[~test]), 150, gp_model=process)
+    settings = {"learning_rate": 0.01, "num_leaves": 31, "verbose": -1}
+    booster = gpboost.train(settings, gpboost.Dataset(columns[~test], y[~test]), 60, gp_model=process)
     seconds = time.process_time() - start
     mean = booster.predict(columns[test], gp_coords_pred=X[test], pred_latent=False)["response_mean"]
     return {
