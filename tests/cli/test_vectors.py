@@ -186,3 +186,14 @@ def test_a_model_takes_points_and_remembers_their_projection():
     )
     with pytest.raises(InputError, match="train_X must hold points"):
         LocalMuyGP(ZONES.geometry, [1.0, 2.0])
+
+
+def test_polygons_are_classes(command):
+    halves = shapely.box([590_000, 605_000], 5_180_000, [605_000, 620_000], 5_210_000)
+    write(gpd.GeoDataFrame({"type": ["clay", "peat"]}, geometry=halves, crs=UTM), "soils.gpkg")
+    rows = points()
+    truth = 10.0 * (rows.geometry.x > 605_000)
+    noise = np.random.default_rng(0).normal(0, 0.1, len(rows))
+    write(rows.assign(z=(truth + noise).mask(rows.index % 4 == 0)), "in.gpkg")
+    command("fill in.gpkg --target z --covariates soils.gpkg:type --categorical soils.gpkg:type --out o.gpkg")
+    assert (read("o.gpkg").z_mean - truth).abs().max(skipna=False) < 0.5

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 from torch_muygps import FastMean, LocalMuyGP, fit, load, save, scores
 from torch_muygps.analysis import calibration
-from torch_muygps.errors import InputError, OutlierWarning
+from torch_muygps.errors import ConvergenceWarning, InputError, OutlierWarning, muted
 from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.fused import krige_fused
 from torch_muygps.kriging.problem import EMPTY, MaternField
@@ -214,9 +214,9 @@ def test_large_jobs_take_their_gradients_from_the_torch_engine(model, monkeypatc
     assert_close(slope("fused"), slope("torch"))
 
 
-@pytest.mark.filterwarnings("ignore::torch_muygps.errors.ConvergenceWarning")  # They can barely meet 0.5 too.
 def test_under_a_logarithm_the_tails_stay_normal():
-    model = fitted((Y / 10).exp(), outcome_transform=Log())
+    with muted(ConvergenceWarning):  # Normal tails can barely meet the level 0.5 too.
+        model = fitted((Y / 10).exp(), outcome_transform=Log())
     assert model.local_scale.any() and not model.process().standard_error().tail
     assert coverages(model, (TRUTH / 10).exp())[:2] == pytest.approx([0.5, 0.95], abs=0.04)
 

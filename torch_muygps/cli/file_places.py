@@ -76,8 +76,7 @@ class FilePlaces(Places):
         for given in self.roles.covariates:
             name = given if covariate_name(given) in self.covariates else covariate_name(given)
             if given in self.roles.categorical:
-                codes, labels = self.labels(given)[:2]
-                self.covariates[name] = pd.Categorical.from_codes(codes, labels)
+                self.covariates[name] = self.labels(given).as_classes(len(self.values))
             else:
                 values, units = self.field(given)
                 self.covariates[name] = values * factor(units, self.roles.units.get(given, ""), quoted(given))

@@ -135,7 +135,8 @@ def load_model(options: Namespace) -> Filler:
         raise InputError(f"{options.model}: the command line takes a LocalMuyGP with one output.")
     columns = model.training_data.covariate_columns
     count = 0 if model.covariates is None else len(columns.classes) or model.covariates.shape[1]
-    covariates = list(columns.names or (f"c{at + 1}" for at in range(count)))
+    names = columns.names if options.covariates or columns.classes else None
+    covariates = list(names or (f"c{at + 1}" for at in range(count)))
     classes = [name for name, labels in zip(covariates, columns.classes, strict=False) if labels]
     inputs = [f"x{axis + 1}" for axis in range(model.train_inputs[0].shape[1])]
     roles = Roles("y", inputs, covariates, lonlat=model.coordinates == "lonlat", categorical=classes)

@@ -113,12 +113,12 @@ class ShardedMuyGP(CollectiveModel):
                 "The columns of train_X": model.columns and str(replace(model.columns, resolutions=())),
             }
             require_same(ranks, layout, "All shards must be of one kind, with the same settings.")
+            if columns and given is not None:  # A query's missing covariate is the mean over all shards.
+                sums, counts = zip(*ranks.share((given.double().sum(0), len(given))), strict=True)
+                model.covariate_columns = columns.with_fills(torch.stack(sums).sum(0)[None] / sum(counts))
             self._shard = Shard(model.training_data, neighbors, ranks)
             model.load_state_dict(starting_state(self._shard, options))
             require_same(ranks, outline(model), "All shards must be of one kind, with the same settings.")
-            if columns and given is not None:  # A query's missing covariate is the mean over all shards.
-                means = torch.stack(ranks.share(given.double().sum(0))).sum(0) / self._shard.total
-                model.covariate_columns = columns.with_fills(means[None])
             self._name = ranks.share(secrets.token_hex())[0]
 
     @property

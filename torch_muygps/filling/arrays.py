@@ -5,7 +5,6 @@ from itertools import chain, count
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from torch_muygps.errors import InputError
@@ -44,7 +43,7 @@ class ArrayPlaces(CellPlaces):
             labels = self.labels_of(array, name) if is_class and array.dtype.kind not in "Mm" else None
             own = name.removeprefix("covariates[").removesuffix("]").strip("'")
             self.covariates[own] = (
-                self._numbers(array, name) if labels is None else pd.Categorical.from_codes(*labels[:2])
+                self._numbers(array, name) if labels is None else labels.as_classes(len(self.values))
             )
         if noise is not None:
             self.noise = self._numbers(noise, "noise")

@@ -27,6 +27,14 @@ class Labels(NamedTuple):
     places: np.ndarray | None = None
     shares: Any = 1.0
 
+    def as_classes(self, count: int) -> pd.Categorical:
+        """The label of each of ``count`` places. Of several polygons, that with the largest share."""
+        codes = self.codes
+        if self.places is not None:
+            order, codes = np.argsort(self.shares, kind="stable"), np.full(count, -1)
+            codes[self.places[order]] = self.codes[order]
+        return pd.Categorical.from_codes(codes, self.names)
+
 
 def label_text(label: object) -> str:
     """Spell a label so that 7 and 7.0 are one, as programs write a number either way. 007 is another."""
