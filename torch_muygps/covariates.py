@@ -141,6 +141,12 @@ def _as_table(value: Any) -> pd.DataFrame | None:
     """``value`` as a data frame, unless it is a plain array of numbers."""
     if isinstance(value, Tensor | pd.DataFrame) or np.ma.isMaskedArray(value):
         return value if isinstance(value, pd.DataFrame) else None
+    if names := getattr(value, "column_names", None) or column_names(value):  # Arrow's, Polars' and the like.
+        return (
+            value.to_pandas()
+            if hasattr(value, "to_pandas")
+            else pd.DataFrame({own: value[own] for own in names})
+        )
     try:
         if isinstance(value, Mapping | pd.Series | pd.Categorical):
             return pd.DataFrame(value)

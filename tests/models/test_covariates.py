@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import torch
 import xarray as xr
@@ -158,6 +159,7 @@ def test_tables_go_by_name_or_else_warn(model):
     for table in (
         AT.iloc[:, ::-1].assign(extra=1),
         AT.to_dict("list"),
+        pa.Table.from_pandas(AT.iloc[:, ::-1]),
         AT.to_numpy(),
         AT.astype({"soil": "category"}),
     ):
