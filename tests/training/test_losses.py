@@ -4,10 +4,10 @@ import torch
 from scipy.optimize import minimize_scalar
 
 from torch_muygps import LocalMuyGP
-from torch_muygps.training.holdout.batches import leave_one_out_batch
 from torch_muygps.training.local.losses import LOSSES
-from torch_muygps.training.local.objective import FitTask, Objective
+from torch_muygps.training.local.objective import Objective
 from torch_muygps.training.local.space import trained_names
+from torch_muygps.training.local.task import FitTask
 
 
 @pytest.mark.parametrize("name", ["lool", "looph"])
@@ -31,7 +31,6 @@ def test_gradients_match_finite_differences(name, known_noise, engine):
         model.process(),
         trained_names(model.hyper, None),
         LOSSES[name],
-        leave_one_out_batch,
         40,
         lambda _: rng,
         True,

@@ -11,9 +11,9 @@ from sklearn.gaussian_process.kernels import Matern
 
 from torch_muygps import FastMean, LocalMuyGP, scores
 from torch_muygps._support.progress import progress_bar
-from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.local.losses import LOSSES
-from torch_muygps.training.local.objective import ExactObjective, FitTask
+from torch_muygps.training.local.objective import ExactObjective
+from torch_muygps.training.local.task import FitTask
 
 
 @pytest.mark.parametrize("known_noise", [False, True])
@@ -26,10 +26,7 @@ def test_the_exact_objective_is_the_normal_density(known_noise):
     if not known_noise:
         model.set_hyperparameters(nugget=0.1)
     with progress_bar("fit", None, False) as bar, torch.no_grad():
-        sampler = HoldOutDesign().batch
-        task = FitTask(
-            model.process(), ["nu"], LOSSES["lool"], sampler, 70, np.random.default_rng, False, bar
-        )
+        task = FitTask(model.process(), ["nu"], LOSSES["lool"], 70, np.random.default_rng, False, bar)
         error, variance, *_ = ExactObjective(task).held_out()
     found = torch.distributions.Normal(0, variance.sqrt()).log_prob(error).sum(0)
     for output in range(2):

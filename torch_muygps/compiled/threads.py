@@ -1,12 +1,51 @@
-"""Run loops that release the interpreter lock on as many threads as torch uses."""
+"""Run loops that release the interpreter lock on as many threads as torch uses, without any that spin."""
 
+import ctypes
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from typing import TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
+
+_lent: ContextVar[int | None] = ContextVar("lent threads", default=None)
+
+
+def thread_count() -> int:
+    """The threads that our own loops may use."""
+    return _lent.get() or torch.get_num_threads()
+
+
+@cache
+def _thread_settings() -> tuple[ThreadpoolController, Callable[[int], int]]:
+    """The OpenMP libraries, and MKL's setter for this thread, which returns the setting before."""
+    openmp = ThreadpoolController().select(user_api="openmp")
+    try:
+        return openmp, ctypes.CDLL(torch._C.__file__).MKL_Set_Num_Threads_Local
+    except (OSError, AttributeError):  # This build has no MKL.
+        return openmp, int
+
+
+@contextmanager
+def serial_torch() -> Iterator[None]:
+    """Run torch's own operations on the calling thread alone, and leave the others to ``map_slices``.
+
+    OpenMP's idle threads spin between small operations, and starve any other work on the machine. Both
+    settings belong to the calling thread, so no other is affected.
+    """
+    token, (openmp, set_mkl) = _lent.set(thread_count()), _thread_settings()
+    before = set_mkl(1)
+    try:
+        with openmp.limit(limits=1):
+            yield
+    finally:
+        set_mkl(before)
+        _lent.reset(token)
 
 
 def map_slices(task: Callable[[slice], Result], count: int, step: int) -> list[Result]:
@@ -27,7 +66,7 @@ def map_slices(task: Callable[[slice], Result], count: int, step: int) -> list[R
         except BaseException as failure:  # Also Ctrl-C, which must stop the other threads.
             failures.append(failure)
 
-    helpers = [threading.Thread(target=work) for _ in range(min(torch.get_num_threads(), len(starts)) - 1)]
+    helpers = [threading.Thread(target=work) for _ in range(min(thread_count(), len(starts)) - 1)]
     for helper in helpers:
         helper.start()
     work()

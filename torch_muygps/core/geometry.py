@@ -1,6 +1,7 @@
 """Where the points lie: coordinates, the metric that neighbours are searched in, and its index."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import gpytorch
@@ -14,7 +15,8 @@ from torch_muygps._support.checks import describe_rows
 from torch_muygps.errors import InputError
 from torch_muygps.kernels import MaternKernel
 from torch_muygps.kernels.metric import apply_metric
-from torch_muygps.neighbors import build_index
+from torch_muygps.neighbors import NeighborIndex, build_index
+from torch_muygps.neighbors.patches import THINNING
 
 COORDINATES = ("euclidean", "lonlat")
 _DEGREES_PER_RADIAN = 180 / math.pi
@@ -177,8 +179,26 @@ class MetricIndex:
             and (sites is self._sites or torch.equal(sites, self._sites))
         )
 
-    def locate(self, points: Tensor) -> Tensor:
-        """Map sites to the index's space, where a distance is in the units of the fastest-varying axis."""
+    @cached_property
+    def box(self) -> Tensor:
+        """The least and the greatest of each coordinate, ``2 x d``."""
+        return torch.stack(self._sites.detach().aminmax(dim=0))
+
+    @cached_property
+    def thinned(self) -> tuple[Tensor, NeighborIndex]:
+        """A fixed random sample of the rows, and its index."""
+        count = len(self._sites)
+        rows = np.random.default_rng(0).choice(count, -(-count // THINNING), replace=False, shuffle=False)
+        chosen = torch.from_numpy(rows).to(self._sites.device)
+        return chosen, build_index(self.locate(self._sites[chosen]), self._backend)
+
+    def locate(self, points: Tensor, tracked: bool = False) -> Tensor:
+        """Map sites to the index's space, where a distance is in the units of the fastest-varying axis.
+
+        Autograd follows only ``tracked`` points.
+        """
+        if tracked:
+            return apply_metric(points - self._origin, self._shape)
         if points.ndim != 2 or len(points) <= _ROWS_IN_CACHE:
             return apply_metric(points.detach() - self._origin, self._shape)
         located = points.new_empty(len(points), self._shape.shape[-1], dtype=torch.float64)

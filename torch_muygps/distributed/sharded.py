@@ -52,7 +52,7 @@ class ShardedMuyGP(CollectiveModel):
         coordinates: ``"euclidean"`` or ``"lonlat"``.
         timeout: The seconds for which a rank waits for another that is alive but silent.
         limits: As for ``LocalMuyGP``.
-        neighborhood: As for ``LocalMuyGP``.
+        neighborhood: As for ``LocalMuyGP``, but without patches.
         trend: As for ``LocalMuyGP``.
 
     Raises:
@@ -96,6 +96,10 @@ class ShardedMuyGP(CollectiveModel):
                 train_X, train_Y, train_Yvar, covariates=covariates, limits=limits, **options
             )
             model.is_shard = True
+            if neighborhood == "patches":
+                raise InputError(
+                    "neighborhood='patches' needs all rows on each rank. Use 'sectors', or DistributedMuyGP."
+                )
             inputs, targets, given, noise, *_ = model.training_data.held
             if (columns := model.covariate_columns) and given is not None and given.isnan().any():
                 raise InputError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -95,6 +95,7 @@ class _ShardedData(TrainingData):
 
     _: KW_ONLY
     shard: Shard
+    is_whole: ClassVar[bool] = False
     fetch: Fetch
 
     @property

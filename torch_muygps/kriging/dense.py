@@ -17,7 +17,7 @@ _MATRICES_HELD = 8
 _ENTRIES_PER_CHUNK = 2**21
 
 
-def _covariance(field: Field, first: Tensor, second: Tensor) -> Tensor:
+def covariance(field: Field, first: Tensor, second: Tensor) -> Tensor:
     """Between ``... x q x d`` and ``... x r x d`` points."""
     origin = field.sites[0].detach()  # Centring saves the digits that a large offset would cost.
     if isinstance(field, MaternField):
@@ -37,7 +37,7 @@ class DenseExpansion(NamedTuple):
         """The ``q x m`` means, at a cost of ``n`` correlations each."""
         chunks = queries.split(max(1, _ENTRIES_PER_CHUNK // len(self.coefficients)))
         return torch.cat(
-            [_covariance(self.field, chunk, self.field.sites) @ self.coefficients for chunk in chunks]
+            [covariance(self.field, chunk, self.field.sites) @ self.coefficients for chunk in chunks]
         )
 
 
@@ -55,7 +55,7 @@ class DenseFactor(NamedTuple):
         require_memory(
             8.0 * _MATRICES_HELD * count**2, f"A neighbourhood of {count:,} points", "Lower nn_count."
         )
-        among = _covariance(field, field.sites, field.sites)
+        among = covariance(field, field.sites, field.sites)
         noise = noise_ratio(field, torch.arange(count, device=among.device))
         prior = among.detach().diagonal().mean()
         cholesky, jitter = cholesky_with_jitter((among + noise.diag())[None], prior[None])
@@ -63,7 +63,7 @@ class DenseFactor(NamedTuple):
 
     def _whiten(self, queries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The covariances with the sites, ``q x n``, those whitened, and the latent variance."""
-        field, cross = self.field, _covariance(self.field, queries, self.field.sites)
+        field, cross = self.field, covariance(self.field, queries, self.field.sites)
         whitened = torch.linalg.solve_triangular(self.cholesky, cross.T, upper=False).T
         prior = 1.0 if isinstance(field, MaternField) else field.kernel(queries, diag=True).double()
         return cross, whitened, (prior - whitened.square().sum(1)).clamp_min(0)
@@ -78,14 +78,24 @@ class DenseFactor(NamedTuple):
         """What the means alone need."""
         return DenseExpansion(self.field, torch.cholesky_solve(self.field.values, self.cholesky))
 
-    def in_order(self) -> Kriged:
-        """Predict each site from all before it."""
-        root, values = self.cholesky.diagonal(), self.field.values
-        error = torch.linalg.solve_triangular(self.cholesky, values, upper=False) * root[:, None]
-        noise = noise_ratio(self.field, torch.arange(len(root), device=root.device))
-        return Kriged(
-            values - error, (root.square() - noise - self.jitter).clamp_min(0), self.jitter.expand(len(root))
+    def in_order(self, learns_mean: bool = False) -> Kriged:
+        """Predict each site from all before it, with any constant mean estimated from those as well.
+
+        The errors then give the restricted likelihood. The first site, which has none before it, is left out.
+        """
+        root, values = self.cholesky.diagonal()[:, None], self.field.values
+        columns = torch.cat([values, torch.ones_like(root)], 1)
+        errors, ones = torch.linalg.solve_triangular(self.cholesky, columns, upper=False).tensor_split(
+            [-1], 1
         )
+        noise = noise_ratio(self.field, torch.arange(len(root), device=root.device))
+        variance = (root[:, 0].square() - noise - self.jitter).clamp_min(0)
+        if learns_mean:
+            precision = ones.square().cumsum(0)[:-1]
+            errors = errors[1:] - ones[1:] * (ones * errors).cumsum(0)[:-1] / precision
+            root, values, ones = root[1:], values[1:], ones[1:]
+            variance = variance[1:] + ((ones * root).square() / precision)[:, 0]
+        return Kriged(values - errors * root, variance, self.jitter.expand(len(root)))
 
     def krige(self, queries: Tensor, neighbors: Tensor, roughness: bool, own: Tensor | None) -> Kriged:
         """What an engine gives. With ``own``, each query is that site, and does not see it."""
@@ -147,11 +157,11 @@ def weights_with_added(field: Field, queries: Tensor, added: Tensor) -> tuple[Te
         return whitened.unflatten(0, points.shape[:-1]), variance.view(points.shape[:-1])
 
     (at_queries, variance), (at_added, _) = whiten(queries), whiten(sites)
-    prior = _covariance(field, sites, sites)
+    prior = covariance(field, sites, sites)
     rest = prior + noise_ratio(field, added).diag_embed() - at_added @ at_added.mT
     scales = prior.detach().diagonal(dim1=-2, dim2=-1).mean(-1)
     root, jitter = cholesky_with_jitter(rest.reshape(-1, *rest.shape[-2:]), scales.flatten())
-    cross = _covariance(field, queries, sites) - at_queries @ at_added.mT
+    cross = covariance(field, queries, sites) - at_queries @ at_added.mT
     on_added = torch.cholesky_solve(cross.mT, root.view_as(rest)).mT
     left = at_queries - on_added @ at_added
     on_first = torch.linalg.solve_triangular(factor.cholesky, left.flatten(0, -2), upper=False, left=False)

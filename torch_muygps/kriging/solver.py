@@ -16,6 +16,7 @@ from torch_muygps.errors import BackendUnavailableError, JitterWarning, warn
 from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.dense import DenseFactor, weights_with_added
 from torch_muygps.kriging.problem import EMPTY, Field, Kriged
+from torch_muygps.kriging.shared import Shared, Solved, solve_shared
 from torch_muygps.kriging.weights import LocalWeights, fused_weights, torch_weights, with_torch_gradients
 
 ENGINES = ("auto", "torch", "fused")
@@ -114,6 +115,15 @@ class Solver:
             return Kriged(mean, variance, jitter)
         narrow = replace(field, values=values[:, :measured].contiguous())
         return self.krige(narrow, queries, neighbors, True, own)._replace(mean=mean)
+
+    def shared(self, field: Field, queries: Tensor, neighbors: Tensor, job: Shared) -> Solved:
+        """Predict ``r x d`` queries that share ``t x k`` neighbourhoods, differentiably in everything."""
+        if not self.fused:
+            return solve_shared(field, queries, neighbors, job)
+        from torch_muygps.kriging.fused import solve_shared_fused
+
+        fast, slow = (partial(engine, job=job) for engine in (solve_shared_fused, solve_shared))
+        return Solved(*with_torch_gradients(fast, slow, field, queries, neighbors))
 
     def weights(
         self, field: Field, queries: Tensor, neighbors: Tensor, added: Tensor | None = None

@@ -8,6 +8,7 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from torch_muygps.compiled.threads import thread_count
 from torch_muygps.neighbors.base import NeighborIndex
 from torch_muygps.neighbors.sectors import Sectors
 
@@ -87,7 +88,7 @@ class KDTreeIndex(NeighborIndex):
         return squared.to(queries.device), indices.to(queries.device)
 
     def _propose(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        workers = torch.get_num_threads() if len(queries) > 256 else 1
+        workers = thread_count() if len(queries) > 256 else 1
         distances, found = self._scipy_tree.query(queries.cpu().numpy(), count, workers=workers)
         floor = torch.from_numpy(distances[:, -1] ** 2 * (1 - 1e-12))
         return torch.from_numpy(found).long().to(queries.device), floor.to(queries.device)

@@ -8,7 +8,9 @@ from torch import Tensor
 from torch_muygps.neighbors.correlated import most_correlated
 from torch_muygps.neighbors.sectors import SECTORS, Sectors, choose_by_sector
 
-RULES = ("auto", "nearest", "sectors")
+RULES = ("auto", "nearest", "sectors", "patches")
+
+_ROWS_PER_NEIGHBOR = 4  # So that a query anywhere in a patch has about ``count`` of them close by.
 
 
 class Located(Protocol):
@@ -31,13 +33,23 @@ class NeighborhoodRule:
         count: The number of neighbours.
         by_sector: Whether an eighth of them, rounded down, goes to each sector. The rest are the nearest.
         on_sphere: Whether the sites lie on a sphere around the origin.
-        quota: What each sector gets, if less than its eighth.
+        in_patches: Whether predictions blend patches. Whatever needs each query's own neighbours, such as a
+            held-out row or a fantasy, still takes them by the rest of the rule.
     """
 
     count: int
     by_sector: bool = False
     on_sphere: bool = False
-    quota: int | None = None
+    in_patches: bool = False
+
+    @property
+    def name(self) -> str:
+        return "patches" if self.in_patches else "sectors" if self.by_sector else "nearest"
+
+    @property
+    def rows(self) -> int:
+        """The number that one factorisation holds."""
+        return self.count * _ROWS_PER_NEIGHBOR if self.in_patches else self.count
 
     def select(self, space: Located, sites: Tensor, exclude: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The distances and rows, each ``q x k``, of the neighbours of ``q x d`` sites, nearest first.
@@ -73,4 +85,4 @@ class NeighborhoodRule:
         if not self.by_sector or self.count < SECTORS:
             return None
         centre = space.locate(points.new_zeros(1, points.shape[-1]))[0] if self.on_sphere else None
-        return Sectors(min(self.quota or self.count, self.count // SECTORS), centre)
+        return Sectors(self.count // SECTORS, centre)

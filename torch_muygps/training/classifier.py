@@ -16,10 +16,9 @@ from torch_muygps.core.classifier.labels import balanced_rows, restoring_weights
 from torch_muygps.core.classifier.link import class_scores, fit_link
 from torch_muygps.core.classifier.module import ClassifierModule
 from torch_muygps.core.hyperparameters import restored_on_error
-from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import ConvergenceWarning, InputError
 from torch_muygps.kriging.solver import warn_of_jitter
-from torch_muygps.training.holdout.batches import Batch, leave_rows_out
+from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.local.descent import descend, grid_start
 from torch_muygps.training.local.fit import FEWEST_POINTS, nothing_to_learn
 from torch_muygps.training.local.grid import search_grid
@@ -139,13 +138,17 @@ def fit_classifier(
     rng = np.random.default_rng(seed)
     rows = balanced_rows(model.codes(), size, rng)
 
-    def sampler(process: LocalProcess, count: int, _: np.random.Generator) -> Batch:
-        return leave_rows_out(process, rows[:count])
-
     with restored_on_error(latent), progress_bar("fit", None, progress, unit="step") as bar:
         minimised, regularized = _make_loss(model, loss, rows), method == "lbfgs"
         task = FitTask(
-            latent.process("Training"), names, minimised, sampler, size, lambda _: rng, regularized, bar
+            latent.process("Training"),
+            names,
+            minimised,
+            size,
+            lambda _: rng,
+            regularized,
+            bar,
+            HoldOutDesign(rows=rows),
         )
         if method == "grid":
             solution = search_grid(Objective(task), grid)

@@ -35,11 +35,12 @@ class FitReport:
         coverage: The share of held-out points inside the interval, by level. Empty if none was held out.
         seed: The seed that repeats this fit.
         nn_count: The number of neighbours that a local model now predicts from.
-        neighborhood: Its rule: ``"nearest"`` or ``"sectors"``.
+        neighborhood: Its rule: ``"nearest"``, ``"sectors"`` or ``"patches"``.
         outliers: The rows that its fit left out and finds implausible, counted from 0.
         check: The default fit's check on itself, if there were rows to spare for one.
         history: The parts of a stack's history that it kept, of ``"levels"``, ``"pattern"``, ``"slopes"`` and
             ``"covariation"``.
+        ranges: The ends of a 95% range for each hyperparameter that the default fit estimated.
     """
 
     method: str
@@ -56,3 +57,4 @@ class FitReport:
     outliers: tuple[int, ...] = ()
     check: SelfCheck | None = None
     history: tuple[str, ...] = ()
+    ranges: dict[str, tuple[Any, Any]] = field(default_factory=dict)

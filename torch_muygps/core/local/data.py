@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -58,6 +58,7 @@ class TrainingData:
     unpooled: Rows | None = None
     columns: Columns | None = None
     covariate_columns: CovariateColumns = field(default_factory=CovariateColumns)
+    is_whole: ClassVar[bool] = True
 
     @property
     def inputs(self) -> Tensor:

@@ -12,10 +12,11 @@ from torch_muygps.core.history.table import TrendError
 from torch_muygps.core.local.fantasy import Fantasies
 from torch_muygps.core.local.process import LocalProcess, Located
 from torch_muygps.errors import InputError, NumericalError
+from torch_muygps.kriging.blending import BlendingSolver
 from torch_muygps.kriging.joint import prepare
 from torch_muygps.kriging.joint_operator import JointCovariance
 from torch_muygps.kriging.problem import PIVOT_FLOOR, Field, noise_ratio
-from torch_muygps.kriging.solver import warn_of_jitter
+from torch_muygps.kriging.solver import Solver, warn_of_jitter
 
 _LARGEST_DENSE_STACK = 1024
 
@@ -117,6 +118,7 @@ class _Neighborhoods(NamedTuple):
         neighbors: Each query's rows in that table, ``... x q x k``.
         residuals: The table's values, ``n x m``. They are zero for fantasies, whose values vary by batch.
         factor: Any local scale, ``... x m x q``. It comes from the real data alone.
+        solver: What gives the weights on them.
         design: That of any ``Effects`` in the table, ``n x p``.
         added: The fantasies' rows in the table, ``... x r``.
         fantasy_rows: For each neighbour, its row in ``fantasy_residuals``.
@@ -128,14 +130,33 @@ class _Neighborhoods(NamedTuple):
     neighbors: Tensor
     residuals: Tensor
     factor: Tensor | None
+    solver: Solver
     design: Tensor | None
     added: Tensor | None = None
     fantasy_rows: Tensor | None = None
     fantasy_residuals: Tensor | None = None
 
 
+def _patches(process: LocalProcess, located: Located) -> _Neighborhoods:
+    """Each query's neighbours are the rows of all its patches, side by side."""
+    shape, rule = located.sites.shape[:-1], process.rule
+    solver = process.solver(shape.numel(), rule.rows)
+    seen, places, solver = process.neighborhoods(located.sites.flatten(0, -2), rule, solver)
+    assert isinstance(solver, BlendingSolver)
+    fields, factor = process.fields(seen), None
+    if process.hyper.has_local_scale:
+        factor = process.local_factor(
+            process.krige(fields, located.points.flatten(0, -2), places, solver), rule.rows
+        )
+        factor = None if factor is None else factor.unflatten(0, shape).mT
+    neighbors = solver.neighbors(shape.numel()).unflatten(0, shape)
+    return _Neighborhoods(fields, solver.rows, neighbors, seen.residuals, factor, solver, seen.design)
+
+
 def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, located: Located) -> _Neighborhoods:
     queries = located.sites
+    if fantasies is None and queries.numel() and process.is_patched(process.rule):
+        return _patches(process, located)
     index = process.index()
     found = process.rule.select(index, queries.flatten(0, -2))
     distances, rows = (part.unflatten(0, queries.shape[:-1]) for part in found)
@@ -151,7 +172,8 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, located: 
         factor = process.local_factor(process.krige(fields, *flat, process.solver(*flat[1].shape)))
         factor = None if factor is None else factor.unflatten(0, queries.shape[:-1]).mT
     if fantasies is None:
-        return _Neighborhoods(fields, used, places, seen.residuals, factor, seen.design)
+        solver = process.solver(places.shape[:-1].numel(), places.shape[-1])
+        return _Neighborhoods(fields, used, places, seen.residuals, factor, solver, seen.design)
 
     inputs, targets, noise = fantasies
     dim, (count, outputs) = process.data.inputs.shape[1], targets.shape[-2:]
@@ -190,7 +212,13 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, located: 
         if seen.design is None or new.design is None
         else torch.cat([seen.design, new.design.flatten(0, -2)])
     )
-    parts = design, added[..., 0, :], chosen.where(chosen >= 0, count), values
+    parts = (
+        process.solver(neighbors.shape[:-1].numel(), neighbors.shape[-1]),
+        design,
+        added[..., 0, :],
+        chosen.where(chosen >= 0, count),
+        values,
+    )
     return _Neighborhoods(process.fields(longer), used, neighbors, longer.residuals, factor, *parts)
 
 
@@ -249,7 +277,10 @@ def joint(
         ) from None
     count = batch.numel() * X.shape[-2]
     require_memory(
-        8 * count * min(process.rule.count, data.count) * (6 + 2 * data.outputs),
+        8
+        * count
+        * min(process.rule.rows * (1 + 3 * process.rule.in_patches), data.count)
+        * (6 + 2 * data.outputs),
         f"A joint distribution of {count:,} points",
         "Use predict, which works in chunks.",
     )
@@ -257,11 +288,8 @@ def joint(
     if data.transforms.input is not None and located.sites.shape[-1] != (width := data.first_site().shape[1]):
         raise InputError(f"input_transform gives X {located.sites.shape[-1]} column(s), but train_X {width}.")
     near = _neighborhoods(process, fantasies, located)
-    neighbors, solver = (
-        near.neighbors,
-        process.solver(near.neighbors.shape[:-1].numel(), near.neighbors.shape[-1]),
-    )
-    solved = [solver.weights(field, located.points, neighbors, near.added) for field in near.fields]
+    neighbors = near.neighbors
+    solved = [near.solver.weights(field, located.points, neighbors, near.added) for field in near.fields]
     noises = [noise_ratio(field, neighbors) for field in near.fields]
     weights, variance, jitter = (
         torch.stack(parts).unflatten(1, neighbors.shape[:-1]).movedim(0, neighbors.ndim - 2)

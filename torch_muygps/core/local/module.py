@@ -147,8 +147,11 @@ class LocalModule(GP):
 
         with torch.no_grad():
             sites = TrainingData(Rows(inputs, targets, None, None), transforms, coordinates, False).sites()
-        if neighborhood == "sectors" and (dim := sites.shape[1] - (coordinates == "lonlat")) > MOST_AXES:
-            raise InputError(f"neighborhood='sectors' takes up to {MOST_AXES} inputs, not {dim}.")
+        if (
+            neighborhood in ("sectors", "patches")
+            and (dim := sites.shape[1] - (coordinates == "lonlat")) > MOST_AXES
+        ):
+            raise InputError(f"neighborhood={neighborhood!r} takes up to {MOST_AXES} inputs, not {dim}.")
         is_automatic = anisotropy == "auto" and covar_module is None
         if anisotropy == "auto":
             anisotropy = defaults.choose_anisotropy(len(sites), sites.shape[1], coordinates)

@@ -1,5 +1,6 @@
 """A model's choice of neighbours: what its user asked for, and what its last fit chose."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -17,7 +18,8 @@ DEFAULT_COUNT = UnsetCount(50)
 MOST_EXACT = 4096
 """A fit makes a model of up to this many sites the exact GP. It stays so until it has twice as many."""
 
-_COUNT, _BY_SECTOR, _POOLS, _EXACT_ROWS, _BY_CORRELATION, _COMMAND_COUNT = range(6)
+_COUNT, _RULE, _POOLS, _EXACT_ROWS, _BY_CORRELATION, _COMMAND_COUNT = range(6)
+_CHOICES = ("nearest", "sectors", "patches")
 
 
 class NeighborhoodChoice(NamedTuple):
@@ -27,7 +29,7 @@ class NeighborhoodChoice(NamedTuple):
         given: The ``nn_count`` that was given, or ``DEFAULT_COUNT``.
         name: The ``neighborhood`` that was given.
         on_sphere: Whether the sites lie on one.
-        chosen: A fit's count or 0; whether it chose sectors; whether repeats are pooled; the ``rows`` at a
+        chosen: A fit's count or 0; the number of its rule; whether repeats are pooled; the ``rows`` at a
             fit that chose them all, or 0; whether a kernel that rises with distance picks the neighbours; and
             the count that the commands predict from, or 0 for the model's own.
         rows: The number of rows now, with any fantasies.
@@ -68,18 +70,29 @@ class NeighborhoodChoice(NamedTuple):
     def command_count(self) -> int | None:
         return int(self.chosen[_COMMAND_COUNT]) or None
 
-    def may_choose_sectors(self, dim: int) -> bool:
-        return self.is_open and self.name == "auto" and dim - self.on_sphere <= MOST_AXES
+    def options(self, dim: int) -> list[NeighborhoodRule]:
+        """The rules that the default fit may leave for sites of ``dim`` coordinates, but for their counts."""
+        axes, rule = dim - self.on_sphere, self.rule()
+        if not self.is_open or self.name != "auto" or axes > MOST_AXES:
+            return [rule]
+        by_sector = replace(rule, by_sector=True)
+        return [by_sector] if axes == 1 else [by_sector, replace(by_sector, in_patches=True)]
 
     def rule(self) -> NeighborhoodRule:
-        count, by_sector, _, exact_rows, *_ = self.chosen.tolist()
+        count, chosen, _, exact_rows, *_ = self.chosen.tolist()
+        name = _CHOICES[chosen] if self.name == "auto" else self.name
         if exact_rows:  # One neighbour short of all, each query would need its own large factorisation.
             count += max(0, self.rows - exact_rows)
             count = count if count <= 2 * MOST_EXACT else 0
-        by_sector = self.name == "sectors" or (self.name == "auto" and bool(by_sector))
-        return NeighborhoodRule((self.is_open and count) or int(self.given), by_sector, self.on_sphere)
+        # A count that is set after the fit stands for itself, and not for patches of it.
+        in_patches = name == "patches" and (self.is_open or self.name == "patches")
+        return NeighborhoodRule(
+            (self.is_open and count) or int(self.given), name != "nearest", self.on_sphere, in_patches
+        )
 
-    def record(self, count: int = 0, by_sector: bool = False, is_exact: bool = False) -> None:
+    def record(self, rule: NeighborhoodRule | None = None, is_exact: bool = False) -> None:
         """Keep a fit's choice. With no arguments, forget it."""
-        self.chosen[_COUNT], self.chosen[_BY_SECTOR] = count, by_sector
+        self.chosen[_COUNT], self.chosen[_RULE] = (
+            (0, 0) if rule is None else (rule.count, _CHOICES.index(rule.name))
+        )
         self.chosen[_EXACT_ROWS] = self.rows * is_exact

@@ -1,7 +1,7 @@
 """Predictions in chunks, without autograd."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -22,10 +22,12 @@ from torch_muygps.distributions import Limited, LocationScale, Transformed
 from torch_muygps.errors import NumericalError
 from torch_muygps.kriging.problem import PIVOT_FLOOR, Kriged
 from torch_muygps.kriging.solver import Solver, warn_of_jitter
+from torch_muygps.neighbors.patches import compact_order
 from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.prediction import NonGaussianPrediction, Prediction
 
 _NEIGHBORS_PER_CHUNK = 2**21
+_NUMBERS_PER_BLEND = 6  # What a query in patches holds, beside its values.
 _MOST_TABLE_ENTRIES, _ROWS_PER_GATHERED = 2**25, 16  # Gathering a row costs as much as preparing these many.
 _MOST_LEVERAGE = 0.9
 
@@ -79,6 +81,13 @@ def _table_width(process: LocalProcess) -> int:
 def chunk_solver(process: LocalProcess, count: int, rule: NeighborhoodRule) -> ChunkSolver:
     """Prepare to krige ``count`` queries. If the whole table costs too much, each chunk has its own."""
     index, solver, rows = process.index(), process.solver(count, rule.count), process.data.count
+    if rule.in_patches:
+
+        def blend(queries: Queries) -> tuple[Tensor, Kriged]:
+            seen, places, blending = process.neighborhoods(queries.sites, rule, solver)
+            return index.query(queries.sites, 1)[0], kriging(process, seen, blending)(queries, places)
+
+        return blend
     is_needed = _ROWS_PER_GATHERED * count * rule.count >= rows
     whole = None
     if is_needed and (rows * _table_width(process) <= _MOST_TABLE_ENTRIES or rule.count >= rows - 1):
@@ -123,32 +132,34 @@ class Predictor:
         covariates = data.covariates_at(covariates, points)
         given = None if noise is None else as_noise(noise, "noise", len(points), data.outputs, data.device)
         codes = look_up_groups(groups, "groups", len(points), data.group_labels)
-        effects, unshared = process.effects, []
+        effects = process.effects
         warn_of_covariates(process, covariates)
-        features, nearest = data.transforms.features(points, observed=False), []
+        features, nearest, rule = data.transforms.features(points, observed=False), [], self.rule()
+        apart = points.new_zeros(len(points), 1, dtype=torch.float64) if process.hyper.further_terms else None
 
-        def chunk(rows: slice, solve: ChunkSolver) -> tuple[_Columns, Tensor]:
+        def chunk(rows: slice | Tensor, solve: ChunkSolver) -> tuple[_Columns, Tensor]:
             own, labels = (None if part is None else part[rows] for part in (covariates, codes))
             located = process.locate(points[rows], own, labels, sites=data.embed(points[rows]))
             distances, kriged = solve(Queries(located.sites, located.points, located.design))
             nearest.append(is_untested(process, distances[:, 0]))
-            if process.hyper.further_terms:
-                unshared.append(process.hyper.shared_sum.query_noise(located.points)[:, None])
+            if apart is not None:
+                apart[rows] = process.hyper.shared_sum.query_noise(located.points)[:, None]
             unknown = (
                 None if effects is None or located.design is None else effects.unknown(located.design, own)
             )
-            factor = process.local_factor(kriged, self.rule().count)
+            factor = process.local_factor(kriged, rule.rows)
             latent = _with_trend_errors(
                 kriged.variance, factor, located.variance, kriged.trend_variance, unknown
             )
             return _Columns(kriged.mean + located.mean, latent, factor), kriged.jitter
 
-        mean, latent, factor = self._in_chunks(len(points), chunk)
+        mean, latent, factor = self._in_chunks(points, rule, chunk)
         if nearest:
             warn_of_distance(process, torch.cat(nearest))
         known = data.typical_noise() if given is None else data.transforms.noise(features, mean, given)
-        apart = torch.cat(unshared) if unshared else 0.0
-        return as_prediction(process, features, mean, latent, known, factor, points.dtype, apart)
+        return as_prediction(
+            process, features, mean, latent, known, factor, points.dtype, 0.0 if apart is None else apart
+        )
 
     @torch.no_grad()
     def leave_one_out(self) -> Prediction:
@@ -158,7 +169,7 @@ class Predictor:
         inputs, targets, covariates, noise, groups, _ = data.original
         prior_means, trend_variances, numbers = [], [], torch.arange(len(inputs), device=data.device)
 
-        def chunk(rows: slice, solve: ChunkSolver) -> tuple[_Columns, Tensor]:
+        def chunk(rows: slice | Tensor, solve: ChunkSolver) -> tuple[_Columns, Tensor]:
             held = (None if part is None else part[rows] for part in (data.held.covariates, data.held.groups))
             own = numbers[: len(data.inputs)][rows]
             seen = (
@@ -175,7 +186,7 @@ class Predictor:
                 kriged.mean, kriged.variance, process.local_factor(kriged, self.rule().count)
             ), kriged.jitter
 
-        mean, latent, factor = self._in_chunks(len(data.inputs), chunk)
+        mean, latent, factor = self._in_chunks(data.inputs, replace(self.rule(), in_patches=False), chunk)
         trend_variance = torch.cat(trend_variances)
         if (repeats := data.repeats) is not None:
             each = unspiked.locate(inputs, covariates, groups, observed=True)
@@ -202,18 +213,27 @@ class Predictor:
         """The model's rule, for the number of neighbours that this call can have."""
         rule = self.process.rule
         wanted = check_count(rule.count if self.nn_count is None else self.nn_count, "nn_count")
-        return replace(rule, count=min(wanted, self.process.data.count))
+        in_patches = rule.in_patches and (self.nn_count is None or self.process.choice.name == "patches")
+        rule = replace(rule, count=min(wanted, self.process.data.count), in_patches=in_patches)
+        return replace(rule, in_patches=self.process.is_patched(rule))
 
     def _in_chunks(
-        self, count: int, chunk: Callable[[slice, ChunkSolver], tuple[_Columns, Tensor]]
+        self,
+        points: Tensor,
+        rule: NeighborhoodRule,
+        chunk: Callable[[slice | Tensor, ChunkSolver], tuple[_Columns, Tensor]],
     ) -> _Columns:
-        """Join what ``chunk`` gives for runs of ``count`` queries, and warn of any jitter that it reports."""
-        process, rule = self.process, self.rule()
-        k, outputs = rule.count, process.data.outputs
-        step = max(1, _NEIGHBORS_PER_CHUNK // max(k, _table_width(process)))
+        """Join what ``chunk`` gives for runs of the ``points``, and warn of any jitter that it reports."""
+        process, count, k, outputs = self.process, len(points), rule.count, self.process.data.outputs
+        width = (
+            _NUMBERS_PER_BLEND + 2 * _table_width(process)
+            if rule.in_patches
+            else max(k, _table_width(process))
+        )
+        step = max(1, _NEIGHBORS_PER_CHUNK // width)
         step = check_count(step if self.chunk_size is None else self.chunk_size, "chunk_size")
         require_memory(
-            8 * (count * (6 * outputs + 2) + 3 * min(step, count) * k + k**2),
+            8 * (count * (6 * outputs + 2) + 3 * min(step, count) * width + k**2),
             f"Predicting {count:,} points from {k:,} neighbours",
             "Lower nn_count or chunk_size, or predict fewer points at a time.",
         )
@@ -223,15 +243,22 @@ class Predictor:
         )
         jitter, solve = mean.new_empty(count, dtype=torch.float32), self.solver(process, count, rule)
         with progress_bar("predict", count, self.progress, unit="pt") as bar:
-            for start in range(0, count, step):
-                rows = slice(start, min(start + step, count))
-                found, jitter[rows] = chunk(rows, solve)
+            for rows in chunks_of(points, step, rule.in_patches):
+                found, added = chunk(rows, solve)
+                jitter[rows] = added.float()
                 for column, part in zip(whole, found, strict=True):
                     if column is not None and part is not None:
                         column[rows] = part
-                bar.update(rows.stop - rows.start)
+                bar.update(len(added))
         warn_of_jitter(jitter)
         return whole
+
+
+def chunks_of(points: Tensor, step: int, compact: bool) -> Iterable[slice | Tensor]:
+    """Runs of ``step`` of the ``q x d`` points. ``compact`` ones lie close together, so few patches recur."""
+    if compact and len(points) > step:
+        return compact_order(points).split(step)
+    return (slice(start, start + step) for start in range(0, len(points), step))
 
 
 def _with_trend_errors(latent: Tensor, factor: Tensor | None, *variances: Tensor | None) -> Tensor:

@@ -21,16 +21,18 @@ from torch_muygps.core.history.table import History, Record
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import TrainingData
-from torch_muygps.core.local.neighborhood import NeighborhoodChoice
+from torch_muygps.core.local.neighborhood import MOST_EXACT, NeighborhoodChoice
 from torch_muygps.core.local.pool import RowPool
 from torch_muygps.core.local.records import EFFECTS_NAMES, RECORD_NAMES, checked_records, shown_records
 from torch_muygps.core.local.trend import Trend
 from torch_muygps.core.local.units import read_in_data_units, write_in_data_units
 from torch_muygps.core.local_scale import LocalScale, scale_features
 from torch_muygps.distributions import StandardNormal
+from torch_muygps.kriging.blending import BlendingSolver
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Field, Kriged
 from torch_muygps.kriging.solver import Solver
 from torch_muygps.neighbors.correlated import rises_with_distance
+from torch_muygps.neighbors.patches import cover
 from torch_muygps.neighbors.rule import NeighborhoodRule
 
 _EVALUATIONS_PER_FIT = 50
@@ -290,6 +292,27 @@ class LocalProcess:
         """The observations that ``rows`` (any shape, some ``EMPTY``) name, and their places among them."""
         used, places = rows.clamp_min(0).unique(return_inverse=True)
         return self.observations(used), places.where(rows != EMPTY, EMPTY)
+
+    def is_patched(self, rule: NeighborhoodRule) -> bool:
+        """Whether ``rule`` blends patches. Without a local scale, the exact GP is as continuous."""
+        is_exact = rule.count >= self.data.count and (
+            rule.count > MOST_EXACT / 4 or not self.hyper.has_local_scale
+        )
+        return rule.in_patches and self.data.is_whole and not is_exact
+
+    def neighborhoods(
+        self, sites: Tensor, rule: NeighborhoodRule, solver: Solver
+    ) -> tuple[Observations, Tensor, Solver]:
+        """What ``rule`` predicts ``q x d`` sites from, the neighbours' places in that, and their solver."""
+        if not (self.is_patched(rule) and len(sites)):
+            return *self.gather(rule.select(self.index(), sites)[1]), solver
+        found = cover(self.caches.index(self.data, self.index_metric(), self.backend), sites, rule.rows)
+        used, places = found.rows.unique(return_inverse=True)
+        return (
+            self.observations(used),
+            places,
+            BlendingSolver(solver.fused, found._replace(rows=places), used),
+        )
 
     def deviations_among_repeats(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """How far these unpooled ``rows`` lie from their sites' means, and the variance: ``b x m``."""

@@ -23,6 +23,7 @@ from torch_muygps.core.digests import place_keys
 from torch_muygps.core.local.cautions import is_untested, warn_of_covariates, warn_of_distance
 from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.joint import Joint, joint
+from torch_muygps.core.local.predict import chunks_of
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.core.terms.base import Draws
 from torch_muygps.core.terms.nugget import Nugget
@@ -161,7 +162,7 @@ class Simulation:
         observation_noise: Any,
         chunk_size: int | None,
         progress: bool | None,
-    ) -> Iterator[tuple[slice, Conditioning, range]]:
+    ) -> Iterator[tuple[slice | Tensor, Conditioning, range]]:
         """Go through the checked points ``X`` and the blocks. ``LocalMuyGP.simulate`` describes the rest."""
         process, data = self.process, self.process.data
         covariates, known, keys = data.covariates_at(covariates, X), None, None
@@ -170,7 +171,8 @@ class Simulation:
         if known is not None or observation_noise:
             keys = place_keys(X)
         codes = look_up_groups(groups, "groups", len(X), data.group_labels)
-        k = min(process.rule.count, data.count)
+        is_patched = process.is_patched(process.rule)
+        k = min(process.rule.rows * (1 + is_patched), data.count)
         step = (
             max(1, _NEIGHBORS_PER_CHUNK // k) if chunk_size is None else check_count(chunk_size, "chunk_size")
         )
@@ -181,8 +183,7 @@ class Simulation:
                 )
                 warn_of_covariates(process, covariates)
         with progress_bar("simulate", len(X) * self.count, progress, unit="value") as bar:
-            for start in range(0, len(X), step):
-                rows = slice(start, start + step)
+            for rows in chunks_of(X, step, is_patched):
                 given = self.condition(
                     X[rows],
                     *(None if part is None else part[rows] for part in (covariates, known, keys, codes)),
@@ -205,7 +206,9 @@ def simulate(simulation: Simulation, X: Any, *options: Any) -> Tensor:
     )
     draws = points.new_empty(count, len(points), data.outputs, dtype=dtype)
     for rows, given, block in simulation.in_chunks(points, *options):
-        draws[block.start : block.stop, rows] = simulation.values(given, simulation.errors(given, block))
+        draws[block.start : block.stop, rows] = simulation.values(given, simulation.errors(given, block)).to(
+            dtype
+        )
     return draws[..., 0] if data.flat_targets else draws
 
 

@@ -9,12 +9,13 @@ from torch.autograd.function import once_differentiable
 
 from torch_muygps._support.checks import require_memory
 from torch_muygps.compiled.lanes import WIDTH
-from torch_muygps.compiled.threads import map_slices
+from torch_muygps.compiled.threads import map_slices, thread_count
 from torch_muygps.errors import InputError, NumericalError
 from torch_muygps.kernels.table import matern_table
-from torch_muygps.kriging.fused import backward, expansion, forward
+from torch_muygps.kriging.fused import backward, expansion, forward, shared
 from torch_muygps.kriging.fused.correlation import tabulate
 from torch_muygps.kriging.problem import EMPTY, JITTERS, NEW_GROUP, Field, Kriged, MaternField
+from torch_muygps.kriging.shared import Shared, Solved
 
 _TASK_OPERATIONS = 2**25
 """About half a millisecond: long beside the cost of a call, short enough to balance the threads."""
@@ -67,6 +68,41 @@ def solve_fused(field: Field, queries: Tensor, neighbors: Tensor) -> tuple[Krige
     """Predict without autograd, and also return each block's ``K^-1 [k, y]`` as ``q x (1 + m) x k``."""
     kriged, solutions = _Call(field, queries, neighbors).forward(keep_solutions=True)
     return _without_new_offsets(kriged, field, queries), solutions
+
+
+@torch.no_grad()
+def solve_shared_fused(field: Field, queries: Tensor, neighbors: Tensor, job: Shared) -> Solved:
+    """The compiled form of `solve_shared`, without autograd. All indices must be valid."""
+    call, starts, (count, k) = (
+        _Call(field, queries, neighbors.flip(1), is_shared=True),
+        job.starts.numpy(),
+        neighbors.shape,
+    )
+    scratch = shared.scratch_size(k, call.sites.shape[1], call.values.shape[1])
+    require_memory(8 * scratch * thread_count(), f"A patch of {k:,} points", "Lower nn_count.")
+    widths = (call.values.shape[1],), (), (), (job.measured, 2), (k * job.has_weights,)
+    results, origins = (
+        [np.empty((len(queries), *width)) for width in widths],
+        call.sites[call.neighbors[:, -1]],
+    )
+
+    def task(rows: slice) -> int:
+        return shared.krige_shared_rows(
+            *(call.sites, call.values, call.details, call.metric, call.nugget, call.noise_factor),
+            *(call.group_nugget, call.table, call.ends, call.queries, call.groups, origins[rows]),
+            *(call.neighbors[rows], starts[rows.start : rows.stop + 1], *results, np.empty(scratch)),
+        )
+
+    _check(map_slices(task, count, 2 * WIDTH), len(call.sites))
+    solved = Solved(*map(torch.from_numpy, results))
+    return solved._replace(variance=_without_new_offsets(Kriged(*solved[:3]), field, queries).variance)
+
+
+def _check(statuses: list[int], sites: int) -> None:
+    if forward.BAD_INDEX in statuses:
+        raise InputError(f"neighbors must hold indices below {sites}, or {EMPTY}.")
+    if forward.SINGULAR in statuses:
+        raise NumericalError(f"A neighbourhood is not positive definite even with jitter {JITTERS[-1]:g}.")
 
 
 def _covariance(field: Field) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -133,7 +169,7 @@ def _details(field: Field, groups: Tensor | None) -> np.ndarray:
 class _Call:
     """One problem as arrays. The loops check no shapes, so all are checked here."""
 
-    def __init__(self, field: Field, queries: Tensor, neighbors: Tensor) -> None:
+    def __init__(self, field: Field, queries: Tensor, neighbors: Tensor, is_shared: bool = False) -> None:
         (metric, nu, offset), sites, groups = _covariance(field), field.sites, None
         self.groups, self.group_nugget = np.empty(0), 0.0
         if offset is not None:
@@ -146,7 +182,7 @@ class _Call:
         self.noise_factor = 1.0 if field.noise_factor is None else field.noise_factor.item()
         count, dim = self.sites.shape
         if (
-            self.queries.shape != (len(self.neighbors), dim)
+            self.queries.shape != (len(queries if is_shared else neighbors), dim)
             or self.metric.shape not in ((1, dim), (dim, dim))
             or len(self.values) != count
             or len(self.details) not in (0, count)
@@ -169,7 +205,7 @@ class _Call:
         scratch = forward.scratch_size(k, self.sites.shape[1], outputs)
         shape = (count if keep_solutions else 0, 1 + outputs, k)
         require_memory(
-            8 * (scratch * min(torch.get_num_threads(), count) + shape[0] * shape[1] * k),
+            8 * (scratch * min(thread_count(), count) + shape[0] * shape[1] * k),
             f"Kriging {count:,} points from {k:,} neighbours each",
             "Lower nn_count.",
         )
@@ -186,13 +222,7 @@ class _Call:
                 np.empty(scratch),
             )
 
-        statuses = map_slices(task, count, self.step)
-        if forward.BAD_INDEX in statuses:
-            raise InputError(f"neighbors must hold indices below {len(self.sites)}, or {EMPTY}.")
-        if forward.SINGULAR in statuses:
-            raise NumericalError(
-                f"A neighbourhood is not positive definite even with jitter {JITTERS[-1]:g}."
-            )
+        _check(map_slices(task, count, self.step), len(self.sites))
         mean, variance, jitter, solutions = map(torch.from_numpy, results)
         return Kriged(mean, variance, jitter, torch.from_numpy(measured) if roughness else None), solutions
 

@@ -5,6 +5,7 @@ from numba import types
 
 from torch_muygps.compiled.lanes import (
     WIDTH,
+    Lanes,
     Pointer,
     address,
     advance,
@@ -37,14 +38,14 @@ EMPTY, JITTERS, PIVOT_FLOOR = problem.EMPTY, problem.JITTERS, problem.PIVOT_FLOO
 
 DONE, BAD_INDEX, SINGULAR = range(3)
 
-_BAND = 4
+BAND = 4
 """Panels filled and factored together, so that the rows above them are read once for all."""
 
 
 def scratch_size(k: int, dim: int, outputs: int) -> int:
     """The float64 entries that `krige_rows` works in."""
     size = k + 3
-    return WIDTH * (2 * size * (dim + 1) + 3 * size + size * (size + 3) // 2 + size * (outputs + 3) + 1)
+    return WIDTH * (2 * size * (dim + 1) + 3 * size + size * (size + 3) // 2 + 2 * size * (outputs + 3) + 1)
 
 
 @subroutine
@@ -57,6 +58,51 @@ def _fill_panel(
     corner = advance(rows, 9 * panel)
     corner[0] = corner[3] = corner[4] = splat(1.0)  # Zeros would take the slow path below the table.
     correlate(rows, 9 * panel + 6, coefficients, ends)
+
+
+@subroutine
+def factor_blocks(
+    matrix: Pointer,
+    panels: int,
+    sides: Pointer,
+    side_panels: int,
+    points: Pointer,
+    pairs: int,
+    extras: Pointer,
+    noise: tuple[float, float, float],
+    coefficients: Pointer,
+    ends: Ends,
+) -> Lanes:
+    """Fill and factor four blocks, and whiten a copy of the ``sides`` behind them.
+
+    ``noise`` has the nugget, the factor on known noise and the groups' variance. The result is each block's
+    jitter, or negative if none was enough.
+    """
+    nugget, noise_factor, group_nugget = noise
+    added, copy = splat(0.0), panel_at(matrix, panels, panels)
+    for attempt in range(len(JITTERS) + 1):
+        for j in range(9 * panels * side_panels):
+            copy[j] = sides[j]
+        least = splat(1.0)
+        for band in range(0, panels + side_panels, BAND):
+            last = min(band + BAND, panels + side_panels)
+            for panel in range(band, min(last, panels)):
+                rows = panel_at(matrix, panel, panels)
+                _fill_panel(rows, panel, points, pairs, coefficients, ends)
+                for r in range(3):
+                    mine = advance(extras, 9 * panel + 3 * r)
+                    for j in range(3 * panel + r if group_nugget else 0):
+                        shared = same_group(mine[2], extras[3 * j + 2])
+                        rows[3 * j + r] = plus_product(rows[3 * j + r], splat(group_nugget), shared)
+                    own = plus_product(splat(1 + nugget + group_nugget), mine[0], splat(noise_factor))
+                    rows[9 * panel + 4 * r] = plus_product(own, mine[1], splat(nugget)) + added
+            least = minimum(factor_band(matrix, panels, band, last), least)
+        if not any_below(least, splat(PIVOT_FLOOR)):
+            return added
+        for lane in range(WIDTH if attempt < len(JITTERS) else 0):
+            if least[lane] < PIVOT_FLOOR:
+                added = with_lane(added, JITTERS[attempt], lane)
+    return splat(-1.0)
 
 
 @subroutine
@@ -134,47 +180,36 @@ def krige_rows(
         offsets = as_vectors(address(scratch))
         points = advance(offsets, 2 * pairs * (size + 1))
         extras = advance(points, 2 * pairs * (size + 1))
-        matrix = advance(extras, 3 * size)
+        raw = advance(extras, 3 * size)
+        matrix = advance(raw, 3 * size * side_panels)
         sides = panel_at(matrix, panels, panels)  # The query's correlations, then each output.
         gather_points(sites, metric, queries, neighbors, first, size, offsets, points)
         gather_details(details, neighbors, first, size, extras)
-        offset = splat(group_nugget)
-
-        added = splat(0.0)
-        for attempt in range(len(JITTERS) + 1):
-            clear(sides, 3 * size * side_panels)
-            squared_distances(points, pairs, size, size, offsets, 1, ends.largest)
-            correlate(offsets, size, coefficients, ends)
-            if len(groups):
-                codes = gather_groups(groups, first)
-                for j in range(size):
-                    offsets[j] = plus_product(offsets[j], offset, same_group(codes, extras[3 * j + 2]))
+        clear(raw, 3 * size * side_panels)
+        squared_distances(points, pairs, size, size, offsets, 1, ends.largest)
+        correlate(offsets, size, coefficients, ends)
+        if len(groups):
+            codes = gather_groups(groups, first)
             for j in range(size):
-                sides[3 * j] = offsets[j]
-            for column in range(outputs):
-                target = advance(sides, (column + 1) // 3 * 3 * size + (column + 1) % 3)
-                gather_column(values, column, neighbors, first, target)
-            least = splat(1.0)
-            for band in range(0, panels + side_panels, _BAND):
-                last = min(band + _BAND, panels + side_panels)
-                for panel in range(band, min(last, panels)):
-                    rows = panel_at(matrix, panel, panels)
-                    _fill_panel(rows, panel, points, pairs, coefficients, ends)
-                    for r in range(3):
-                        mine = advance(extras, 9 * panel + 3 * r)
-                        for j in range(3 * panel + r if group_nugget else 0):
-                            shared = same_group(mine[2], extras[3 * j + 2])
-                            rows[3 * j + r] = plus_product(rows[3 * j + r], offset, shared)
-                        own = plus_product(splat(1 + nugget + group_nugget), mine[0], splat(noise_factor))
-                        rows[9 * panel + 4 * r] = plus_product(own, mine[1], splat(nugget)) + added
-                least = minimum(factor_band(matrix, panels, band, last), least)
-            if not any_below(least, splat(PIVOT_FLOOR)):
-                break
-            if attempt == len(JITTERS):
-                return SINGULAR
-            for lane in range(WIDTH):
-                if least[lane] < PIVOT_FLOOR:
-                    added = with_lane(added, JITTERS[attempt], lane)
+                offsets[j] = plus_product(
+                    offsets[j], splat(group_nugget), same_group(codes, extras[3 * j + 2])
+                )
+        for j in range(size):
+            raw[3 * j] = offsets[j]
+        for column in range(outputs):
+            gather_column(
+                values,
+                column,
+                neighbors,
+                first,
+                advance(raw, (column + 1) // 3 * 3 * size + (column + 1) % 3),
+            )
+        noise = nugget, noise_factor, group_nugget
+        added = factor_blocks(
+            matrix, panels, raw, side_panels, points, pairs, extras, noise, coefficients, ends
+        )
+        if any_below(added, splat(0.0)):
+            return SINGULAR
 
         for side in range(outputs + 1):
             other, total = advance(sides, side // 3 * 3 * size + side % 3), splat(0.0)

@@ -12,15 +12,11 @@ from torch_muygps.kernels.metric import apply_metric, squared_distances
 from torch_muygps.kriging.problem import EMPTY
 from torch_muygps.neighbors import build_index
 
-FEW_POINTS = 300
-"""Leave-one-out overfits data sets of up to this size, so they are fitted by their likelihood."""
+FEW_ROWS = 400
+"""Leave-one-out overfits data of up to this size, and one kernel is too sure of itself."""
 
 _COMPARED_DIRECTLY, _STAGE_GROWTH = 512, 1.5
 _FEWEST_TO_CHECK = 10
-_SHARE_IN_GAPS = 0.9
-_NEIGHBORHOODS_FOR_HALF = 100
-_WIDEST_GAP = 3.0  # In radii of a neighbourhood.
-_WIDEST_GAP_SHARE = 0.5  # Of the typical distance between two sites.
 
 
 class Batch(NamedTuple):
@@ -111,42 +107,6 @@ def ordered_batch(process: LocalProcess, size: int, rng: np.random.Generator) ->
     """All terms of the likelihood of ``size`` rows."""
     order = sample_training_rows(process, process.data.count, rng)[:size]
     return in_order(process, order, torch.arange(len(order), device=order.device))
-
-
-def mixed_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
-    """``displaced_batch``, or on small data ``ordered_batch``."""
-    return (ordered_batch if process.data.count <= FEW_POINTS else displaced_batch)(process, size, rng)
-
-
-def displaced_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
-    """Leave-one-out mixed with gaps of many widths, for when the queries are not known.
-
-    A point in a gap is predicted from a neighbourhood that lies to one side of it. Its distance from that
-    neighbourhood is log-uniform, from the data's spacing to several neighbourhood radii.
-    """
-    # Errors in nearby gaps go together, so a small data set has little to say about them.
-    neighborhoods = process.data.count / process.rule.count
-    in_gaps = _SHARE_IN_GAPS * neighborhoods / (neighborhoods + _NEIGHBORHOODS_FOR_HALF)
-    size = min(size, int(process.data.count / (1 - in_gaps)))
-    gap_rows = sample_targets(process, max(1, int(in_gaps * size)), rng)
-    moved = slice(0, len(gap_rows))
-    rows = torch.cat([gap_rows, sample_targets(process, max(1, size - len(gap_rows)), rng)])
-    index = process.index()
-    points = index.locate(process.data.sites(rows))
-    distances, neighbors = process.rule.select_located(index, points, rows)
-    # Heading for another site keeps the neighbourhood where there are data.
-    heading = (points.roll(1, 0) - points)[moved]
-    length = heading.norm(dim=1).clamp_min(torch.finfo(points.dtype).tiny)
-    if process.rule.by_sector:  # Its farthest neighbour may lie anywhere.
-        distances = index.index.query(points, process.rule.count, rows)[0]
-    radius = distances[moved, -1]
-    narrowest = radius * distances.shape[1] ** (-1 / points.shape[1])
-    widest = (_WIDEST_GAP * radius).clamp_max(_WIDEST_GAP_SHARE * length.median()).maximum(narrowest)
-    share = torch.from_numpy(rng.random(len(radius))).to(radius)
-    shift = radius + narrowest ** (1 - share) * widest**share - narrowest
-    centres = points[moved] + heading * (shift / length).clamp_max(1)[:, None]
-    neighbors[moved] = process.rule.select_located(index, centres, rows[moved])[1]
-    return Batch(rows, neighbors)
 
 
 @torch.no_grad()

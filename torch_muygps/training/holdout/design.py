@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 import torch
@@ -9,25 +11,14 @@ from torch import Tensor
 
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import InputError
-from torch_muygps.kernels.metric import squared_distances
-from torch_muygps.training.holdout import batches
-from torch_muygps.training.holdout.batches import Batch, joined, neighbor_distances, sample_training_rows
-from torch_muygps.training.holdout.gaps import gap_matched_batch
-from torch_muygps.training.holdout.groups import leave_groups_out
+from torch_muygps.training.holdout.batches import Batch, joined, leave_rows_out, ordered_batch, sample_targets
+from torch_muygps.training.holdout.gaps import Mates, in_gaps, radii_like, radii_of_many_widths
 from torch_muygps.training.holdout.hidden import HiddenRows
 from torch_muygps.training.holdout.likelihood import likelihood_batch
 from torch_muygps.training.holdout.masks import Folds, Splitter
+from torch_muygps.training.holdout.tracks import same_track, share_on_new_tracks, without_own_tracks
 
-_SAMPLERS = {
-    "loo": batches.leave_one_out_batch,
-    "mixed": batches.mixed_batch,
-    "displaced": batches.displaced_batch,
-    "ordered": batches.ordered_batch,
-}
-_PILOT_SIZE, _PILOT_NEIGHBORS, _CENSUS_SIZE = 256, 12, 4096
-_MOST_TRUST = 0.9
-_HIDDEN_GAPS = 2000.0  # A count by distance would take the other dates for a gap's rim.
-_FEWEST_TERMS = 32  # They are drawn by chance, so a request for fewer could bring none.
+_LIKELIHOOD_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -35,65 +26,73 @@ class HoldOutDesign:
     """Holds points out so that predicting them is as hard as predicting the real queries.
 
     Attributes:
-        kind: The batch where there are no gaps to copy: ``"loo"`` for leave-one-out, ``"displaced"`` to add
-            gaps of many widths, ``"ordered"`` to predict each point from those before it in a random order,
-            or ``"mixed"`` for the last on small data and the one before it otherwise.
+        kind: The batch where there are no queries: ``"loo"`` for leave-one-out, ``"mixed"`` to add gaps of
+            many widths, or ``"ordered"`` to predict each row from those before it in a random order.
         queries: The ``q x d`` sites where predictions are wanted, if they are known.
         new_groups: The share of the queries that are of groups without training rows.
-        gaps_for_half: The number of independent gaps at which ``trust`` is half of its most.
+        new_tracks: The share that lie on no track of the data, if those have tracks but no groups.
         hidden: Rows that are hidden altogether. They are then the batch.
+        rows: Those to leave out one at a time, if they are not to be drawn.
     """
 
     kind: str = "loo"
     queries: Tensor | None = None
     new_groups: float = 0.0
-    gaps_for_half: float = 1000.0
+    new_tracks: float = 0.0
     hidden: HiddenRows | None = None
+    rows: Tensor | None = None
 
     @torch.no_grad()
     def batch(self, process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
         """About ``size`` training points, each with its own neighbours. Others may still see each of them."""
         if self.hidden is not None:
             return self.hidden.batch(process, size, rng)
-        parts = []
-        if apart := round(self.new_groups * min(size, process.data.count)):
-            parts.append(leave_groups_out(process, apart, rng))
-        if rest := round((1 - self.new_groups) * size):
-            if self.queries is None or len(self.queries) == 0:
-                parts.append(_SAMPLERS[self.kind](process, rest, rng))
-            else:
-                parts.append(gap_matched_batch(process, rest, rng, self.queries, _SAMPLERS[self.kind]))
-        return parts[0] if len(parts) == 1 else joined(parts, rng)
+        if self.rows is not None:
+            return leave_rows_out(process, self.rows[:size])
+        has_queries = self.queries is not None and len(self.queries) > 0
+        if self.kind == "ordered" and not has_queries:
+            return ordered_batch(process, size, rng)
+        rows = sample_targets(process, size, rng)
+        if not (has_queries or self.kind == "mixed" or self.new_groups) or not len(rows):
+            return leave_rows_out(process, rows)
+        apart = round((self.new_groups or self.new_tracks) * len(rows))
+        parts = (rows[:apart], self._mates(process)), (rows[apart:], None)
+        return joined([self._in_gaps(process, some, mates, rng) for some, mates in parts if len(some)], rng)
 
-    @torch.no_grad()
-    def trust(self, process: LocalProcess, rng: np.random.Generator) -> float:
-        """How far, from 0 to 1, a fit should follow this design's errors and not the likelihood.
+    def _in_gaps(
+        self, process: LocalProcess, rows: Tensor, mates: Mates | None, rng: np.random.Generator
+    ) -> Batch:
+        if self.queries is not None and len(self.queries):
+            radii = radii_like(process, rows, self.queries, mates, rng)
+        else:
+            radii = radii_of_many_widths(process, rows, rng) * (self.kind == "mixed")
+        return in_gaps(process, rows, radii, mates, rng)
 
-        Errors in one gap go together, so that depends on how many such gaps the data have room for.
-        """
-        if self.hidden is not None:
-            return _MOST_TRUST * _HIDDEN_GAPS / (_HIDDEN_GAPS + self.gaps_for_half)
-        rule = replace(process.rule, count=min(process.rule.count, _PILOT_NEIGHBORS), by_sector=False)
-        batch = self.batch(replace(process, rule=rule), _PILOT_SIZE, rng)
-        batch = Batch(*(part[:_PILOT_SIZE] for part in batch))
-        census, count = sample_training_rows(process, _CENSUS_SIZE, rng), process.data.count
-        centres, others = (process.index().locate(process.data.sites(rows)) for rows in (batch.rows, census))
-        radii = neighbor_distances(process, batch).amin(1) / process.metric().abs().max()
-        inside = (squared_distances(centres, others) < 0.99 * radii[:, None].square()) & (
-            census != batch.rows[:, None]
-        )
-        gaps = count / (1 + inside.sum(1) * (count / len(census))).log().mean().exp().item()
-        return _MOST_TRUST * gaps / (gaps + self.gaps_for_half) if len(batch.rows) else 0.0
+    def _mates(self, process: LocalProcess) -> Mates:
+        if (groups := process.data.held.groups) is not None and self.new_groups:
+            return lambda rows, others, _: groups[others] == groups[rows, None]
+        return partial(same_track, process)
 
     @torch.no_grad()
     def anchored_batch(self, process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
-        """This design's points and terms of the likelihood, in the proportion that ``trust`` gives."""
-        trust, most = self.trust(process, rng.spawn(1)[0]), process.data.count * process.pool.share
-        parts, terms = [], (1 - trust) * size
-        if wanted := round(trust * min(size, most / (1 - trust))):
-            parts.append(self.batch(process, wanted, rng.spawn(1)[0]))
-            terms = np.clip(len(parts[0].rows) * (1 - trust) / trust, min(terms, _PILOT_SIZE), terms)
-        return joined([*parts, likelihood_batch(process, max(_FEWEST_TERMS, round(terms)), rng)], rng)
+        """The same with some terms of the likelihood, which test every distance that the data hold.
+
+        Errors in one gap go together, so on data with room for few gaps the terms make up half.
+        """
+        terms = int(np.ceil(_LIKELIHOOD_SHARE * size))
+        held_out = self.batch(process, max(1, size - terms), rng.spawn(1)[0])
+        return joined([held_out, self.terms(process, terms, rng)], rng)
+
+    def terms(self, process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
+        """About ``size`` terms of the likelihood, in random order."""
+        return without_own_tracks(process, likelihood_batch(process, size, rng), self.new_tracks)
+
+    def with_tracks(self, process: LocalProcess, size: int, rng: np.random.Generator) -> Self:
+        """This design for any tracks that a sample of this ``size`` shows."""
+        is_plain = self.kind == "loo" and self.queries is None
+        if is_plain or self.hidden is not None or process.data.group_labels is not None:
+            return self
+        return replace(self, new_tracks=share_on_new_tracks(process, self.queries, size, rng))
 
     def hide(
         self,

@@ -1,12 +1,10 @@
-"""Gap-matched batches: each held-out point sees its data as one of the real queries sees its own.
+"""Held-out rows that lie in gaps: each sees nothing within a radius, and perhaps nothing of its own kind.
 
-A query's view is the set of offsets to its neighbours. The view is carried to a random training point, and
-each offset takes the nearest site that is still free. On a grid that is an exact copy. Where no copy fits
-(in many dimensions, on curved data, far outside the data) only the distance to the data is matched, by
-hiding a ball. Every held-out point has its own query and place, so a batch pools thousands of patterns.
-Only locations are used.
+The radii copy the distances from the real queries to the data. Every row has its own, so a batch pools
+thousands of gaps. Only locations are used.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,160 +14,101 @@ from torch import Tensor
 from torch_muygps.core.geometry import MetricIndex
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.kriging.problem import EMPTY
-from torch_muygps.neighbors import build_index
-from torch_muygps.training.holdout.batches import (
-    FEW_POINTS,
-    Batch,
-    Sampler,
-    joined,
-    sample_rows,
-    sample_targets,
-    sample_training_rows,
-)
+from torch_muygps.training.holdout.batches import Batch, sample_rows, sample_training_rows
 
-_SURVEY_SIZE = 1024
-_AMONG_DATA = 1.15  # Queries whose neighbours are on average no farther than this, relatively, are in no gap.
-_MOST_COPIED_AXES = 3
-_PLACES_TRIED = 12
-_PROBES = 5
-_CANDIDATES = 6
-_BALL_REACH = 6  # A search finds this many times the neighbours wanted. Beyond it the data are thinned.
-_PATTERNS_PER_POINT = 4
-_MATCHED_PER_PLAIN = 20
-_JUST_APART = 1e-6  # Enough to hide the repeats of a site.
+Mates = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""From ``b`` rows, ``b x c`` other rows and their distances, to which of those are of the same kind."""
+
+_GROWTH = 4  # Of the candidates from one search to the next, and of the thinning from one level to the next.
+_MOST_CANDIDATES, _CANDIDATES_PER_CHUNK = 2**14, 2**20
+_WIDEST_GAP = 10  # In neighbourhoods, where the queries are not known.
 
 
-def gap_matched_batch(
-    process: LocalProcess,
-    size: int,
-    rng: np.random.Generator,
-    queries: Tensor,
-    plain: Sampler,
+def _spacing(process: LocalProcess, rows: Tensor) -> tuple[Tensor, int]:
+    """The radius of the ball that holds one site around each of ``rows``, and the number of axes."""
+    sites = process.data.sites(rows)
+    distances, axes = process.index().query(sites, 12, rows)[0], sites.shape[1] - process.rule.on_sphere
+    return distances[:, -1] / distances.shape[1] ** (1 / axes), axes
+
+
+def radii_like(
+    process: LocalProcess, rows: Tensor, queries: Tensor, mates: Mates | None, rng: np.random.Generator
+) -> Tensor:
+    """Gaps that put ``rows``, without their ``mates``, as far from the data as the ``queries`` are.
+
+    The loneliest rows stand for the farthest queries, so that no more is hidden than that takes.
+    """
+    chosen, index = queries[sample_rows(len(queries), len(rows), rng, queries.device)], process.index()
+    wanted, (spacing, axes) = index.query(chosen, 1)[0][:, 0], _spacing(process, rows)
+    if mates is not None:
+        distances, others = index.query(process.data.sites(rows), process.rule.count, rows)
+        own = distances.where(~mates(rows, others, distances), distances[:, -1:]).amin(1)
+        wanted = wanted.sort().values[own.argsort().argsort()]
+    # The ball lacks the volume of two sites, so that a query among the data has no gap at all.
+    return wanted * (1 - 2 * (spacing / wanted).nan_to_num(1) ** axes).clamp_min(0) ** (1 / axes)
+
+
+def radii_of_many_widths(process: LocalProcess, rows: Tensor, rng: np.random.Generator) -> Tensor:
+    """Gaps that hide a log-uniform number of sites, up to several neighbourhoods or a tenth of the data."""
+    most, (spacing, axes) = (
+        min(_WIDEST_GAP * process.rule.count, process.data.count / 10),
+        _spacing(process, rows),
+    )
+    return spacing * spacing.new_tensor(max(most, 1) ** rng.random(len(rows)) - 1) ** (1 / axes)
+
+
+def in_gaps(
+    process: LocalProcess, rows: Tensor, radii: Tensor, mates: Mates | None, rng: np.random.Generator
 ) -> Batch:
-    """A batch for the ``q x d`` embedded ``queries``, or the ``plain`` one if they lie among the data."""
-    index, k = process.index(), min(process.rule.count, process.data.count - 1)
-    rule = replace(process.rule, count=k)
-    survey_rng = rng.spawn(1)[0]
-    surveyed = sample_training_rows(process, _SURVEY_SIZE, survey_rng)
-    typical = index.query(process.data.sites(surveyed), k, surveyed)[0]
-    count = min(size, _PATTERNS_PER_POINT * process.data.count)
-    queries = queries[sample_rows(len(queries), count, survey_rng, queries.device)]
-    distances, seen = index.query(queries, k)
-    if (distances.mean(0) <= _AMONG_DATA * typical.mean(0)).all():
-        return plain(process, size, rng)
-    # Far points alone cannot tell noise from signal, so a few plain ones come along.
-    close = plain(
-        process,
-        max(1, count // _MATCHED_PER_PLAIN, min(FEW_POINTS, count // _PATTERNS_PER_POINT)),
-        survey_rng,
-    )
+    """Each of ``rows`` with its neighbours beyond its radius, but for its ``mates``.
 
-    may_copy = queries.shape[1] - rule.on_sphere <= _MOST_COPIED_AXES
-    if rule.by_sector and may_copy:
-        seen = rule.select(index, queries)[1]
-    nearest, spacing, dim = distances[:, 0], typical[:, 0].mean(), queries.shape[1]
-    rows = sample_targets(process, count, rng, distinct=False)
-    neighbors = torch.full_like(seen, EMPTY)
-    copied = torch.zeros_like(rows, dtype=torch.bool)
-    if may_copy:
-        clearance = (nearest - spacing / 2).maximum(_JUST_APART * nearest)
-        views = index.locate(process.data.sites(seen)) - index.locate(queries)[:, None]
-        tolerance = typical[:, min(2, k - 1)].median().maximum(typical[:, -1].median() / 4)
-        rows, copied = _place_views(process, index, views, rows, tolerance, rng)
-        neighbors[copied] = _copy_views(process, index, views[copied], rows[copied], clearance[copied])
-    # The ball lacks the volume of one site, so that the first site beyond it lies where the query's does.
-    radii = nearest * (1 - (spacing / nearest).nan_to_num(1) ** dim).clamp(0, 1 - _JUST_APART) ** (1 / dim)
-    radii = radii.maximum(_JUST_APART * nearest)
-    neighbors[~copied] = _beyond_balls(process, index, rows[~copied], radii[~copied], k, rng)
-    return joined([Batch(rows, neighbors), close])
-
-
-def _place_views(
-    process: LocalProcess,
-    index: MetricIndex,
-    views: Tensor,
-    rows: Tensor,
-    tolerance: Tensor,
-    rng: np.random.Generator,
-) -> tuple[Tensor, Tensor]:
-    """Move each ``k x d`` view to random rows until it falls on data. Return the rows, and which fit."""
-    probes = views[:, torch.linspace(0, views.shape[1] - 1, _PROBES).long()]
-    rows, fits = rows.clone(), torch.zeros_like(rows, dtype=torch.bool)
-    pending, tried = torch.arange(len(rows), device=rows.device), rows.clone()
-    for _ in range(_PLACES_TRIED):
-        targets = index.locate(process.data.sites(tried))[:, None] + probes[pending]
-        landed = (index.index.query(targets.flatten(0, 1), 1)[0].view(-1, _PROBES) <= tolerance).all(1)
-        rows[pending[landed]], fits[pending[landed]] = tried[landed], True
-        pending = pending[~landed]
-        if len(pending) == 0:
-            break
-        tried = sample_targets(process, len(pending), rng, distinct=False)
-    return rows, fits
-
-
-def _copy_views(
-    process: LocalProcess, index: MetricIndex, views: Tensor, rows: Tensor, clearance: Tensor
-) -> Tensor:
-    """Give each offset the nearest site that is not taken, nor within ``clearance`` of the held-out row."""
-    centres = index.locate(process.data.sites(rows))
-    targets = centres[:, None] + views
-    chosen = torch.full(views.shape[:2], EMPTY, device=rows.device)
-    for wanted in (1, _CANDIDATES):  # On a grid the first candidate settles nearly every offset.
-        point, slot = (chosen == EMPTY).nonzero(as_tuple=True)
-        candidates = index.index.query(targets[point, slot], wanted, exclude=rows[point])[1]
-        clear = (index.locate(process.data.sites(candidates)) - centres[point, None]).norm(
-            dim=-1
-        ) >= clearance[point, None]
-        for candidate in candidates.where(clear, EMPTY).T:
-            offers = torch.full_like(chosen, EMPTY)
-            offers[point, slot] = candidate
-            chosen = _accept_new(chosen, offers)
-    return chosen
-
-
-def _accept_new(chosen: Tensor, offers: Tensor) -> Tensor:
-    """Fill empty slots with their offers, except where the row already holds that site."""
-    free = chosen == EMPTY
-    merged = offers.where(free, chosen)
-    order = (2 * merged + free).argsort(dim=1, stable=True)
-    ranked = merged.gather(1, order)
-    repeated = torch.zeros_like(free).scatter_(1, order[:, 1:], ranked[:, 1:] == ranked[:, :-1])
-    return merged.masked_fill(repeated, EMPTY)
-
-
-def _beyond_balls(
-    process: LocalProcess, index: MetricIndex, rows: Tensor, radii: Tensor, k: int, rng: np.random.Generator
-) -> Tensor:
-    """The ``k`` nearest sites beyond each row's radius, or the farthest that there are."""
-    centres = index.locate(process.data.sites(rows))
+    A gap that holds many neighbourhoods is searched in thinned data, so that its cost is bounded.
+    """
+    count, (spacing, axes) = process.data.count, _spacing(process, rows)
+    k = min(process.rule.count, count - 1)
+    inside = ((radii / spacing).nan_to_num(0) ** axes).clamp_max(count / _GROWTH)
+    levels = ((inside / (2 * k)).log() / np.log(_GROWTH)).ceil().clamp_min(0)
     neighbors = torch.full((len(rows), k), EMPTY, device=rows.device)
-    pending, reach, size = (
-        torch.arange(len(rows), device=rows.device),
-        _BALL_REACH * k,
-        process.data.count,
-    )
-    while len(pending):
-        if size == process.data.count:
-            distances, found = index.index.query(centres[pending], reach, exclude=rows[pending])
-        else:
-            pool = sample_training_rows(process, size, rng)
-            thinned = build_index(index.locate(process.data.sites(pool)), process.backend)
-            distances, found = thinned.query(centres[pending], reach)
-            found = pool[found]
-        hidden, spare = (distances < radii[pending, None]).sum(1), found.shape[1] - k
-        settled = (hidden <= spare) | (size <= reach)
-        places = hidden.clamp_max(max(spare, found.shape[1] // 2))[:, None] + torch.arange(
-            k, device=rows.device
+    for level in levels.unique().tolist():
+        pool = sample_training_rows(process, int(count / _GROWTH**level), rng) if level else None
+        space = (
+            process.index()
+            if pool is None
+            else MetricIndex(process.data.sites(pool), process.index_metric(), process.backend)
         )
-        picked = torch.nn.functional.pad(found, (0, k), value=EMPTY).gather(1, places)
-        if process.rule.by_sector and spare > 0:
-            is_hidden = torch.arange(found.shape[1], device=rows.device) < places[:, :1]
-            points, apart = (
-                index.locate(process.data.sites(found)),
-                distances.masked_fill(is_hidden, torch.inf),
-            )
-            places = replace(process.rule, count=k).select_among(index, centres[pending], points, apart)
-            picked = found.masked_fill(is_hidden, EMPTY).gather(1, places)
-        neighbors[pending[settled]] = picked[settled]
-        pending, size = pending[~settled], max(size // (_BALL_REACH // 2), reach)
-    return neighbors.masked_fill(neighbors == rows[:, None], EMPTY)
+        pending, reach = (levels == level).nonzero()[:, 0], k + 1
+        if mates is not None or radii[pending].count_nonzero() > len(pending) / 2:
+            reach *= _GROWTH
+        while len(pending):
+            is_last = reach >= min(count if pool is None else len(pool), _MOST_CANDIDATES)
+            for part in pending.split(max(1, _CANDIDATES_PER_CHUNK // reach)):
+                search = space, pool, reach, is_last
+                found = _first_visible(process, rows[part], radii[part], mates, *search)[:, :k]
+                neighbors[part, : found.shape[1]] = found
+            pending, reach = pending[(neighbors[pending] == EMPTY).any(1) & (not is_last)], _GROWTH * reach
+    return Batch(rows, neighbors)
+
+
+def _first_visible(
+    process: LocalProcess,
+    rows: Tensor,
+    radii: Tensor,
+    mates: Mates | None,
+    space: MetricIndex,
+    pool: Tensor | None,
+    reach: int,
+    is_last: bool,
+) -> Tensor:
+    """The neighbours among so many candidates, from a ``space`` that holds the ``pool`` or all rows."""
+    points = space.locate(process.data.sites(rows))
+    distances, found = replace(process.rule, count=reach).select_located(space, points)
+    found = found if pool is None else pool[found]
+    if is_last:  # A gap wider than the data leaves the farther half of them.
+        radii = radii.minimum(distances[:, max(found.shape[1] // 2, found.shape[1] - process.rule.count)])
+    hidden = (distances < radii[:, None]) | (found == rows[:, None])
+    if mates is not None:
+        further = hidden | mates(rows, found, distances)
+        hidden = further.where(~further.all(1, keepdim=True) | (not is_last), hidden)
+    candidates = space.locate(process.data.sites(found)) if process.rule.by_sector else points
+    places = process.rule.select_among(space, points, candidates, distances.masked_fill(hidden, torch.inf))
+    return found.masked_fill(hidden, EMPTY).gather(1, places)

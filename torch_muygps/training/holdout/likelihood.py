@@ -17,11 +17,12 @@ from torch_muygps.training.holdout.batches import (
 )
 
 _LONGEST_ORDER = 2**15
+_FEWEST_TERMS = 32  # They are drawn by chance, so a request for fewer could bring none.
 
 
 def likelihood_batch(process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
     """About ``size`` terms of the likelihood. If not all, as many from each doubling of the order."""
-    order = sample_training_rows(process, _LONGEST_ORDER, rng)
+    order, size = sample_training_rows(process, _LONGEST_ORDER, rng), max(size, _FEWEST_TERMS)
     eligible, ranks = process.pool.may_hold_out(order).cpu().numpy(), np.arange(1, len(order) + 1)
     beyond = min(
         1.0, np.log(max(process.data.count / _LONGEST_ORDER, 1))
@@ -35,4 +36,4 @@ def likelihood_batch(process: LocalProcess, size: int, rng: np.random.Generator)
     parts = [in_order(process, order, places.to(order.device))]
     if count := int(rate * beyond * process.pool.share):
         parts.append(leave_one_out_batch(process, count, rng))
-    return joined(parts)
+    return joined(parts, rng)

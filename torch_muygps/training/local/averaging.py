@@ -6,7 +6,6 @@ So predicting costs no more, and the intervals allow for the kernels that the da
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,63 +13,32 @@ from torch import Tensor
 
 from torch_muygps.errors import NumericalError
 from torch_muygps.training.local.descent import ROUGH, minimize
+from torch_muygps.training.local.information import Information, State, state_at
 from torch_muygps.training.local.objective import (
     BatchPrediction,
     ExactObjective,
-    FitTask,
     Objective,
     Solution,
-    Stream,
+    objective_of,
 )
+from torch_muygps.training.local.task import FitTask, Stream
 
 _EVALUATIONS = 192
-_STEP = 1e-3  # Of the finite differences, in the search vector.
+_NARROWEST = 1e-3  # Of a slice, in radians.
 _NU_STEP = 0.25  # In the logarithm. Each new smoothness costs a table of the kernel.
 _WIDENING = 1.5  # On Laplace's approximation, whose tails are too light to draw from.
 
 
-class _State(NamedTuple):
-    """A search vector, its log posterior density, and the ``b x m`` errors and variances that it gives."""
-
-    x: np.ndarray
-    density: float
-    error: Tensor
-    variance: Tensor
-
-
-def _state(objective: Objective, x: np.ndarray) -> _State:
-    task = objective.task
-    objective.space.write(x)
-    error, variance, *_ = objective.held_out()
-    deviance = error.numel() * task.loss.value(error, variance) + task.evidence * objective.penalty(x)[0]
-    return _State(x, -deviance.item() / 2, error, variance)
-
-
-def _laplace_root(objective: Objective, mode: _State) -> np.ndarray:
-    """A square root of the inverse of the Fisher information, with the prior's, at the mode."""
-    space, slopes = objective.space, []
-    for step in _STEP * np.diag(np.where(mode.x + _STEP < space.upper, 1, -1)):
-        moved = _state(objective, mode.x + step)
-        changes = (
-            (moved.error - mode.error) / mode.variance.sqrt(),
-            (moved.variance / mode.variance).log() / 2**0.5,
-        )
-        slopes.append(torch.cat(changes).flatten().cpu().numpy() / step.sum())
-    deviation = np.minimum(space.deviation, space.upper - space.lower).clip(_STEP, 10)
-    sizes, directions = np.linalg.eigh(np.inner(slopes, slopes) + np.diag(deviation**-2.0))
-    return directions / np.sqrt(sizes)
-
-
-def _samples(objective: Objective, mode: _State, rng: np.random.Generator) -> list[_State]:
+def _samples(objective: Objective, mode: State, laplace: np.ndarray, rng: np.random.Generator) -> list[State]:
     """Elliptical slice sampling (Murray et al., 2010), with a wide normal about the mode as the reference."""
-    space, root = objective.space, _WIDENING * _laplace_root(objective, mode)
+    space, root = objective.space, _WIDENING * np.linalg.cholesky(laplace)
     states, here, level, spent = [mode], np.zeros(len(root)), mode.density, 0
     is_nu = space.mask("nu")
     while spent < _EVALUATIONS:
         other, least = rng.standard_normal(len(root)), level + np.log(rng.random())
         angle = 2 * np.pi * rng.random()
         ends = [angle - 2 * np.pi, angle]
-        while ends[1] - ends[0] > _STEP:
+        while ends[1] - ends[0] > _NARROWEST:
             point = here * np.cos(angle) + other * np.sin(angle)
             x = mode.x + root @ point
             x[is_nu] = (x[is_nu] / _NU_STEP).round() * _NU_STEP
@@ -88,9 +56,9 @@ def _samples(objective: Objective, mode: _State, rng: np.random.Generator) -> li
     return states
 
 
-def _unless_singular(objective: Objective, x: np.ndarray) -> _State | None:
+def _unless_singular(objective: Objective, x: np.ndarray) -> State | None:
     try:
-        return _state(objective, x)
+        return state_at(objective, x)
     except NumericalError:
         return None
 
@@ -98,14 +66,15 @@ def _unless_singular(objective: Objective, x: np.ndarray) -> _State | None:
 class _Projection(ExactObjective):
     """The expected loss, if the errors followed the mixture of these ``states``' predictions."""
 
-    def __init__(self, task: FitTask, order: Tensor, states: list[_State]) -> None:
-        super().__init__(replace(task, regularized=False, is_complete=False), order)
-        errors = torch.stack([state.error[: len(order)] for state in states])
-        variances = torch.stack([state.variance[: len(order)] for state in states])
+    def __init__(self, task: FitTask, order: Tensor, states: list[State]) -> None:
+        super().__init__(replace(task, regularized=False), order)
+        count = len(order) - self.learns_mean
+        errors = torch.stack([state.error[:count] for state in states])
+        variances = torch.stack([state.variance[:count] for state in states])
         # An estimated scale makes the errors Student's, whose variance is larger by this factor.
-        count = max(len(order) - 1, 3) if task.scale_is_free else np.inf
+        freedom = max(len(order) - 1, 3) if task.scale_is_free else np.inf
         self._centre = errors.mean(0)
-        self._spread = variances.mean(0) / (1 - 2 / count) + errors.var(0, correction=0)
+        self._spread = variances.mean(0) / (1 - 2 / freedom) + errors.var(0, correction=0)
 
     def predict(self, roughness: bool = False) -> BatchPrediction:
         predicted, varying = super().predict(), self.task.varying
@@ -116,12 +85,14 @@ class _Projection(ExactObjective):
 
 def average(task: FitTask, start: np.ndarray) -> tuple[Solution, float]:
     """The set that stands for the posterior, and the factor on the variance beyond what its errors ask."""
-    mode = minimize(objective := task.objective(), start, ROUGH)
+    mode = minimize(objective := objective_of(task), start, ROUGH)
     with torch.no_grad():
-        states = _samples(objective, _state(objective, mode.x), task.random(Stream.AVERAGING))
+        centre = state_at(objective, mode.x)
+        information = Information.at(objective, centre)
+        states = _samples(objective, centre, information.laplace(), task.random(Stream.AVERAGING))
     projection = _Projection(task, objective.batch.rows, states)
     x = minimize(projection, np.mean([state.x for state in states], 0), ROUGH).x
     with torch.no_grad():
         task.space.write(x)
         widening = (projection.held_out().factor / objective.held_out().factor)[task.varying].mean().item()
-    return mode._replace(x=x), widening
+    return mode._replace(x=x, spread=information.spread()), widening

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_muygps.training.local.objective import FitTask
 from torch_muygps.training.local.space import SearchSpace, kind_of
+from torch_muygps.training.local.task import FitTask
 
 # Half-widths around a warm start, in the logarithm. Far from it only noise in the coverage could be gained.
 _NEAR = {"nu": 0.1, "lengthscale": 0.3, "nugget": 0.7}

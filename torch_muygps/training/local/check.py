@@ -10,8 +10,10 @@ from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.kernels.metric import squared_distances
 from torch_muygps.kriging.dense import DenseFactor
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, ROUGHNESS_WINDOW
-from torch_muygps.training.holdout.batches import Batch, nearest_first, neighbor_distances
-from torch_muygps.training.local.objective import BatchPrediction, FitTask, Objective, Stream
+from torch_muygps.training.holdout.batches import Batch, neighbor_distances
+from torch_muygps.training.local.objective import BatchPrediction, Objective
+from torch_muygps.training.local.selection import WIDEST_BLOCK
+from torch_muygps.training.local.task import FitTask, Stream
 from torch_muygps.training.report import SelfCheck
 
 COVERAGE_SLACK = 0.03
@@ -21,7 +23,6 @@ BASELINE_NEIGHBORS = 12
 
 _SIZE = 2048
 _WORK_LIMIT = 3e10  # Points times the cube of their blocks' size: a fraction of a second.
-_WIDEST_BLOCK = 400
 _FEWEST_POINTS = 5
 _STANDARD_ERRORS = 3.0
 _CLEAR_LOSS = 0.1  # As a share of the baseline's mean squared error.
@@ -56,13 +57,11 @@ def as_predicted(task: FitTask, process: LocalProcess, stream: Stream) -> tuple[
     """
     rule, size = process.choice.rule(), min(_SIZE, task.batch_size)
     k = min(rule.count, process.data.count - 1)
-    sees_all = k > max(_WIDEST_BLOCK, process.rule.count)
+    sees_all = k > max(WIDEST_BLOCK, process.rule.count)
     if k > process.rule.count:
-        size = min(size, int(_WORK_LIMIT / min(k, _WIDEST_BLOCK) ** 3))
+        size = min(size, int(_WORK_LIMIT / min(k, WIDEST_BLOCK) ** 3))
     drawn = replace(process, rule=replace(process.rule, by_sector=False) if sees_all else rule)
-    batch = nearest_first(
-        process, task.without_outliers(task.design.anchored_batch(drawn, size, task.random(stream)))
-    )
+    batch = task.like_the_queries(drawn, size, stream)
     kept, held_out = (
         from_all_rows(task, batch) if sees_all else (slice(None), Objective(task, batch).predict())
     )

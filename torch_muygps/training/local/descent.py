@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from gpytorch.means import ConstantMean
 
-from torch_muygps.training.local.objective import ExactObjective, FitTask, Objective, Solution
+from torch_muygps.training.local.information import by_scoring
+from torch_muygps.training.local.objective import ExactObjective, Objective, Solution, objective_of
+from torch_muygps.training.local.task import FitTask
 from torch_muygps.training.optimize.restarts import best_start, minimize_with_restarts
 
 _START_SIZE = 256
@@ -18,8 +20,7 @@ _SETTLED_OVERLAP = 0.85
 _START_LENGTHSCALES = 5
 _START_NUGGETS = (1e-3, 1.0, 30.0, 1000.0)  # Factors on the typical one.
 ROUGH, _FINE = 1e-4, 1e-6  # Gains in the loss per point at which a descent stops.
-_DOUBTFUL_NOISE = (0.005, 0.2)  # Shares of a close point's variance. Less is harmless, and more is plain.
-_CHANCE_GAIN = 8.0  # In summed loss: a 5% likelihood-ratio test, doubled as held-out errors overlap.
+_MOST_SCORED = 64  # Hyperparameters. The information costs a pass over a small batch for each.
 
 
 @torch.no_grad()
@@ -102,11 +103,11 @@ def explore(task: FitTask) -> np.ndarray:
     """Find a rough optimum on small batches, until the metric no longer changes the neighbours much."""
     if not isinstance(task.process.hyper.mean_module, ConstantMean):  # It did not start from the data.
         task.update_trend()
-    x = grid_start(task.objective(_START_SIZE))
+    x = grid_start(objective_of(task, _START_SIZE))
     task.space.write(x)
     _, neighbors = _neighbor_overlap(task, torch.full((1, 1), -1, device=task.sample.sites.device))
     for _ in range(_MOST_ROUNDS):
-        x = minimize(task.objective(_EXPLORING_SIZE), x, ROUGH).x
+        x = minimize(objective_of(task, _EXPLORING_SIZE), x, ROUGH).x
         task.update_trend()
         overlap, neighbors = _neighbor_overlap(task, neighbors)
         if overlap >= _SETTLED_OVERLAP:
@@ -114,42 +115,18 @@ def explore(task: FitTask) -> np.ndarray:
     return x
 
 
-def descend(
-    task: FitTask, explore: Callable[[FitTask], np.ndarray] = explore, tolerance: float = _FINE
-) -> Solution:
+def descend(task: FitTask, explore: Callable[[FitTask], np.ndarray] = explore) -> Solution:
     """Minimise the loss on the final batch, from where ``explore`` ends."""
     if not task.space.names:
         task.update_trend()
         return Solution(Objective(task), np.empty(0), True, "The estimates are in closed form.")
-    x = explore(task)
-    return minimize(Objective(task), task.space.clip(x), tolerance)
+    x = task.space.clip(explore(task))
+    if task.is_complete and task.loss.sees_variance and len(x) <= _MOST_SCORED:
+        return by_scoring(Objective(task), x)
+    return minimize(Objective(task), x, _FINE)
 
 
 def descend_exactly(task: FitTask) -> Solution:
     """Maximise the exact likelihood, from where the approximation to it leads."""
     start = task.space.clip(explore(task))
     return minimize(ExactObjective(task), start, ROUGH)
-
-
-def drop_doubtful_nugget(solution: Solution) -> Solution:
-    """Fit again without noise, and keep that if the nugget gained no more than chance would.
-
-    On noise-free data half of all fits find a small nugget, offset by a larger ``nu``. It changes nothing at
-    the data's spacing, but it inflates the variance closer to the sites.
-    """
-    objective, x = solution[:2]
-    task, space, nugget = objective.task, objective.space, objective.space.mask("nugget")
-    if not nugget.any() or space.noise_is_absolute:
-        return solution
-    with torch.no_grad():
-        space.write(x)
-        error, variance, factor, _ = objective.held_out()
-        noise = (task.process.hyper.predictive_variance() * factor)[task.varying]
-        share = (noise / variance.quantile(0.1, dim=0)).max().item()
-    if not _DOUBTFUL_NOISE[0] < share < _DOUBTFUL_NOISE[1]:
-        return solution
-    simpler = minimize(objective, np.where(nugget, space.lower, x), _FINE, pinned=nugget)
-    with torch.no_grad():
-        cost = task.loss.value(*objective.held_out()[:2]) - task.loss.value(error, variance)
-    points = min(len(error), task.evidence)
-    return simpler if simpler.converged and cost * points < _CHANCE_GAIN else solution

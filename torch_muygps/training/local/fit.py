@@ -13,6 +13,7 @@ from torch_muygps._support.machine import release_memory
 from torch_muygps._support.progress import progress_bar
 from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.compiled.blas import serial_blas
+from torch_muygps.compiled.threads import serial_torch
 from torch_muygps.core.geometry import HeldMetric
 from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.local.groups import look_up_groups
@@ -23,16 +24,18 @@ from torch_muygps.errors import AccuracyWarning, ConvergenceWarning, InputError,
 from torch_muygps.kriging.problem import NEW_GROUP
 from torch_muygps.kriging.solver import warn_of_jitter
 from torch_muygps.training.holdout import HoldOutDesign
-from torch_muygps.training.holdout.batches import FEW_POINTS, farthest_distance
+from torch_muygps.training.holdout.batches import FEW_ROWS, farthest_distance
 from torch_muygps.training.local.acquisition import ACQUISITIONS
 from torch_muygps.training.local.check import COVERAGE_SLACK, as_predicted, check_fit
 from torch_muygps.training.local.history import HistoryFit
+from torch_muygps.training.local.information import ranges_of
 from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.methods import METHODS, PAPER_METHODS, MethodOptions, by_default
-from torch_muygps.training.local.objective import FitTask, Solution, Stream
+from torch_muygps.training.local.objective import Solution
 from torch_muygps.training.local.outliers import drop_plausible, keep_as_spikes
 from torch_muygps.training.local.separate import cost_of_sharing
 from torch_muygps.training.local.space import trained_names
+from torch_muygps.training.local.task import FitTask, Stream
 from torch_muygps.training.local.trend import TrendFit
 from torch_muygps.training.report import FitReport
 
@@ -46,7 +49,6 @@ _SMALL_BATCH_SIZE = 1024
 _BATCH_SIZE = 16384
 _SLOW_BATCH_SIZE = 2048
 FEWEST_POINTS = 3
-_ROWS_SLOW_TO_INDEX = 2**18
 _RESERVE, _ROWS_FOR_HALF_RESERVE = 0.1, 300
 
 
@@ -135,25 +137,24 @@ def fit_local(
     with (
         restored_on_error(process.hyper.owner),
         nullcontext() if stationary else process.richest_metric(),
-        nullcontext() if stationary else serial_blas(),
+        serial_blas(),
+        serial_torch()
+        if process.training_solver().fused or process.data.count <= FEW_ROWS
+        else nullcontext(),
         progress_bar("fit", None, progress, unit="step") as bar,
     ):
         process = process.forget_fit(trained_names(process.hyper, wanted), learns_history=not stationary)
         count = process.data.count
         reserve = 0.0 if stationary else _RESERVE * count / (count + _ROWS_FOR_HALF_RESERVE)
-        held = HeldMetric() if count > _ROWS_SLOW_TO_INDEX and not stationary else None
+        held = None if stationary else HeldMetric()
         process = replace(process, rule=process.choice.rule(), pool=RowPool(reserve), held_metric=held)
-        names, sampler = (
-            trained_names(process.hyper, wanted),
-            design.batch if stationary else design.anchored_batch,
-        )
+        names = trained_names(process.hyper, wanted)
         if "coefficients" in names:  # The kernel's search starts from what the trend leaves.
             TrendFit(names, not stationary).update(process, random(Stream.TREND), whiten=False)
         task = FitTask(
             process,
             names,
             LOSSES[loss],
-            sampler,
             size,
             random,
             is_default,
@@ -207,10 +208,11 @@ def _choose_design(
     ):
         new = (codes == NEW_GROUP).double().mean().item()
     if queries is not None and len(queries):
-        is_ordered = is_default and stationary and data.count <= FEW_POINTS
-        return HoldOutDesign("ordered" if is_ordered else "loo", queries, new)
+        return HoldOutDesign("loo", queries, new)
     kind = holdout if holdout != "auto" else "mixed" if is_default else "loo"
-    return HoldOutDesign("displaced" if kind == "mixed" and not stationary else kind, None, new)
+    return HoldOutDesign(
+        "ordered" if kind == "mixed" and stationary and data.count <= FEW_ROWS else kind, None, new
+    )
 
 
 def _choose_batch_size(process: LocalProcess, batch_size: int | None, many_trials: bool) -> int:
@@ -232,25 +234,28 @@ def nothing_to_learn(cause: str, method: str, hyperparameters: dict[str, Any], s
 def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int) -> FitReport:
     """Put the model in the chosen state, and report what it reaches on the batch."""
     levels = options.levels
-    task, converged, message = solution.objective.task, solution.converged, solution.message
+    task, message = solution.objective.task, solution.message
+    faults = [] if solution.converged else [f"Its search stopped short of an optimum. {message}"]
     process, (error, variance, _, jitter) = task.process, solution.adopt()
     covered = process.standard_error().coverage(error / variance.sqrt(), levels).tolist()
+    ranges = {} if solution.spread is None else ranges_of(task, solution.spread)
     task.record("final", task.loss.value(error, variance).item())
     if method == "coverage":
         allowed = COVERAGE_SLACK + 3 * np.sqrt(np.multiply(levels, np.subtract(1, levels)) / len(error))
-        converged = converged and bool((np.abs(np.subtract(covered, levels)) <= allowed).all())
+        is_met = (np.abs(np.subtract(covered, levels)) <= allowed).all()
         if min(process.choice.rule().count, process.data.count - 1) > process.rule.count:
             _, error, variance = as_predicted(task, process, Stream.BATCH)
             covered = process.standard_error().coverage(error / variance.sqrt(), levels).tolist()
-        worst = np.abs(np.subtract(covered, levels)).argmax()
-        message += f" The level missed most is {levels[worst]:g}, with coverage {covered[worst]:.3f}."
+        level = np.abs(np.subtract(covered, levels)).argmax()
+        worst = f"The level missed most is {levels[level]:g}, with coverage {covered[level]:.3f}."
+        message, faults = f"{message} {worst}", faults if is_met else [*faults, worst]
     (check, failures), rule = check_fit(task, levels), process.choice.rule()
     drop_plausible(task)
     if parts := () if options.history is None else options.history.finish():
         message += f" It predicts from each place's history, with its {', '.join(parts)}."
     outliers = sorted(set(task.outliers))
     keep_as_spikes(task)
-    converged, message = converged and not failures, " ".join([message, *failures])
+    faults, message = faults + failures, " ".join([message, *failures])
     if outliers:
         rows = describe_rows(
             torch.zeros(outliers[-1] + 1, dtype=torch.bool).index_fill_(0, torch.tensor(outliers), True)
@@ -267,12 +272,14 @@ def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int
     )
     process.caches.warned_of_distance = False
     warn_of_jitter(jitter)
-    if not converged:
-        warn(f"The fit has not converged. {message} {_WAY_FORWARD}", ConvergenceWarning, stacklevel=5)
+    if faults:
+        warn(
+            " ".join(["The fit has not converged.", *faults, _WAY_FORWARD]), ConvergenceWarning, stacklevel=5
+        )
     reached, final = dict(zip(levels, covered, strict=True)), task.steps[-1]["loss"]
     return FitReport(
         method,
-        converged,
+        not faults,
         message,
         final,
         task.process.hyperparameters(),
@@ -280,8 +287,9 @@ def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int
         reached,
         seed,
         nn_count=rule.count,
-        neighborhood="sectors" if rule.by_sector else "nearest",
+        neighborhood=rule.name,
         outliers=tuple(outliers),
         check=check,
         history=parts,
+        ranges=ranges,
     )

@@ -22,11 +22,11 @@ from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.kernels.metric import apply_metric
 from torch_muygps.training.history.records import MOST_ANOMALIES, Recorder, is_plausible, relearned
 from torch_muygps.training.holdout.hidden import HiddenRows
-from torch_muygps.training.holdout.likelihood import likelihood_batch
 from torch_muygps.training.holdout.stack import Gaps, Stack
 from torch_muygps.training.local.check import regions_of
 from torch_muygps.training.local.descent import explore
-from torch_muygps.training.local.objective import FitTask, Objective, Solution, Stream
+from torch_muygps.training.local.objective import Objective
+from torch_muygps.training.local.task import FitTask, Stream
 
 _MOST_ROWS, _RUNS, _SHORTEST_RUN = 2**19, 4, 3  # A larger stack is fitted on a few runs of its dates.
 _SPACINGS_PER_DATE = 2.0  # At the start, so that a neighbourhood holds both kinds of neighbour.
@@ -68,7 +68,7 @@ class HistoryFit:
     @classmethod
     def of(cls, task: FitTask, predict_at: Tensor | None) -> Self | None:
         """Set the task to train with the best history, if its rows are a stack and any history helps."""
-        process, design, sampler = task.process, task.design, task.sampler
+        process, design = task.process, task.design
         is_default = process.data.transforms.input is None and is_plain_matern(process.hyper.correlation)
         # For new groups the user has said what sets a station apart, and a pattern would absorb that.
         is_wanted = is_default and task.space.names and design.new_groups <= 0.5 and not process.is_spread
@@ -80,7 +80,7 @@ class HistoryFit:
         fit._choose(HiddenRows(kinds))
         if task.process.hyper.history is not None:
             return fit
-        task.switch(process, design, sampler)  # The plain kernel's values remain, as a start.
+        task.switch(process, design)  # The plain kernel's values remain, as a start.
         return None
 
     def _choose(self, hidden: HiddenRows) -> None:
@@ -97,7 +97,7 @@ class HistoryFit:
                 parameter.data.copy_(value)
             pool = process.pool._replace(hidden=hidden.mask, outliers=outliers)
             design = replace(task.design, hidden=hidden)
-            task.switch(replace(process, pool=pool).with_history(record), design, likelihood_batch)
+            task.switch(replace(process, pool=pool).with_history(record), design)
 
         def trial(record: Record | None, before: _Candidate | None) -> _Candidate:
             use(record, [] if before is None else before.values, (~is_usable[rows]).nonzero()[:, 0])
@@ -167,14 +167,11 @@ class HistoryFit:
         return torch.zeros_like(squares).index_add_(0, regions, squares)[regions.unique()]
 
     @torch.no_grad()
-    def after_descent(self, solution: Solution) -> Solution:
-        """Try the ``Covariation`` beside the kernel as it is, and go on with batches of hidden rows."""
+    def try_covariation(self) -> None:
+        """Keep the ``Covariation`` beside the kernel as it is, if it pays."""
         task = self._task
         if (process := self._with_covariation()) is not task.process:
-            task.batch_size = min(task.batch_size, _SLOW_BATCH_SIZE)
-        task.process, task.sampler = process, task.design.anchored_batch
-        (solution := solution._replace(objective=Objective(task))).adopt()
-        return solution
+            task.process, task.batch_size = process, min(task.batch_size, _SLOW_BATCH_SIZE)
 
     def _with_covariation(self) -> LocalProcess:
         """The task's process with that term, if it gains enough to pay for its slower solves."""

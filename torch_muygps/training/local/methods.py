@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 
+from torch_muygps.training.holdout.batches import FEW_ROWS
 from torch_muygps.training.local.averaging import average
 from torch_muygps.training.local.boxes import Box, box_around, wide_box
 from torch_muygps.training.local.curves import FEWEST_ROWS, TREES, learn_curves
-from torch_muygps.training.local.descent import descend, drop_doubtful_nugget, explore, with_matched_scale
+from torch_muygps.training.local.descent import descend, explore, with_matched_scale
 from torch_muygps.training.local.grid import search_grid
 from torch_muygps.training.local.history import HistoryFit
 from torch_muygps.training.local.multipliers import MultiplierSearch, Schedule
-from torch_muygps.training.local.objective import FitTask, Objective, Solution, Stream
+from torch_muygps.training.local.objective import Objective, Solution
 from torch_muygps.training.local.outliers import screen_outliers
 from torch_muygps.training.local.scale_fit import fit_local_scale
-from torch_muygps.training.local.selection import choose_count, choose_rule
+from torch_muygps.training.local.selection import choose_rule
 from torch_muygps.training.local.separate import separate_outputs
+from torch_muygps.training.local.task import FitTask, Stream
 
 _WARM_COVERAGE = Schedule(
     rounds=3, initial=4, steps=1, proposals=3, weight=10, growth=20, loss_budget=8, tolerance=0.5
 )
 _WIDTH_ALONE = replace(_WARM_COVERAGE, tolerance=2.0)
 _MOST_SCREENINGS = 4
-_FEW_ROWS = 128  # Here one outlier can bend the search so far as to hide itself, so it is sought beforehand.
-_STATISTICAL_TOLERANCE = 2e-5  # A gain in the loss per point that is far below its sampling error.
 _BAYES = Schedule(rounds=0, initial=12, steps=18, proposals=2)
 _PAPER_COVERAGE = Schedule(rounds=4, initial=3, steps=10, proposals=1, weight=0.5, growth=2)
 _PAPER_BAYES = Schedule(rounds=0, initial=5, steps=30, proposals=1)
@@ -43,52 +43,54 @@ class MethodOptions:
 
 
 def by_default(task: FitTask, options: MethodOptions) -> Solution:
-    """L-BFGS without outliers and on the best neighbours, and then the method of multipliers.
+    """Estimate the kernel without outliers, choose the neighbours, and calibrate on rows like the queries.
 
-    That searches the local scale if the errors call for one, and otherwise the kernel near its optimum. On
-    few rows the kernel stands for its whole posterior, and only the intervals' width is searched.
+    The method of multipliers searches the tails if the errors call for a local scale, and the intervals'
+    width in any case.
     """
-    widening = None
-    if task.is_exact and task.space.names and not options.separates:
+    widening = 1.0
+    if is_averaged := bool(task.is_exact and task.space.names and not options.separates):
         start, widening = average(task, task.space.clip(_explore_robustly(task)))
     else:
-        start = _descend(task, options, _explore_robustly, _STATISTICAL_TOLERANCE)
+        start = _descend(task, options, _explore_robustly)
     start = _with_trend(start)
     start.adopt()
-    start = start if options.history is None else options.history.after_descent(start)
-    count = choose_count(task)
-    ordered = fit_local_scale(
-        task, count, _WARM_COVERAGE, options.levels, options.acquisition, widening or 1.0
-    )
-    if ordered is not None:
+    if options.history is not None:
+        options.history.try_covariation()
+    rule = choose_rule(task)
+    held_out = Objective(task, task.like_the_queries(task.process, task.batch_size, Stream.LOCAL_SCALE))
+    if fit_local_scale(held_out, rule.rows, _WARM_COVERAGE, options.levels, options.acquisition, widening):
         tail = task.process.standard_error().tail
         tails = f"Student-t tails of {1 / tail:.3g} degrees of freedom" if tail else "normal tails"
-        solution = start._replace(
-            objective=ordered, message=f"{start.message} The model has a local scale, and {tails}."
-        )
-    elif widening is not None:
-        solution = _search(start, Box(lambda _: start.x, np.zeros((1, 0))), _WIDTH_ALONE, options)
-        solution = solution._replace(variance_factor=solution.variance_factor * widening)
+        message = f"{start.message} The model has a local scale, and {tails}."
+        solution = start._replace(objective=held_out, message=message)
     else:
-        solution = _search(start, box_around(task, start.x), _WARM_COVERAGE, options)
-    task.process.choice.record(count, task.process.rule.by_sector, count >= task.process.data.count)
+        start = start if is_averaged else start._replace(objective=held_out)
+        if task.scale_is_free or is_averaged:
+            solution = _search(start, Box(lambda _: start.x, np.zeros((1, 0))), _WIDTH_ALONE, options)
+        else:
+            solution = _search(start, box_around(task, start.x), _WARM_COVERAGE, options)
+        solution = solution._replace(variance_factor=solution.variance_factor * widening)
+    task.process.choice.record(rule, rule.count >= task.process.data.count)
     return solution
 
 
-def _descend(task: FitTask, options: MethodOptions, *how: Any, tests_nugget: bool = True) -> Solution:
+def _descend(
+    task: FitTask, options: MethodOptions, explore: Callable[[FitTask], np.ndarray] = explore
+) -> Solution:
     """``descend``, and then again for each output if each is to have its own hyperparameters."""
-    first, settle = task.space.read(), drop_doubtful_nugget if tests_nugget else lambda solution: solution
-    solution = settle(descend(task, *how))
-    if not options.separates or not task.space.names:
-        # The slopes' uncertainty holds only for the kernel that it was found under.
-        return _with_trend(solution) if "coefficients" in task.names and not task.is_complete else solution
-    return separate_outputs(solution, first, lambda alone: settle(descend(alone, explore, *how[1:])))
+    first, solution = task.space.read(), descend(task, explore)
+    if options.separates and task.space.names:
+        return separate_outputs(solution, first)
+    # The slopes' uncertainty holds only for the kernel that it was found under.
+    return _with_trend(solution) if "coefficients" in task.names and not task.is_complete else solution
 
 
 def _explore_robustly(task: FitTask) -> np.ndarray:
     """Explore, and start afresh without any outliers that can have misled the search. Learn any curves."""
     first = task.space.read()
-    if task.process.data.count <= _FEW_ROWS and screen_outliers(task):
+    # On few rows one outlier can bend the search so far as to hide itself.
+    if task.process.data.count <= FEW_ROWS and screen_outliers(task):
         task.space.write(task.space.clip(first))
         task.update_trend()
     for attempt in range(_MOST_SCREENINGS):
@@ -102,7 +104,7 @@ def _explore_robustly(task: FitTask) -> np.ndarray:
         for trees in TREES:
             learn_curves(task.trend_fit, process, trees, task.random(Stream.TREND))
             x = explore(task)
-    choose_rule(task)
+    task.design = task.design.with_tracks(task.process, task.batch_size, task.random(Stream.QUERIES))
     return x
 
 
@@ -114,7 +116,7 @@ def by_coverage(task: FitTask, options: MethodOptions) -> Solution:
 
 def by_lbfgs(task: FitTask, options: MethodOptions) -> Solution:
     """L-BFGS on the loss alone."""
-    return _with_scale(_descend(task, options, tests_nugget=False))
+    return _with_scale(_descend(task, options))
 
 
 def by_grid(task: FitTask, options: MethodOptions) -> Solution:

@@ -16,7 +16,8 @@ import numpy as np
 from torch_muygps.errors import NumericalError
 from torch_muygps.training.local.acquisition import Composite, propose, space_filling
 from torch_muygps.training.local.boxes import Box
-from torch_muygps.training.local.objective import Objective, Stream
+from torch_muygps.training.local.objective import Objective
+from torch_muygps.training.local.task import Stream
 from torch_muygps.training.local.trials import Scored, Trial, run_trial
 
 _BEYOND_BUDGET = 1e6

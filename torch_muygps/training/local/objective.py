@@ -1,174 +1,23 @@
-"""What a fit trains, and its loss on one batch as a function of the search vector."""
+"""A fit's loss on one batch as a function of the search vector."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from gpytorch.means import ConstantMean
 from torch import Tensor
-from tqdm import tqdm
 
 from torch_muygps._support.checks import require_memory
 from torch_muygps.core.effects.record import Effects
 from torch_muygps.core.hyperparameters import Hyperparameters
-from torch_muygps.core.local.defaults import target_spread
-from torch_muygps.core.local.process import LocalProcess, Observations
-from torch_muygps.core.local.trend import TREND_NAMES
-from torch_muygps.kernels.metric import squared_distances
+from torch_muygps.core.local.process import Observations
 from torch_muygps.kriging.dense import DenseFactor
-from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Kriged
-from torch_muygps.training.holdout import HoldOutDesign
-from torch_muygps.training.holdout.batches import Batch, Sampler, sample_rows, sample_training_rows
-from torch_muygps.training.local.losses import Loss
-from torch_muygps.training.local.space import SearchSpace
-from torch_muygps.training.local.trend import TrendFit
+from torch_muygps.kriging.problem import PIVOT_FLOOR, Kriged
+from torch_muygps.training.holdout.batches import Batch, sample_rows, sample_training_rows
+from torch_muygps.training.local.task import FitTask, Stream
 
-_SAMPLE_SIZE = 4096
-_COPY = 1e-4  # Of the spread of the inputs and the values.
-_MOST_EXACT = 400  # With more rows, the posterior is so narrow that its mode predicts as well.
 _SMALLEST_FACTOR, _SCALE_ITERATIONS = 1e-14, 30
-# Student-t priors of two degrees of freedom on each shear, each log ratio of lengthscales and the log nugget.
-_TAIL_WEIGHT, _ISOTROPY_WIDTH = 3.0, 0.75
-_NOISE_SHIFT, _NOISE_WIDTH = np.log(10), 2.5  # Field data have more noise than a model starts with.
-
-
-class Stream(IntEnum):
-    """What a fit draws random numbers for. A seed's results depend on these values."""
-
-    SAMPLE, BATCH, TREND, SEARCH, NEIGHBORS, QUERIES, CHECK, LOCAL_SCALE, SHARING, HIDDEN, AVERAGING = range(
-        11
-    )
-
-
-@dataclass
-class FitTask:
-    """What one fit trains and minimises, and its record.
-
-    Attributes:
-        process: The Gaussian process, whose hyperparameters are changed in place.
-        names: The hyperparameters to train.
-        sampler: Builds a held-out batch in the current metric.
-        batch_size: The size of the final batch.
-        random: Gives a stream's generator. Each call starts it afresh, so that a batch changes only as far
-            as the metric does.
-        regularized: Whether a weak prior holds the hyperparameters near typical values. Its weight is that
-            of one observation, so it matters only for small data.
-        bar: Shows the ``steps`` as they come.
-        design: What the ``sampler`` aims at.
-        is_complete: Whether it is the default fit, whose priors also pull the metric towards isotropy and the
-            nugget towards that of field data. See also ``TrendFit``.
-        only_output: The one output whose errors count, if not all do.
-        outliers: The rows, as the user gave them, that have been left out.
-        scale_is_free: Whether the scale is estimated in closed form rather than searched for.
-        evidence: The number of observations, against which the priors are weighed.
-        varying: Which of the outputs are not constant. Only those say anything about the kernel.
-        log_spacing: The logarithm of the sites' spacing over their spread, were they evenly spread.
-    """
-
-    process: LocalProcess
-    names: Sequence[str]
-    loss: Loss
-    sampler: Sampler
-    batch_size: int
-    random: Callable[[Stream], np.random.Generator]
-    regularized: bool
-    bar: tqdm
-    design: HoldOutDesign = field(default_factory=HoldOutDesign)
-    is_complete: bool = False
-    only_output: int | None = None
-    outliers: list[int] = field(default_factory=list)
-    steps: list[dict[str, Any]] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        if self.is_exact:
-            self._spare_copies()
-        self._lay_out_search()
-
-    def _lay_out_search(self) -> None:
-        process, hyper, names = self.process, self.process.hyper, self.names
-        on_scale = any(module is hyper.covar_module for _, module, *_ in hyper.covar_module.named_priors())
-        has_prior = on_scale or any(hyper.likelihood.named_priors())
-        bounded = hyper.covar_module.raw_outputscale_constraint
-        unbounded = bool((bounded.lower_bound <= 0).all() and bounded.upper_bound.isinf().all())
-        self.scale_is_free = "scale" in names and hyper.noise_is_relative and unbounded and not has_prior
-        searched = [n for n in names if n not in TREND_NAMES and not (n == "scale" and self.scale_is_free)]
-        with torch.no_grad():
-            self.sample = process.observations(
-                sample_training_rows(process, _SAMPLE_SIZE, self.random(Stream.SAMPLE))
-            )
-        self.space = SearchSpace(hyper, searched, self.sample)
-        repeats = process.data.repeats
-        self.evidence = process.data.count if repeats is None else len(repeats.site)
-        self.varying = process.data.varying_outputs()
-        if self.only_output is not None:
-            self.varying = torch.arange(hyper.outputs, device=self.varying.device) == self.only_output
-        self.log_spacing = -np.log(process.data.count) / self.sample.sites.shape[1]
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the rows are so few that the default fit works on their exact likelihood."""
-        is_likelihood = self.is_complete and self.loss.sees_variance and self.design.hidden is None
-        return is_likelihood and self.process.data.count <= _MOST_EXACT
-
-    def objective(self, most: int | None = None) -> "Objective":
-        """The loss on the exact likelihood, or else on what ``draw`` gives."""
-        if not self.is_exact:
-            return Objective(self, self.draw(most))
-        order = sample_training_rows(self.process, _MOST_EXACT, self.random(Stream.BATCH))
-        return ExactObjective(self, order[self.process.pool.may_hold_out(order)])
-
-    def _spare_copies(self) -> None:
-        """A copy of a row, to rounding, would be scored against the solver's floor on the variance."""
-        data = self.process.data
-        columns = torch.cat(data.rows(torch.arange(data.count, device=data.device))[:2], 1).detach().double()
-        points = (columns - columns[0]) / target_spread(columns)
-        copies = (squared_distances(points, points) < _COPY**2).tril(-1).any(1)
-        self.process = replace(self.process, pool=self.process.pool._replace(copies=copies))
-
-    @torch.no_grad()
-    def draw(self, most: int | None = None) -> Batch:
-        """The final batch, or one of at ``most`` this many points."""
-        size = min(self.batch_size, most or self.batch_size)
-        return self.without_outliers(self.sampler(self.process, size, self.random(Stream.BATCH)))
-
-    def without_outliers(self, batch: Batch) -> Batch:
-        """``batch`` with no outlier or hidden row among its neighbours."""
-        return batch._replace(
-            neighbors=batch.neighbors.where(self.process.pool.is_visible(batch.neighbors), EMPTY)
-        )
-
-    def leave_out(self, outliers: Tensor) -> None:
-        """Train without these rows from now on, with bounds that owe nothing to them."""
-        self.process = replace(self.process, pool=self.process.pool._replace(outliers=outliers))
-        self._lay_out_search()
-
-    def switch(self, process: LocalProcess, design: HoldOutDesign, sampler: Sampler) -> None:
-        """Train this process from now on, on batches from this ``sampler``."""
-        self.process, self.design, self.sampler = process, design, sampler
-        self._lay_out_search()
-
-    def keep_to(self, names: Sequence[str]) -> None:
-        """Train only these from now on."""
-        self.names = names
-        self._lay_out_search()
-
-    @property
-    def trend_fit(self) -> TrendFit:
-        return TrendFit(self.names, self.is_complete)
-
-    def update_trend(self) -> None:
-        """Estimate the prior mean under the current covariance."""
-        self.trend_fit.update(self.process, self.random(Stream.TREND))
-
-    def record(self, stage: str, loss: float, **details: Any) -> None:
-        """Add a step."""
-        loss = self.loss.reported(loss)
-        self.steps.append({"stage": stage, "loss": loss, **details})
-        self.bar.set_postfix_str(f"{stage}, loss {loss:.4g}", refresh=False)
-        self.bar.update()
 
 
 class HeldOut(NamedTuple):
@@ -218,10 +67,13 @@ class Objective:
         size, k = self.batch.neighbors.shape
         require_memory(48 * size * k, f"A batch of {size:,} points", "Lower batch_size or nn_count.")
         with torch.no_grad():
-            self._seen, places = task.process.gather(torch.column_stack(self.batch))
+            self._seen, places = self._gather()
         self._held_out, self._neighbors = places[:, 0], places[:, 1:].contiguous()
         self._queries = self._seen.points[self._held_out]
         self._solver, self._effects = task.process.training_solver(), task.process.effects
+
+    def _gather(self) -> tuple[Observations, Tensor]:
+        return self.task.process.gather(torch.column_stack(self.batch))
 
     @cached_property
     def _repeated_rows(self) -> Tensor | None:
@@ -292,18 +144,7 @@ class Objective:
     def penalty(self, x: np.ndarray) -> tuple[Tensor, np.ndarray]:
         """The priors' share of the loss, and the gradient of the part of it that autograd cannot see."""
         hyper, count, space = self.task.process.hyper, self.task.evidence, self.space
-        offset = (x - space.typical) / space.deviation * self.task.regularized
-        value, slope = offset @ offset, 2 * offset / space.deviation
-        if self.task.is_complete:
-            # Heavy-tailed, so that an axis that plainly differs, or data without noise, are let go.
-            axes, noise = space.named("lengthscale"), space.named("nugget")
-            value, slope = value - offset[noise] @ offset[noise], slope * ~noise
-            skew = (x - space.typical - _NOISE_SHIFT * noise) * (axes | noise | space.named("shear"))
-            skew[axes] -= skew[axes].sum() / max(axes.sum(), 1)
-            width = np.where(noise, _NOISE_WIDTH, _ISOTROPY_WIDTH)
-            value += _TAIL_WEIGHT * np.log1p((skew / width) ** 2).sum()
-            pull = 2 * _TAIL_WEIGHT * skew / (width**2 + skew**2)
-            slope += pull - axes * pull[axes].sum() / max(axes.sum(), 1)
+        value, slope = space.prior(x, self.task.is_complete) if self.task.regularized else (0.0, 0 * x)
         total = hyper.scale().new_tensor(value)
         for log_prior in hyper.log_priors():
             total = total - 2 * log_prior
@@ -337,15 +178,19 @@ def _factor_beside(squares: Tensor, scaled: Tensor, fixed: Tensor) -> Tensor:
 class ExactObjective(Objective):
     """The same for the sites in an ``order``, by default all, each predicted from those before it.
 
-    Under LOOL that is their exact likelihood.
+    Under LOOL that is their exact likelihood. The default fit integrates a constant mean out of it.
     """
 
     def __init__(self, task: FitTask, order: Tensor | None = None) -> None:
         data = task.process.data
         rows = torch.arange(data.count, device=data.device) if order is None else order
         super().__init__(task, Batch(rows, rows[:, None]))
-        with torch.no_grad():
-            self._seen = task.process.observations(rows)
+        is_constant = isinstance(task.process.hyper.mean_module, ConstantMean)
+        self.learns_mean = task.is_complete and is_constant and "mean" in task.names and len(rows) > 2
+
+    def _gather(self) -> tuple[Observations, Tensor]:
+        rows = self.batch.rows
+        return self.task.process.observations(rows), torch.arange(len(rows), device=rows.device)[:, None]
 
     def again(self) -> Objective:
         return ExactObjective(self.task, self.batch.rows)
@@ -353,8 +198,17 @@ class ExactObjective(Objective):
     def predict(self, roughness: bool = False) -> BatchPrediction:
         """Predict all sites with one factorisation per field."""
         process, seen = self.task.process, self._seen
-        parts = [DenseFactor.of(field).in_order() for field in process.fields(seen)]
-        return BatchPrediction.of(process.combined(parts, seen.points), seen, slice(None), self._effects)
+        rows = slice(int(self.learns_mean), None)
+        parts = [DenseFactor.of(field).in_order(self.learns_mean) for field in process.fields(seen)]
+        return BatchPrediction.of(process.combined(parts, seen.points[rows]), seen, rows, self._effects)
+
+
+def objective_of(task: FitTask, most: int | None = None) -> Objective:
+    """The loss on the exact likelihood if the task is that small, or else on what it draws."""
+    if not task.is_exact:
+        return Objective(task, task.draw(most))
+    order = sample_training_rows(task.process, task.process.data.count, task.random(Stream.BATCH))
+    return ExactObjective(task, order[task.process.pool.may_hold_out(order)])
 
 
 class Solution(NamedTuple):
@@ -366,6 +220,7 @@ class Solution(NamedTuple):
         converged: Whether the stopping rule was met.
         message: Why the search stopped.
         variance_factor: What the variance at ``x`` is to be multiplied by, to meet the coverage levels.
+        spread: The covariance of the estimate, if it has been measured.
     """
 
     objective: Objective
@@ -373,6 +228,7 @@ class Solution(NamedTuple):
     converged: bool
     message: str
     variance_factor: float = 1.0
+    spread: np.ndarray | None = None
 
     @torch.no_grad()
     def adopt(self) -> HeldOut:

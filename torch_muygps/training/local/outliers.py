@@ -16,7 +16,8 @@ from torch_muygps.core.local.spikes import Spikes
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR
 from torch_muygps.neighbors.choice import tree_prunes
 from torch_muygps.training.holdout.batches import Batch, leave_rows_out, nearest_first, neighbor_distances
-from torch_muygps.training.local.objective import FitTask, Objective
+from torch_muygps.training.local.objective import Objective
+from torch_muygps.training.local.task import FitTask
 
 _GROSS = 8.0  # In robust standard deviations, both of all errors and of the neighbours'.
 _SUSPECT = 3.0  # Lower, because on few rows one outlier raises the usual error as long as the others see it.
@@ -24,7 +25,6 @@ _NEIGHBORS = 12
 _NORMAL_DECILE = 1.645  # A tenth of normal errors are larger.
 _MOST_ROWS = 2**17
 _MOST_PAIRS = 2**31  # Where a search compares every pair.
-_NEAREST_SCREENED = 6
 _CHANCE = 0.01  # That sound data have an error as large as one that is named.
 _HARMLESS = 0.1  # As a share of the sum of all squared errors.
 
@@ -69,15 +69,35 @@ def _among_repeats(process: LocalProcess) -> tuple[Tensor, Tensor]:
 
 
 def _rows_to_screen(task: FitTask) -> Tensor:
-    """All rows, rising, or of large data those that the batches draw on most."""
-    count, dim = task.process.data.count, task.sample.sites.shape[1]
-    most = _MOST_ROWS if tree_prunes(count, dim) else min(_MOST_ROWS, _MOST_PAIRS // count)
-    if count <= most:
-        return torch.arange(count, device=task.process.data.device)
+    """All rows, rising. Of large data, those that the batches draw on most, and any that stand out."""
+    data, dim = task.process.data, task.sample.sites.shape[1]
+    most = _MOST_ROWS if tree_prunes(data.count, dim) else min(_MOST_ROWS, _MOST_PAIRS // data.count)
+    if data.count <= most:
+        return torch.arange(data.count, device=data.device)
     drawn = torch.cat(
-        [torch.column_stack(batch)[:, : 1 + _NEAREST_SCREENED] for batch in (task.draw(1024), task.draw())]
+        [torch.column_stack(batch)[:, : _NEIGHBORS // 2] for batch in (task.draw(1024), task.draw())]
     )
-    return drawn[:, : max(1, most // len(drawn))].clamp_min(0).unique()
+    drawn = drawn[:, : max(1, most // len(drawn))].flatten()
+    # With their neighbours they are too few to change what is usual.
+    striking = _most_striking(task.process, 1 + len(drawn) // (20 * _NEIGHBORS))
+    around = task.process.index().query(data.sites(striking), _NEIGHBORS + 1)[1]
+    return torch.cat([drawn, striking, around.flatten()]).clamp_min(0).unique()
+
+
+def _most_striking(process: LocalProcess, count: int) -> Tensor:
+    """The ``count`` rows that differ most from the median of the five around them in the table.
+
+    That needs no search. It finds spikes along a track or a scan line, and extreme values in any order.
+    """
+    data, found = process.data, []
+    for start in range(0, data.count, _MOST_ROWS):
+        rows = torch.arange(start - 2, min(start + _MOST_ROWS, data.count) + 2, device=data.device)
+        values = data.rows(rows % data.count).targets.detach().double()
+        sizes = (values[2:-2] - values.unfold(0, 5, 1).median(-1).values).abs()
+        largest, places = (sizes / _usual(sizes).clamp_min(1e-100)).amax(1).topk(min(count, len(sizes)))
+        found.append((largest, start + places))
+    sizes, rows = map(torch.cat, zip(*found, strict=True))
+    return rows[sizes.topk(count).indices]
 
 
 @torch.no_grad()

@@ -16,23 +16,21 @@ from torch import Tensor
 from torch_muygps.core.local_scale import LocalScale, scale_features
 from torch_muygps.distributions import StandardT, student_log_density
 from torch_muygps.kriging.problem import PIVOT_FLOOR
-from torch_muygps.training.holdout.batches import nearest_first
 from torch_muygps.training.local.boxes import Box
 from torch_muygps.training.local.check import from_all_rows, regions_of
 from torch_muygps.training.local.multipliers import MultiplierSearch, Schedule
-from torch_muygps.training.local.objective import BatchPrediction, FitTask, Objective, Stream
-from torch_muygps.training.local.selection import WideBatch
-from torch_muygps.training.local.trials import Scored, Trial
+from torch_muygps.training.local.objective import BatchPrediction, Objective
+from torch_muygps.training.local.selection import WIDEST_BLOCK, WideBatch
+from torch_muygps.training.local.task import FitTask
+from torch_muygps.training.local.trials import KNOTS, LOG_FACTORS, Scored, Trial
 from torch_muygps.training.optimize.restarts import minimize_with_restarts
 
 _TAILS = (1e-3, 1 / 3)  # From all but normal to 3 degrees of freedom. With fewer, the variance means little.
 _TAIL_REACH = 0.1
 _PRIOR_PRECISION = 20.0  # Of each coefficient but the constant.
 _PRICE = 2.5  # The deviance that each coefficient must gain. Chance gains 1, and this much in 1% of fits.
-_GAPS_FOR_HALF = 100.0  # The width of the intervals takes fewer independent gaps to learn than the kernel.
-_LADDER_SHARES = (1 / 16, 1 / 8)  # Of the batch. More where the model's own predictions will rest on it.
-_COUNTS = (3, 12, 50, 200, 400)
-_LOG_FACTORS, _KNOTS = np.linspace(-1.5, 1.5, 601), np.linspace(-1.5, 1.5, 9)
+_COUNTS = (3, 12, 50, 200, 200)  # The last is raised to the count that the model will predict from.
+_LADDER_SHARE = 1 / 16  # Of the batch.
 
 
 @dataclass(frozen=True)
@@ -100,18 +98,19 @@ def _design_effect(errors: _Errors, terms: Tensor, log_factor: Tensor, tail: Ten
 
 @torch.no_grad()
 def fit_local_scale(
-    task: FitTask, count: int, schedule: Schedule, levels: Sequence[float], acquisition: str, widening: float
-) -> Objective | None:
-    """Give the process a local scale and tails if its errors call for them, and then return their batch.
+    objective: Objective,
+    count: int,
+    schedule: Schedule,
+    levels: Sequence[float],
+    acquisition: str,
+    widening: float,
+) -> bool:
+    """Give the process a local scale and tails if its errors on this batch call for them, and say so.
 
     ``count`` is the number of neighbours that the model will predict from. The variances end larger by
     the factor ``widening`` than these errors ask.
     """
-    process, design = task.process, replace(task.design, gaps_for_half=_GAPS_FOR_HALF)
-    batch = task.without_outliers(
-        design.anchored_batch(process, task.batch_size, task.random(Stream.LOCAL_SCALE))
-    )
-    objective = Objective(task, nearest_first(process, batch))
+    task, process = objective.task, objective.task.process
     errors, rows = _errors(task, objective.predict(roughness=True)), objective.batch.rows
     spread = errors.features.std(0, correction=0)
     scale = LocalScale.of(process.hyper.local_scale[task.varying])
@@ -126,7 +125,7 @@ def fit_local_scale(
     effect = _design_effect(errors, terms, (terms * coefficients).sum(-1), tail, points)
     price = _PRICE * effect * (coefficients[:, 1:].numel() + 1)
     if plain_deviance - deviance <= price:
-        return None
+        return False
     kept = 1 - price / (plain_deviance - deviance)  # The positive-part James-Stein factor.
     coefficients = kept * coefficients + (1 - kept) * torch.nn.functional.pad(
         constant, (0, terms.shape[-1] - 1)
@@ -149,7 +148,7 @@ def fit_local_scale(
     )
     scale = _across_counts(task, scale, count)
     process.hyper.local_scale[task.varying] = scale.table().to(process.hyper.local_scale)
-    return objective
+    return True
 
 
 def _trial(
@@ -157,13 +156,13 @@ def _trial(
 ) -> Trial:
     """The loss and the coverage with the tail weight ``x``, over a range of further factors."""
     standard, tail = StandardT(x.item()), log_factor.new_tensor(x.item())
-    losses = [errors.deviance(log_factor + knot, tail).mean().item() for knot in _KNOTS]
+    losses = [errors.deviance(log_factor + knot, tail).mean().item() for knot in KNOTS]
     covered = []
     for level in levels:  # Each point is covered from some factor on.
         needed = (errors.error / standard.half_width(level)).square() - errors.fixed
         needed = (needed / (log_factor.exp() * errors.scaled)).flatten().sort().values
-        covered.append(np.searchsorted(needed.cpu().numpy(), np.exp(_LOG_FACTORS), "right") / len(needed))
-    profile = Scored(_LOG_FACTORS, CubicSpline(_KNOTS, losses)(_LOG_FACTORS), np.column_stack(covered))
+        covered.append(np.searchsorted(needed.cpu().numpy(), np.exp(LOG_FACTORS), "right") / len(needed))
+    profile = Scored(LOG_FACTORS, CubicSpline(KNOTS, losses)(LOG_FACTORS), np.column_stack(covered))
     return Trial(point, x, profile, 0.0, profile.loss.min(), 0.0, profile)
 
 
@@ -174,11 +173,11 @@ def _across_counts(task: FitTask, scale: LocalScale, chosen: int) -> LocalScale:
     """
     process = task.process
     own, counts = process.rule.count, np.array(_COUNTS)
+    counts[-1] = np.clip(chosen, counts[-1], WIDEST_BLOCK)
     place = np.abs(np.log(counts / own)).argmin()
     counts[place] = own
     counts = counts.clip(max=process.data.count - 1)
-    share = _LADDER_SHARES[chosen != own]
-    wide = WideBatch(task, replace(process.rule, count=int(counts[-1])), task.sampler, share)
+    wide = WideBatch(task, replace(process.rule, count=int(counts[-1])), _LADDER_SHARE)
 
     def sizes(predicted: BatchPrediction, count: int) -> Tensor:
         errors = _errors(task, predicted)

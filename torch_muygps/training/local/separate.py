@@ -9,7 +9,8 @@ import torch
 from torch_muygps.core.local.trend import TREND_NAMES
 from torch_muygps.training.holdout.batches import leave_rows_out, sample_training_rows
 from torch_muygps.training.local.descent import descend, explore
-from torch_muygps.training.local.objective import FitTask, Objective, Solution, Stream
+from torch_muygps.training.local.objective import Objective, Solution
+from torch_muygps.training.local.task import FitTask, Stream
 
 _TRIAL_SIZE, _OUTPUTS_TRIED = 512, 2
 _CLEAR_GAIN, _STANDARD_ERRORS = 0.25, 2.0  # As a share of the mean squared error.
@@ -61,7 +62,7 @@ def separate_outputs(
         [name for name in task.names if name in TREND_NAMES or (name == "scale" and task.scale_is_free)]
     )
     task.update_trend()
-    return shared._replace(objective=type(shared.objective)(task), x=np.empty(0), variance_factor=1.0)
+    return shared._replace(objective=type(shared.objective)(task), x=np.empty(0), spread=None)
 
 
 def cost_of_sharing(task: FitTask) -> str | None:

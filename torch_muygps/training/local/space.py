@@ -15,6 +15,9 @@ from torch_muygps.core.terms.base import ConstrainedParameter
 from torch_muygps.errors import InputError
 
 _LARGEST_SHEAR = 100.0
+# Student-t priors of two degrees of freedom on each shear, each log ratio of lengthscales and the log nugget.
+_TAIL_WEIGHT, _ISOTROPY_WIDTH = 3.0, 0.75
+_NOISE_SHIFT, _NOISE_WIDTH = np.log(10), 2.5  # Field data have more noise than a model starts with.
 _INSIDE = 1e-6  # A raw parameter is infinite at its constraint's edge.
 
 
@@ -98,6 +101,25 @@ class SearchSpace:
     def mask(self, kind: str) -> np.ndarray:
         """Which entries are of this kind."""
         return np.array([kind_of(name) == kind for name in self.names], dtype=bool)
+
+    def prior(self, x: np.ndarray, for_field_data: bool) -> tuple[float, np.ndarray]:
+        """Twice the negative log density of the weak prior at ``x``, and its gradient.
+
+        That ``for_field_data`` also favours isotropy and some noise. Its tails are heavy, so that an axis
+        that plainly differs, or data without noise, are let go.
+        """
+        axes, noise, shear = (
+            self.named(name) & for_field_data for name in ("lengthscale", "nugget", "shear")
+        )
+        offset = (x - self.typical) / self.deviation * ~noise
+        skew = (x - self.typical - _NOISE_SHIFT * noise) * (axes | noise | shear)
+        skew[axes] -= skew[axes].sum() / max(axes.sum(), 1)
+        width = np.where(noise, _NOISE_WIDTH, _ISOTROPY_WIDTH)
+        pull = 2 * _TAIL_WEIGHT * skew / (width**2 + skew**2)
+        return (
+            offset @ offset + _TAIL_WEIGHT * np.log1p((skew / width) ** 2).sum(),
+            2 * offset / self.deviation + pull - axes * pull[axes].sum() / max(axes.sum(), 1),
+        )
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, self.lower, self.upper)

@@ -19,9 +19,10 @@ from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.local.descent import descend, descend_exactly
 from torch_muygps.training.local.fit import FEWEST_POINTS, fit_local, process_to_train
 from torch_muygps.training.local.losses import LOSSES
-from torch_muygps.training.local.objective import FitTask, Solution
+from torch_muygps.training.local.objective import Solution
 from torch_muygps.training.local.separate import separate_outputs
 from torch_muygps.training.local.space import trained_names
+from torch_muygps.training.local.task import FitTask
 
 _SMALL_DATA = range(FEWEST_POINTS, 1025)
 _BATCH_SIZE = 2048  # Smaller than fit's, because an optimiser refits at every step.
@@ -34,11 +35,11 @@ def fit_surrogate(model: LocalModule) -> None:
     if count not in _SMALL_DATA or not process.data.varying_outputs().any():
         fit_local(process, batch_size=_BATCH_SIZE, seed=0, progress=False, separate_outputs=True)
         return
-    names, sampler = trained_names(process.hyper, None), HoldOutDesign("ordered").batch
+    names, design = trained_names(process.hyper, None), HoldOutDesign("ordered")
     process = process.forget_fit(names)
     process = replace(process, rule=process.choice.rule())
     with progress_bar("fit", None, False) as bar:
-        task = FitTask(process, names, LOSSES["lool"], sampler, count, np.random.default_rng, True, bar)
+        task = FitTask(process, names, LOSSES["lool"], count, np.random.default_rng, True, bar, design)
         exact = process.choice.is_open and count > process.rule.count + 1 and task.space.names
         search: Callable[[FitTask], Solution] = descend_exactly if exact else descend
         first, solution = task.space.read(), search(task)
@@ -46,7 +47,7 @@ def fit_surrogate(model: LocalModule) -> None:
             solution = separate_outputs(solution, first, search)
     solution.adopt()
     if process.choice.is_open:  # All queries then share one factorisation, and the posterior has no jumps.
-        process.choice.record(max(count, process.rule.count), is_exact=True)
+        process.choice.record(replace(process.rule, count=max(count, process.rule.count)), is_exact=True)
     process.checked_distance.fill_(math.inf)  # The first points of the order are as far apart as any.
     if not solution.converged:
         warnings.warn(f"The fit has not converged. {solution.message}", ConvergenceWarning, stacklevel=2)

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_muygps.errors import NumericalError
 from torch_muygps.training.local.objective import Objective
 
-_LOG_FACTORS = np.linspace(-8, 4, 2401)
-_KNOTS = np.linspace(-8, 4, 37)
+LOG_FACTORS = np.linspace(-8, 4, 2401)
+KNOTS = np.linspace(-8, 4, 37)
 
 
 class Scored(NamedTuple):
@@ -50,7 +50,7 @@ def _score(
 ) -> Scored:
     """The loss is smooth in the factor, so a profile needs it only at a few knots."""
     loss, standard = objective.task.loss, objective.task.process.standard_error()
-    knots, log_factors = (_KNOTS, _LOG_FACTORS) if profiled else (np.zeros(1), np.zeros(1))
+    knots, log_factors = (KNOTS, LOG_FACTORS) if profiled else (np.zeros(1), np.zeros(1))
     values = np.array([loss.value(error, variance * np.exp(knot)).item() for knot in knots])
     if not np.isfinite(values).all():
         raise NumericalError("The loss is not finite.")

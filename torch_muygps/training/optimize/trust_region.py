@@ -58,7 +58,7 @@ def _best_step(
     ).x
 
 
-def _match_secant(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+def match_secant(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Apply a damped BFGS update, so that the curvature agrees with the gradients along the last step."""
     image = curvature @ step
     expected, seen = step @ image, step @ change
@@ -109,7 +109,7 @@ def minimize_noisy(
         change = trial.gradient - best.gradient
         if gain > 0:
             best = trial
-        curvature = _match_secant(best.curvature, step, change)
+        curvature = match_secant(best.curvature, step, change)
         if gain < 0.25 * predicted_gain:
             radius = length / (2 if gain > 0 else 3)
         elif gain > 0.6 * predicted_gain:
