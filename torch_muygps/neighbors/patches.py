@@ -72,6 +72,13 @@ class Cover(NamedTuple):
         return blank.index_put((self.queries, slots), values).flatten(1)
 
 
+def work_of(queries: float, count: int, size: int, dim: int) -> float:
+    """About how many operations it takes to predict from ``count`` rows, in patches of this ``size``."""
+    overlap = 2.2 ** (dim - 1)  # The patches that a query lies in.
+    patches = overlap * min(queries, 3 * count / (_INSIDE * size))
+    return overlap * queries * size**2 + patches * size**3 / 3
+
+
 def compact_order(points: Tensor) -> Tensor:
     """An order of ``q x d`` points in which any run lies close together, and so shares its patches."""
     tree = cKDTree(points.detach().cpu().numpy(), leafsize=256, balanced_tree=False, compact_nodes=False)

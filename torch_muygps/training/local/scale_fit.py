@@ -188,7 +188,7 @@ def _across_counts(task: FitTask, scale: LocalScale, chosen: int) -> LocalScale:
         k: sizes(wide.under(replace(process.rule, count=k)).predict(True), k) for k in {*counts.tolist()}
     }
     terms = [_log_factor_between(found[count], found[counts[place]]) for count in counts]
-    if chosen > max(counts[-1] + 1, own):  # The model will predict from all rows.
+    if chosen >= process.data.count > max(counts[-1] + 1, own):  # The model will predict from all rows.
         kept, predicted = from_all_rows(task, wide.under(replace(process.rule, by_sector=False)).batch)
         counts[-1] = process.data.count - 1
         terms[-1] = _log_factor_between(sizes(predicted, counts[-1]), found[counts[place]][kept])

@@ -8,6 +8,7 @@ import torch
 from torch_muygps.core.local.neighborhood import MOST_EXACT
 from torch_muygps.kriging.problem import PIVOT_FLOOR
 from torch_muygps.kriging.solver import Solver
+from torch_muygps.neighbors.patches import work_of
 from torch_muygps.neighbors.rule import NeighborhoodRule
 from torch_muygps.neighbors.sectors import SECTORS
 from torch_muygps.training.holdout.batches import Batch, neighbor_distances, sample_rows
@@ -17,7 +18,7 @@ from torch_muygps.training.local.task import FitTask, Stream
 WIDEST_BLOCK = 400
 
 _TRIAL_SHARE = 1 / 8  # Of the batch.
-_WORK_LIMIT = 3e11  # Queries times the cube of the count: a few seconds of predicting.
+_WORK_LIMIT = 1e11  # Floating-point operations.
 _PRICE = 0.02  # What each doubling must gain, in the log mean squared error.
 _QUERIES_TRIED = 64
 
@@ -64,21 +65,25 @@ def _expected_score(task: FitTask, rule: NeighborhoodRule) -> float:
     return variance[:, task.varying].mean(0).log().mean().item()
 
 
+def _is_affordable(task: FitTask, rule: NeighborhoodRule) -> bool:
+    """Whether predicting takes a few seconds at most. Without queries, it assumes one for ten rows."""
+    rows, dim = task.process.data.count, task.sample.sites.shape[1]
+    queries = rows / 10 if task.design.queries is None else len(task.design.queries)
+    return (work_of(queries, rows, rule.rows, dim) if rule.in_patches else queries * rule.count**3 / 3) <= _WORK_LIMIT
+
+
 def _best_count(task: FitTask, least: NeighborhoodRule) -> NeighborhoodRule:
     """Double the count while that gains, within a limit on the work. Take all rows if that is as cheap."""
-    process, queries, rows = task.process, task.design.queries, task.process.data.count
+    process, rows, best = task.process, task.process.data.count, least
     if not process.choice.is_open or (not process.hyper.shared_sum.is_fusable and process.hyper.history):
         return least
 
-    def work(rule: NeighborhoodRule) -> float:
-        return 6 * rule.rows**2 if rule.in_patches else rule.count**3
-
     def is_exact(rule: NeighborhoodRule) -> bool:
-        return rows <= MOST_EXACT and task.design.hidden is None and 3 * rows**2 <= 2 * work(rule)
+        is_cheap = rows <= 2 * rule.rows if rule.in_patches else 3 * rows**2 <= 2 * rule.count**3
+        return is_cheap and rows <= MOST_EXACT and task.design.hidden is None
 
-    wanted, best = rows / 10 if queries is None else len(queries), least
     rules = [replace(least, count=least.count * 2**step) for step in (1, 2, 3)]
-    rules = [rule for rule in rules if wanted * work(rule) <= _WORK_LIMIT and rule.rows < 2 * rows]
+    rules = [rule for rule in rules if _is_affordable(task, rule) and rule.rows < 2 * rows]
     if rules and not is_exact(least):
         score = (
             partial(_expected_score, task)
@@ -104,8 +109,10 @@ def choose_rule(task: FitTask) -> NeighborhoodRule:
     )
     if not (others and may_patch):
         return _best_count(task, first)
-    patches = _best_count(task, others[0])
     if dim - first.on_sphere == 2:
-        return patches
+        return _best_count(task, others[0])
     plain = _best_count(task, first)
+    if not _is_affordable(task, others[0]):
+        return plain
+    patches = _best_count(task, others[0])
     return patches if _expected_score(task, patches) <= _expected_score(task, plain) + _PRICE / 10 else plain
