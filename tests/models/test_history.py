@@ -154,6 +154,18 @@ def test_moving_weather_keeps_the_plain_kernel():
     assert report.history == () and "history" not in model.hyperparameters()
 
 
+def test_new_places_have_honest_intervals_where_the_plain_kernel_wins():
+    """Each place's own offset is plain from its other dates, but unknown along a new line."""
+    rng = np.random.default_rng(0)
+    weather = gaussian_filter(rng.normal(size=(10, 24, 24)), (1.5, 3, 3))
+    y = (weather / weather.std() + rng.normal(0, 0.3, (24, 24)) + rng.normal(0, 0.03, weather.shape)).ravel()
+    X = np.indices(weather.shape).reshape(3, -1).T[:, [1, 2, 0]].astype(float)
+    gaps = X[:, 0] == 11
+    X[:, :2] += np.tile(rng.normal(0, 1e-3, (24 * 24, 2)), (10, 1))  # Only the third input can be the date.
+    reached = scores(y[gaps], fitted(X, y, gaps)[0].predict(X[gaps]))
+    assert reached["rmse"] < 0.42 and reached["coverage"] > 0.9
+
+
 def mixed_queries(X, kinds):
     return torch.from_numpy(np.vstack([X[mask][:3] for mask in kinds.values()] + [X[:1] + 0.4]))
 

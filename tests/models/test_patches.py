@@ -163,9 +163,7 @@ def test_any_kernel_can_take_patches():
 
     (X, y), Z = survey(500), points(50)
     found = [
-        LocalMuyGP(X, y, np.full(len(X), 0.05), covar_module=ScaleKernel(short()), **options)
-        .predict(Z)
-        .mean
+        LocalMuyGP(X, y, np.full(len(X), 0.05), covar_module=ScaleKernel(short()), **options).predict(Z).mean
         for options in ({"neighborhood": "patches"}, {"nn_count": len(X)})
     ]
     torch.testing.assert_close(*found, atol=0.03, rtol=0)

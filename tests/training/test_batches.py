@@ -74,13 +74,13 @@ def test_the_mixed_batch_reaches_into_gaps_and_keeps_some_close_points():
     dim=st.integers(1, 5),
     away=st.sampled_from([0, 0.5, 100]),
     repeats=st.sampled_from([1, 20]),
-    new_tracks=st.sampled_from([0.0, 1.0]),
+    strangers=st.sampled_from([0.0, 1.0]),
 )
-def test_each_point_sees_others_and_none_twice(count, dim, away, repeats, new_tracks):
+def test_each_point_sees_others_and_none_twice(count, dim, away, repeats, strangers):
     rng = np.random.default_rng(count)
     model = model_at(rng.random((count, dim)).repeat(repeats, 0))
     for queries in (torch.tensor(rng.random((9, dim)) + away), None):
-        batch = HoldOutDesign("mixed", queries, new_tracks=new_tracks).batch(model.process(), 60, rng)
+        batch = HoldOutDesign("mixed", queries, strangers=strangers).batch(model.process(), 60, rng)
         for row, neighbors in zip(batch.rows.tolist(), batch.neighbors.tolist(), strict=True):
             seen = [row, *(neighbor for neighbor in neighbors if neighbor != EMPTY)]
             assert 1 < len(set(seen)) == len(seen)
@@ -96,7 +96,7 @@ def tracks(count, length=150, seed=0):
 
 def share_found(x, queries):
     model = model_at(x)
-    return design_for(model, queries).with_tracks(model.process(), 512, np.random.default_rng(0)).new_tracks
+    return design_for(model, queries).with_tracks(model.process(), 512, np.random.default_rng(0)).strangers
 
 
 def test_tracks_matter_only_for_queries_off_them():
@@ -110,7 +110,7 @@ def test_tracks_matter_only_for_queries_off_them():
 
 def test_a_row_on_a_new_track_sees_other_tracks():
     x, track = tracks(20)
-    design, rng = HoldOutDesign("mixed", new_tracks=1.0), np.random.default_rng(0)
+    design, rng = HoldOutDesign("mixed", strangers=1.0), np.random.default_rng(0)
     for draw in (design.batch, design.terms):
         rows, neighbors = (part.numpy() for part in draw(model_at(x).process(), 500, rng))
         assert not ((track[rows, None] == track[neighbors]) & (neighbors != EMPTY)).any()

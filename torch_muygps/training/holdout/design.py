@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -12,11 +11,18 @@ from torch import Tensor
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import InputError
 from torch_muygps.training.holdout.batches import Batch, joined, leave_rows_out, ordered_batch, sample_targets
-from torch_muygps.training.holdout.gaps import Mates, in_gaps, radii_like, radii_of_many_widths
+from torch_muygps.training.holdout.gaps import (
+    Mates,
+    in_gaps,
+    radii_like,
+    radii_of_many_widths,
+    same_label,
+    without_mates,
+)
 from torch_muygps.training.holdout.hidden import HiddenRows
 from torch_muygps.training.holdout.likelihood import likelihood_batch
 from torch_muygps.training.holdout.masks import Folds, Splitter
-from torch_muygps.training.holdout.tracks import same_track, share_on_new_tracks, without_own_tracks
+from torch_muygps.training.holdout.tracks import same_track, share_on_new_tracks
 
 _LIKELIHOOD_SHARE = 0.2
 
@@ -30,7 +36,8 @@ class HoldOutDesign:
             many widths, or ``"ordered"`` to predict each row from those before it in a random order.
         queries: The ``q x d`` sites where predictions are wanted, if they are known.
         new_groups: The share of the queries that are of groups without training rows.
-        new_tracks: The share that lie on no track of the data, if those have tracks but no groups.
+        strangers: The share that have no ``mates`` among the rows, where no groups say so.
+        mates: Which rows share errors: those of one track, or of one place or date in a stack.
         hidden: Rows that are hidden altogether. They are then the batch.
         rows: Those to leave out one at a time, if they are not to be drawn.
     """
@@ -38,7 +45,8 @@ class HoldOutDesign:
     kind: str = "loo"
     queries: Tensor | None = None
     new_groups: float = 0.0
-    new_tracks: float = 0.0
+    strangers: float = 0.0
+    mates: Mates = same_track
     hidden: HiddenRows | None = None
     rows: Tensor | None = None
 
@@ -55,8 +63,10 @@ class HoldOutDesign:
         rows = sample_targets(process, size, rng)
         if not (has_queries or self.kind == "mixed" or self.new_groups) or not len(rows):
             return leave_rows_out(process, rows)
-        apart = round((self.new_groups or self.new_tracks) * len(rows))
-        parts = (rows[:apart], self._mates(process)), (rows[apart:], None)
+        apart = round((self.new_groups or self.strangers) * len(rows))
+        groups = process.data.held.groups
+        own = same_label(groups) if groups is not None and self.new_groups else self.mates
+        parts = (rows[:apart], own), (rows[apart:], None)
         return joined([self._in_gaps(process, some, mates, rng) for some, mates in parts if len(some)], rng)
 
     def _in_gaps(
@@ -67,11 +77,6 @@ class HoldOutDesign:
         else:
             radii = radii_of_many_widths(process, rows, rng) * (self.kind == "mixed")
         return in_gaps(process, rows, radii, mates, rng)
-
-    def _mates(self, process: LocalProcess) -> Mates:
-        if (groups := process.data.held.groups) is not None and self.new_groups:
-            return lambda rows, others, _: groups[others] == groups[rows, None]
-        return partial(same_track, process)
 
     @torch.no_grad()
     def anchored_batch(self, process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
@@ -85,14 +90,14 @@ class HoldOutDesign:
 
     def terms(self, process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
         """About ``size`` terms of the likelihood, in random order."""
-        return without_own_tracks(process, likelihood_batch(process, size, rng), self.new_tracks)
+        return without_mates(process, likelihood_batch(process, size, rng), self.mates, self.strangers)
 
     def with_tracks(self, process: LocalProcess, size: int, rng: np.random.Generator) -> Self:
         """This design for any tracks that a sample of this ``size`` shows."""
         is_plain = self.kind == "loo" and self.queries is None
-        if is_plain or self.hidden is not None or process.data.group_labels is not None:
+        if is_plain or self.strangers or self.hidden is not None or process.data.group_labels is not None:
             return self
-        return replace(self, new_tracks=share_on_new_tracks(process, self.queries, size, rng))
+        return replace(self, strangers=share_on_new_tracks(process, self.queries, size, rng))
 
     def hide(
         self,

@@ -16,12 +16,27 @@ from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.kriging.problem import EMPTY
 from torch_muygps.training.holdout.batches import Batch, sample_rows, sample_training_rows
 
-Mates = Callable[[Tensor, Tensor, Tensor], Tensor]
+Mates = Callable[[LocalProcess, Tensor, Tensor, Tensor], Tensor]
 """From ``b`` rows, ``b x c`` other rows and their distances, to which of those are of the same kind."""
 
 _GROWTH = 4  # Of the candidates from one search to the next, and of the thinning from one level to the next.
 _MOST_CANDIDATES, _CANDIDATES_PER_CHUNK = 2**14, 2**20
 _WIDEST_GAP = 10  # In neighbourhoods, where the queries are not known.
+
+
+def same_label(labels: Tensor) -> Mates:
+    """Rows are mates if they have the same of these ``n`` labels."""
+    return lambda process, rows, others, distances: labels[others] == labels[rows, None]
+
+
+def without_mates(process: LocalProcess, batch: Batch, mates: Mates, share: float) -> Batch:
+    """The batch, but with this ``share`` of its rows blind to their ``mates``."""
+    rows, neighbors = (part[: round(share * len(part))] for part in batch)
+    if not len(rows):
+        return batch
+    points, others = (process.index().locate(process.data.sites(part)) for part in (rows, neighbors))
+    hidden = mates(process, rows, neighbors, (others - points[:, None]).norm(dim=-1))
+    return Batch(batch.rows, torch.cat([neighbors.masked_fill(hidden, EMPTY), batch.neighbors[len(rows) :]]))
 
 
 def _spacing(process: LocalProcess, rows: Tensor) -> tuple[Tensor, int]:
@@ -42,7 +57,7 @@ def radii_like(
     wanted, (spacing, axes) = index.query(chosen, 1)[0][:, 0], _spacing(process, rows)
     if mates is not None:
         distances, others = index.query(process.data.sites(rows), process.rule.count, rows)
-        own = distances.where(~mates(rows, others, distances), distances[:, -1:]).amin(1)
+        own = distances.where(~mates(process, rows, others, distances), distances[:, -1:]).amin(1)
         wanted = wanted.sort().values[own.argsort().argsort()]
     # The ball lacks the volume of two sites, so that a query among the data has no gap at all.
     return wanted * (1 - 2 * (spacing / wanted).nan_to_num(1) ** axes).clamp_min(0) ** (1 / axes)
@@ -107,7 +122,7 @@ def _first_visible(
         radii = radii.minimum(distances[:, max(found.shape[1] // 2, found.shape[1] - process.rule.count)])
     hidden = (distances < radii[:, None]) | (found == rows[:, None])
     if mates is not None:
-        further = hidden | mates(rows, found, distances)
+        further = hidden | mates(process, rows, found, distances)
         hidden = further.where(~further.all(1, keepdim=True) | (not is_last), hidden)
     candidates = space.locate(process.data.sites(found)) if process.rule.by_sector else points
     places = process.rule.select_among(space, points, candidates, distances.masked_fill(hidden, torch.inf))

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_muygps.core.local.process import LocalProcess
-from torch_muygps.kriging.problem import EMPTY
-from torch_muygps.training.holdout.batches import Batch, sample_rows, sample_training_rows
+from torch_muygps.training.holdout.batches import sample_rows, sample_training_rows
 
 _DETOUR = 3.0  # The way along a track between two of its rows, over their distance, at most.
 _REACH = 8  # So many rows before and after one are on its track, however it lingers or turns.
@@ -57,13 +56,3 @@ def share_on_new_tracks(
     steps, apart = headings.norm(dim=-1), offsets.norm(dim=-1)
     is_in_line = ((headings * offsets).sum(-1).abs() >= _IN_LINE * steps * apart).any(0)
     return float((is_in_line | (apart <= steps.amin(0))).double().mean() < 0.5)
-
-
-def without_own_tracks(process: LocalProcess, batch: Batch, share: float) -> Batch:
-    """The batch, but with this ``share`` of its rows blind to their own tracks."""
-    rows, neighbors = (part[: round(share * len(part))] for part in batch)
-    if not len(rows):
-        return batch
-    points, others = (process.index().locate(process.data.sites(part)) for part in (rows, neighbors))
-    mates = same_track(process, rows, neighbors, (others - points[:, None]).norm(dim=-1))
-    return Batch(batch.rows, torch.cat([neighbors.masked_fill(mates, EMPTY), batch.neighbors[len(rows) :]]))

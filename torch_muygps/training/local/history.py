@@ -21,6 +21,7 @@ from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.kernels.metric import apply_metric
 from torch_muygps.training.history.records import MOST_ANOMALIES, Recorder, is_plausible, relearned
+from torch_muygps.training.holdout.gaps import same_label
 from torch_muygps.training.holdout.hidden import HiddenRows
 from torch_muygps.training.holdout.stack import Gaps, Stack
 from torch_muygps.training.local.check import regions_of
@@ -80,6 +81,11 @@ class HistoryFit:
         fit._choose(HiddenRows(kinds))
         if task.process.hyper.history is not None:
             return fit
+        # A query at a new place or date must not be judged by rows that see their own.
+        _, places, dates = np.divide(fit._gaps.shares, sum(fit._gaps.shares)) * fit._gaps.is_asked_for
+        mates = same_label(stack.place if places > dates else stack.date)
+        if share := max(places, dates):
+            design = replace(design, strangers=share, mates=mates)
         task.switch(process, design)  # The plain kernel's values remain, as a start.
         return None
 

@@ -69,7 +69,9 @@ def _is_affordable(task: FitTask, rule: NeighborhoodRule) -> bool:
     """Whether predicting takes a few seconds at most. Without queries, it assumes one for ten rows."""
     rows, dim = task.process.data.count, task.sample.sites.shape[1]
     queries = rows / 10 if task.design.queries is None else len(task.design.queries)
-    return (work_of(queries, rows, rule.rows, dim) if rule.in_patches else queries * rule.count**3 / 3) <= _WORK_LIMIT
+    return (
+        work_of(queries, rows, rule.rows, dim) if rule.in_patches else queries * rule.count**3 / 3
+    ) <= _WORK_LIMIT
 
 
 def _best_count(task: FitTask, least: NeighborhoodRule) -> NeighborhoodRule:
