@@ -1,5 +1,8 @@
 """Time and memory of the default fit and a prediction, against points, neighbours and dimensions."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from common import parser, write_picture, write_table
@@ -42,9 +45,28 @@ def plot(tables: dict[str, list[dict[str, Any]]]) -> Figure:
     return figure
 
 
+def on_a_busy_machine(quick: bool) -> list[dict[str, Any]]:
+    """One process of fits alone, and one on each core at once. Every process may use all cores."""
+    rows: list[dict[str, Any]] = []
+    for count in (1,) if quick else (1, os.cpu_count() or 1):
+        work = partial(measure.run, "synthetic.repeated_fit", isolated=not quick)
+        with ThreadPoolExecutor(count) as pool:
+            seconds = max(pool.map(work, [100 if quick else 3000] * count, [1 if quick else 9] * count))
+        rows.append(
+            {"processes": count, "fit (s)": seconds, "ratio": seconds / rows[0]["fit (s)"] if rows else 1.0}
+        )
+    return rows
+
+
 def main() -> None:
-    args = parser(__doc__).parse_args()
-    tables = {}
+    options = parser(__doc__)
+    options.add_argument("--no-sweeps", action="store_true", help="time only the map and the busy machine")
+    args, tables = options.parse_args(), {}
+    sizes = (500, 20) if args.quick else (10**5, 1000)
+    write_table(args, "scaling_map", measure.run("synthetic.map_by_rule", *sizes, isolated=not args.quick))
+    write_table(args, "scaling_busy", on_a_busy_machine(args.quick))
+    if args.no_sweeps:
+        return
     for name, runs in (QUICK_SWEEPS if args.quick else SWEEPS).items():
         tables[name] = [
             measure.run(

@@ -1,4 +1,4 @@
-"""Draw maps from the nearest neighbours and from sectors, in shaded relief, where seams show most."""
+"""Draw maps from the nearest neighbours and from patches, in shaded relief, where seams show most."""
 
 import warnings
 

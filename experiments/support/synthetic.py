@@ -39,3 +39,22 @@ def fit_and_predict(count: int, queries: int, k: int, dim: int, batch_size: int 
     sizes = {"n": f"{count:,}", "queries": f"{queries:,}", "k": k, "d": dim}
     costs = {"fit (s)": building + fitting.seconds, "predict (s)": predicting, "peak (GB)": peak_gb()}
     return sizes | costs | {"RMSE": scored["rmse"], "coverage": scored["coverage"]}
+
+
+def map_by_rule(count: int, side: int) -> list[dict[str, Any]]:
+    """Predict a square grid after one default fit, from its patches and from each query's own neighbours."""
+    model = LocalMuyGP(*sample(count, 2, np.random.default_rng(1)))
+    grid = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side
+    fit(model, predict_at=grid, seed=0, progress=False)
+    rows: list[dict[str, Any]] = []
+    for model.neighborhood in ("nearest", "sectors", "patches"):
+        seconds = timed(lambda: model.predict(grid, progress=False), 3).seconds
+        ratio = seconds / rows[0]["predict (s)"] if rows else 1.0
+        rows.append({"`neighborhood`": model.neighborhood, "predict (s)": seconds, "ratio": ratio})
+    return rows
+
+
+def repeated_fit(count: int, repeats: int) -> float:
+    """The median time of a default fit."""
+    data = sample(count, 2, np.random.default_rng(1))
+    return timed(lambda: fit(LocalMuyGP(*data), seed=0, progress=False), repeats).seconds

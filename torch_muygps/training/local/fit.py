@@ -75,8 +75,8 @@ def fit_local(
 
     Args:
         model: The model. It is changed in place, and left as it was if the fit fails or is interrupted.
-        method: ``"coverage"`` runs L-BFGS and then ties the intervals to their levels by the method of
-            multipliers. ``"lbfgs"``, ``"bayes"`` and ``"grid"`` minimise the loss alone.
+        method: ``"coverage"`` minimises the loss, and then ties the intervals to their levels by the
+            method of multipliers. ``"lbfgs"``, ``"bayes"`` and ``"grid"`` minimise the loss alone.
         loss: ``"lool"`` (leave-one-out likelihood), ``"mse"``, or their forms for data with outliers,
             ``"looph"`` and ``"pseudo_huber"``.
         params: The names of the hyperparameters to train. By default, all that are not frozen.
@@ -84,7 +84,7 @@ def fit_local(
             and 1,024 for a grid.
         levels: The coverage levels to meet and to report. The default ones gain 0.5, unless the fit is
             stationary.
-        predict_at: The ``q x d`` points where predictions are wanted. The batch then has the same gaps.
+        predict_at: The ``q x d`` points where predictions are wanted. Held-out rows get the same gaps.
         preset: ``"paper"`` for the settings of Wood et al.: ``nu`` and ``lengthscale`` only, 1,024 points,
             plain leave-one-out, classic qEI with their budget, and no warm start.
         seed: Makes the fit repeatable. The global generators are not touched.
@@ -95,7 +95,7 @@ def fit_local(
         grid: For ``method="grid"``, lists of values by name. Only those names are searched. By default,
             ten values of each in ``params``.
         stationary: Whether to fit the plain stationary GP with normal errors, on the loss's batch alone.
-            Otherwise the default method also anchors on the likelihood, leaves outliers out, chooses the
+            Otherwise the default method trains the kernel on the likelihood, leaves outliers out, chooses the
             neighbours, learns a local scale and any stack's history, and checks itself. ``params`` and
             ``preset`` imply it.
         predict_groups: The groups of ``predict_at``, ``q`` labels. Unnamed ones are new, and for those the

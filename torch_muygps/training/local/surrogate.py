@@ -14,6 +14,7 @@ import numpy as np
 
 from torch_muygps._support.progress import progress_bar
 from torch_muygps.core.local.module import LocalModule
+from torch_muygps.core.local.neighborhood import MOST_EXACT
 from torch_muygps.errors import ConvergenceWarning
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.local.descent import descend, descend_exactly
@@ -33,6 +34,11 @@ def fit_surrogate(model: LocalModule) -> None:
     process = process_to_train(model)
     count = process.data.count
     if count not in _SMALL_DATA or not process.data.varying_outputs().any():
+        # An optimiser asks for gradients at scattered points, where patches or many neighbours are too slow.
+        choice = process.choice._replace(name="nearest") if process.choice.name == "auto" else process.choice
+        process = replace(
+            process, choice=choice._replace(given=int(choice.given)) if count > MOST_EXACT else choice
+        )
         fit_local(process, batch_size=_BATCH_SIZE, seed=0, progress=False, separate_outputs=True)
         return
     names, design = trained_names(process.hyper, None), HoldOutDesign("ordered")
