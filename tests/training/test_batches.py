@@ -96,7 +96,7 @@ def tracks(count, length=150, seed=0):
 
 def share_found(x, queries):
     model = model_at(x)
-    return design_for(model, queries).with_tracks(model.process(), 512, np.random.default_rng(0)).strangers
+    return design_for(model, queries).with_tracks(model.process(), np.random.default_rng(0)).strangers
 
 
 def test_tracks_matter_only_for_queries_off_them():

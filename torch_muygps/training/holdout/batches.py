@@ -1,6 +1,6 @@
 """Training batches: held-out points, each with the neighbours that it may see."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +24,6 @@ class Batch(NamedTuple):
 
     rows: Tensor
     neighbors: Tensor
-
-
-Sampler = Callable[[LocalProcess, int, np.random.Generator], Batch]
 
 
 def sample_rows(count: int, size: int, rng: np.random.Generator, device: torch.device) -> Tensor:

@@ -12,10 +12,8 @@ from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import InputError
 from torch_muygps.training.holdout.batches import Batch, joined, leave_rows_out, ordered_batch, sample_targets
 from torch_muygps.training.holdout.gaps import (
+    Gaps,
     Mates,
-    in_gaps,
-    radii_like,
-    radii_of_many_widths,
     same_label,
     without_mates,
 )
@@ -72,11 +70,10 @@ class HoldOutDesign:
     def _in_gaps(
         self, process: LocalProcess, rows: Tensor, mates: Mates | None, rng: np.random.Generator
     ) -> Batch:
+        gaps = Gaps(process, rows, mates, rng)
         if self.queries is not None and len(self.queries):
-            radii = radii_like(process, rows, self.queries, mates, rng)
-        else:
-            radii = radii_of_many_widths(process, rows, rng) * (self.kind == "mixed")
-        return in_gaps(process, rows, radii, mates, rng)
+            return gaps.like(self.queries)
+        return gaps.of_many_widths() if self.kind == "mixed" else gaps.beyond(0.0)
 
     @torch.no_grad()
     def anchored_batch(self, process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
@@ -92,12 +89,12 @@ class HoldOutDesign:
         """About ``size`` terms of the likelihood, in random order."""
         return without_mates(process, likelihood_batch(process, size, rng), self.mates, self.strangers)
 
-    def with_tracks(self, process: LocalProcess, size: int, rng: np.random.Generator) -> Self:
-        """This design for any tracks that a sample of this ``size`` shows."""
+    def with_tracks(self, process: LocalProcess, rng: np.random.Generator) -> Self:
+        """This design for any tracks that the rows follow."""
         is_plain = self.kind == "loo" and self.queries is None
         if is_plain or self.strangers or self.hidden is not None or process.data.group_labels is not None:
             return self
-        return replace(self, strangers=share_on_new_tracks(process, self.queries, size, rng))
+        return replace(self, strangers=share_on_new_tracks(process, self.queries, rng))
 
     def hide(
         self,

@@ -22,6 +22,7 @@ Mates = Callable[[LocalProcess, Tensor, Tensor, Tensor], Tensor]
 _GROWTH = 4  # Of the candidates from one search to the next, and of the thinning from one level to the next.
 _MOST_CANDIDATES, _CANDIDATES_PER_CHUNK = 2**14, 2**20
 _WIDEST_GAP = 10  # In neighbourhoods, where the queries are not known.
+_QUERIES_MEASURED = 1024
 
 
 def same_label(labels: Tensor) -> Mates:
@@ -39,49 +40,58 @@ def without_mates(process: LocalProcess, batch: Batch, mates: Mates, share: floa
     return Batch(batch.rows, torch.cat([neighbors.masked_fill(hidden, EMPTY), batch.neighbors[len(rows) :]]))
 
 
-def _spacing(process: LocalProcess, rows: Tensor) -> tuple[Tensor, int]:
-    """The radius of the ball that holds one site around each of ``rows``, and the number of axes."""
-    sites = process.data.sites(rows)
-    distances, axes = process.index().query(sites, 12, rows)[0], sites.shape[1] - process.rule.on_sphere
-    return distances[:, -1] / distances.shape[1] ** (1 / axes), axes
+class Gaps:
+    """Some training ``rows``, each to be held out in a ball of its own, and without its ``mates``."""
+
+    def __init__(
+        self, process: LocalProcess, rows: Tensor, mates: Mates | None, rng: np.random.Generator
+    ) -> None:
+        self._process, self._rows, self._mates, self._rng = process, rows, mates, rng
+        sites = process.data.sites(rows)
+        self._distances, self._nearest = process.index().query(
+            sites, process.rule.count if mates else 12, rows
+        )
+        self._axes = sites.shape[1] - process.rule.on_sphere
+        # The radius of a ball that holds one site.
+        self._spacing = self._distances[:, -1] / self._distances.shape[1] ** (1 / self._axes)
+
+    def like(self, queries: Tensor) -> Batch:
+        """The rows, as far from the data as the ``q x d`` ``queries`` are."""
+        process, count = self._process, len(self._rows)
+        some = queries[sample_rows(len(queries), min(count, _QUERIES_MEASURED), self._rng, queries.device)]
+        wanted = process.index().query(some, 1)[0][torch.arange(count) % len(some), 0]
+        if self._mates is not None:  # The loneliest rows stand for the farthest queries.
+            is_mate = self._mates(process, self._rows, self._nearest, self._distances)
+            own = self._distances.where(~is_mate, self._distances[:, -1:]).amin(1)
+            wanted = wanted.sort().values[own.argsort().argsort()]
+        # The ball lacks the volume of two sites, so that a query among the data has no gap at all.
+        share = (1 - 2 * (self._spacing / wanted).nan_to_num(1) ** self._axes).clamp_min(0)
+        return self.beyond(wanted * share ** (1 / self._axes))
+
+    def of_many_widths(self) -> Batch:
+        """The rows in gaps of a log-uniform number of sites, up to a tenth of the data."""
+        most = max(1, min(_WIDEST_GAP * self._process.rule.count, self._process.data.count / 10))
+        inside = self._spacing.new_tensor(most ** self._rng.random(len(self._rows)) - 1)
+        return self.beyond(self._spacing * inside ** (1 / self._axes))
+
+    def beyond(self, radii: Tensor | float) -> Batch:
+        """The rows, each with its neighbours beyond its radius."""
+        radii = radii + torch.zeros_like(self._spacing)
+        inside = (radii / self._spacing).nan_to_num(0) ** self._axes
+        return _in_gaps(self._process, self._rows, radii, inside, self._mates, self._rng)
 
 
-def radii_like(
-    process: LocalProcess, rows: Tensor, queries: Tensor, mates: Mates | None, rng: np.random.Generator
-) -> Tensor:
-    """Gaps that put ``rows``, without their ``mates``, as far from the data as the ``queries`` are.
-
-    The loneliest rows stand for the farthest queries, so that no more is hidden than that takes.
-    """
-    chosen, index = queries[sample_rows(len(queries), len(rows), rng, queries.device)], process.index()
-    wanted, (spacing, axes) = index.query(chosen, 1)[0][:, 0], _spacing(process, rows)
-    if mates is not None:
-        distances, others = index.query(process.data.sites(rows), process.rule.count, rows)
-        own = distances.where(~mates(process, rows, others, distances), distances[:, -1:]).amin(1)
-        wanted = wanted.sort().values[own.argsort().argsort()]
-    # The ball lacks the volume of two sites, so that a query among the data has no gap at all.
-    return wanted * (1 - 2 * (spacing / wanted).nan_to_num(1) ** axes).clamp_min(0) ** (1 / axes)
-
-
-def radii_of_many_widths(process: LocalProcess, rows: Tensor, rng: np.random.Generator) -> Tensor:
-    """Gaps that hide a log-uniform number of sites, up to several neighbourhoods or a tenth of the data."""
-    most, (spacing, axes) = (
-        min(_WIDEST_GAP * process.rule.count, process.data.count / 10),
-        _spacing(process, rows),
-    )
-    return spacing * spacing.new_tensor(max(most, 1) ** rng.random(len(rows)) - 1) ** (1 / axes)
-
-
-def in_gaps(
-    process: LocalProcess, rows: Tensor, radii: Tensor, mates: Mates | None, rng: np.random.Generator
+def _in_gaps(
+    process: LocalProcess,
+    rows: Tensor,
+    radii: Tensor,
+    inside: Tensor,
+    mates: Mates | None,
+    rng: np.random.Generator,
 ) -> Batch:
-    """Each of ``rows`` with its neighbours beyond its radius, but for its ``mates``.
-
-    A gap that holds many neighbourhoods is searched in thinned data, so that its cost is bounded.
-    """
-    count, (spacing, axes) = process.data.count, _spacing(process, rows)
-    k = min(process.rule.count, count - 1)
-    inside = ((radii / spacing).nan_to_num(0) ** axes).clamp_max(count / _GROWTH)
+    """A gap with many neighbourhoods ``inside`` is searched in thinned data, so that its cost is bounded."""
+    count, k = process.data.count, min(process.rule.count, process.data.count - 1)
+    inside = inside.clamp_max(count / _GROWTH)
     levels = ((inside / (2 * k)).log() / np.log(_GROWTH)).ceil().clamp_min(0)
     neighbors = torch.full((len(rows), k), EMPTY, device=rows.device)
     for level in levels.unique().tolist():

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.training.holdout.batches import sample_rows, sample_training_rows
 
+_SAMPLE_SIZE = 256
 _DETOUR = 3.0  # The way along a track between two of its rows, over their distance, at most.
 _REACH = 8  # So many rows before and after one are on its track, however it lingers or turns.
 _IN_LINE = 0.98  # The cosine of the angle between a track and a query that continues it.
@@ -33,15 +34,12 @@ def same_track(process: LocalProcess, rows: Tensor, others: Tensor, distances: T
 
 
 @torch.no_grad()
-def share_on_new_tracks(
-    process: LocalProcess, queries: Tensor | None, size: int, rng: np.random.Generator
-) -> float:
+def share_on_new_tracks(process: LocalProcess, queries: Tensor | None, rng: np.random.Generator) -> float:
     """1 if most ``queries`` are neither within a step of a track nor in line with it, and otherwise 0.
 
-    It takes a sample of this ``size``. The share is a half if the queries are not known, and zero if the rows
-    follow no tracks, or nothing but one line.
+    It is a half if the queries are not known, and zero if the rows follow no tracks, or just one line.
     """
-    index, rows = process.index(), sample_training_rows(process, size, rng)
+    index, rows = process.index(), sample_training_rows(process, _SAMPLE_SIZE, rng)
     distances = index.query(process.data.sites(rows), 1, rows)[0]
     has_tracks = (_steps(process, rows) < _DETOUR * distances[:, 0] / 2).double().mean() > 0.5
     far = rows.roll(1)[:, None]
@@ -50,7 +48,7 @@ def share_on_new_tracks(
         return 0.0
     if queries is None or not len(queries):
         return 0.5
-    queries = queries[sample_rows(len(queries), min(size, len(queries)), rng, queries.device)]
+    queries = queries[sample_rows(len(queries), min(_SAMPLE_SIZE, len(queries)), rng, queries.device)]
     before, nearest, after = _around(process, index.query(queries, 1)[1][:, 0], 1).unbind(1)
     headings, offsets = torch.stack([before - nearest, after - nearest]), index.locate(queries) - nearest
     steps, apart = headings.norm(dim=-1), offsets.norm(dim=-1)

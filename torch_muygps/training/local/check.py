@@ -16,11 +16,9 @@ from torch_muygps.training.local.selection import WIDEST_BLOCK
 from torch_muygps.training.local.task import FitTask, Stream
 from torch_muygps.training.report import SelfCheck
 
-COVERAGE_SLACK = 0.03
-"""Errors that are not of the assumed shape cannot meet every level at once."""
-
 BASELINE_NEIGHBORS = 12
 
+_SLACK = 0.03  # Errors that are not of the assumed shape cannot meet every level at once.
 _SIZE = 2048
 _WORK_LIMIT = 3e10  # Points times the cube of their blocks' size: a fraction of a second.
 _FEWEST_POINTS = 5
@@ -47,6 +45,22 @@ def _standard_error(values: Tensor, regions: Tensor) -> Tensor:
     centred = values - values.mean(0)
     pooled = centred.new_zeros(int(regions.max()) + 1, centred.shape[1]).index_add_(0, regions, centred)
     return pooled.square().sum(0).maximum(centred.square().sum(0)).sqrt() / len(values)
+
+
+def coverage_of(
+    process: LocalProcess, rows: Tensor, sizes: Tensor, levels: Sequence[float]
+) -> tuple[dict[float, float], float, bool]:
+    """The coverage of these ``rows``' standardised errors by level, the worst level, and whether all hold."""
+    stated, standard = sizes.new_tensor(levels), process.standard_error()
+    half_widths = sizes.new_tensor([standard.half_width(level) for level in levels])
+    inside, rows = (sizes.abs()[..., None] <= half_widths).double().mean(1), rows[: len(sizes)]
+    regions = regions_of(process.index().locate(process.data.sites(rows)))
+    chance = _standard_error(inside[: len(rows)], regions).maximum(
+        (stated * (1 - stated) / len(rows.unique())).sqrt()
+    )
+    misses = (inside.mean(0) - stated).abs() - _SLACK - _STANDARD_ERRORS * chance
+    worst = levels[int((misses if misses.max() > 0 else (inside.mean(0) - stated).abs()).argmax())]
+    return dict(zip(levels, inside.mean(0).tolist(), strict=True)), worst, bool(misses.max() <= 0)
 
 
 @torch.no_grad()
@@ -122,18 +136,10 @@ def check_fit(task: FitTask, levels: Sequence[float]) -> tuple[SelfCheck | None,
             "inverse-distance weighting."
         )
 
-    stated, standard = error.new_tensor(levels), process.standard_error()
-    half_widths = error.new_tensor([standard.half_width(level) for level in levels])
-    inside = ((error.abs() / variance.sqrt())[..., None] <= half_widths).double().mean(1)
-    chance = _standard_error(inside, regions).maximum((stated * (1 - stated) / distinct).sqrt())
-    misses = (inside.mean(0) - stated).abs() - COVERAGE_SLACK - _STANDARD_ERRORS * chance
-    if misses.max() > 0:
-        worst = int(misses.argmax())
+    covered, worst, is_met = coverage_of(process, batch.rows, error / variance.sqrt(), levels)
+    if not is_met:
         failures.append(
-            f"On rows that it did not train on, the {levels[worst]:g} level has "
-            f"coverage {inside.mean(0)[worst]:.3f}."
+            f"On rows that it did not train on, the {worst:g} level has coverage {covered[worst]:.3f}."
         )
     rmse, baseline = (part.square().mean().sqrt().item() for part in (error, plain))
-    return SelfCheck(
-        distinct, rmse, baseline, dict(zip(levels, inside.mean(0).tolist(), strict=True))
-    ), failures
+    return SelfCheck(distinct, rmse, baseline, covered), failures

@@ -26,7 +26,7 @@ from torch_muygps.kriging.solver import warn_of_jitter
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.batches import FEW_ROWS, farthest_distance
 from torch_muygps.training.local.acquisition import ACQUISITIONS
-from torch_muygps.training.local.check import COVERAGE_SLACK, as_predicted, check_fit
+from torch_muygps.training.local.check import as_predicted, check_fit, coverage_of
 from torch_muygps.training.local.history import HistoryFit
 from torch_muygps.training.local.information import ranges_of
 from torch_muygps.training.local.losses import LOSSES
@@ -134,13 +134,12 @@ def fit_local(
         return np.random.default_rng([seed, stream])
 
     run = (PAPER_METHODS if paper else METHODS)[method] if stationary else by_default
+    has_small_operations = process.training_solver().fused or process.data.count <= FEW_ROWS
     with (
         restored_on_error(process.hyper.owner),
         nullcontext() if stationary else process.richest_metric(),
         serial_blas(),
-        serial_torch()
-        if process.training_solver().fused or process.data.count <= FEW_ROWS
-        else nullcontext(),
+        serial_torch() if has_small_operations else nullcontext(),
         progress_bar("fit", None, progress, unit="step") as bar,
     ):
         process = process.forget_fit(trained_names(process.hyper, wanted), learns_history=not stationary)
@@ -151,17 +150,7 @@ def fit_local(
         names = trained_names(process.hyper, wanted)
         if "coefficients" in names:  # The kernel's search starts from what the trend leaves.
             TrendFit(names, not stationary).update(process, random(Stream.TREND), whiten=False)
-        task = FitTask(
-            process,
-            names,
-            LOSSES[loss],
-            size,
-            random,
-            is_default,
-            bar,
-            design,
-            not stationary,
-        )
+        task = FitTask(process, names, LOSSES[loss], size, random, is_default, bar, design, not stationary)
         if not stationary:
             options = replace(options, history=HistoryFit.of(task, queries))
         report = _conclude(run(task, options), method, options, seed)
@@ -237,17 +226,16 @@ def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int
     task, message = solution.objective.task, solution.message
     faults = [] if solution.converged else [f"Its search stopped short of an optimum. {message}"]
     process, (error, variance, _, jitter) = task.process, solution.adopt()
-    covered = process.standard_error().coverage(error / variance.sqrt(), levels).tolist()
+    covered, level, is_met = coverage_of(
+        process, solution.objective.batch.rows, error / variance.sqrt(), levels
+    )
     ranges = {} if solution.spread is None else ranges_of(task, solution.spread)
     task.record("final", task.loss.value(error, variance).item())
     if method == "coverage":
-        allowed = COVERAGE_SLACK + 3 * np.sqrt(np.multiply(levels, np.subtract(1, levels)) / len(error))
-        is_met = (np.abs(np.subtract(covered, levels)) <= allowed).all()
         if min(process.choice.rule().count, process.data.count - 1) > process.rule.count:
-            _, error, variance = as_predicted(task, process, Stream.BATCH)
-            covered = process.standard_error().coverage(error / variance.sqrt(), levels).tolist()
-        level = np.abs(np.subtract(covered, levels)).argmax()
-        worst = f"The level missed most is {levels[level]:g}, with coverage {covered[level]:.3f}."
+            batch, error, variance = as_predicted(task, process, Stream.BATCH)
+            covered, level, _ = coverage_of(process, batch.rows, error / variance.sqrt(), levels)
+        worst = f"The level missed most is {level:g}, with coverage {covered[level]:.3f}."
         message, faults = f"{message} {worst}", faults if is_met else [*faults, worst]
     (check, failures), rule = check_fit(task, levels), process.choice.rule()
     drop_plausible(task)
@@ -276,15 +264,14 @@ def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int
         warn(
             " ".join(["The fit has not converged.", *faults, _WAY_FORWARD]), ConvergenceWarning, stacklevel=5
         )
-    reached, final = dict(zip(levels, covered, strict=True)), task.steps[-1]["loss"]
     return FitReport(
         method,
         not faults,
         message,
-        final,
+        task.steps[-1]["loss"],
         task.process.hyperparameters(),
         task.steps,
-        reached,
+        covered,
         seed,
         nn_count=rule.count,
         neighborhood=rule.name,

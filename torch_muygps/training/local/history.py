@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_muygps._support.machine import release_memory
-from torch_muygps.core.geometry import HeldMetric, is_plain_matern
+from torch_muygps.core.geometry import is_plain_matern
 from torch_muygps.core.history.axis import Lookup
 from torch_muygps.core.history.table import Record, split_sites
 from torch_muygps.core.local.caches import Caches
@@ -91,7 +91,7 @@ class HistoryFit:
 
     def _choose(self, hidden: HiddenRows) -> None:
         task, whole, rows = self._task, self._whole, self._rows
-        process, is_usable = replace(whole, held_metric=HeldMetric()), is_plausible(whole)
+        process, is_usable = whole, is_plausible(whole)
         if len(rows) < whole.data.count:
             process = replace(process, data=replace(whole.data, held=whole.data.rows(rows)), caches=Caches())
         parameters, near = list(process.hyper.owner.parameters()), self._starting_point(_SPACINGS_PER_DATE)

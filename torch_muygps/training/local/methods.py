@@ -104,7 +104,7 @@ def _explore_robustly(task: FitTask) -> np.ndarray:
         for trees in TREES:
             learn_curves(task.trend_fit, process, trees, task.random(Stream.TREND))
             x = explore(task)
-    task.design = task.design.with_tracks(task.process, task.batch_size, task.random(Stream.QUERIES))
+    task.design = task.design.with_tracks(task.process, task.random(Stream.QUERIES))
     return x
 
 
