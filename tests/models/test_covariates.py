@@ -65,7 +65,8 @@ def test_curves_beat_plain_slopes_and_both_cover(model):
         scores(TRUTH, each.predict(Z, covariates=AT)) for each in (model, fitted(trend="linear"))
     )
     assert curved["rmse"] < 0.32 and plain["rmse"] > 0.7
-    assert [curved["coverage"], plain["coverage"]] == pytest.approx([0.95, 0.95], abs=0.035)
+    # What plain slopes leave is a bounded wave, whose tails are lighter than any that a model has.
+    assert 0.92 < curved["coverage"] < 0.98 and 0.92 < plain["coverage"] < 0.995
 
 
 def test_coefficients_stay_the_overall_slopes(model):
@@ -193,7 +194,9 @@ def test_every_face_has_the_same_trend(model, tmp_path):
     assert_close(model.predict(Z[:1], covariates=AT[:1], chunk_size=7).mean, p.mean[:1])
     joint = model.posterior(torch.tensor(Z), covariates=AT)
     assert_close((joint.mean[:, 0], joint.variance[:, 0]), (p.mean, p.latent_variance))
-    assert_close(FastMean(model)(X, covariates=TABLE), model.predict(X, covariates=TABLE).mean)
+    assert_close(
+        FastMean(model)(X, covariates=TABLE), model.predict(X, covariates=TABLE, nn_count=model.nn_count).mean
+    )
     assert_close(by_state.float().predict(Z, covariates=AT).mean, p.mean, atol=1e-3, rtol=0)
     by_values.set_hyperparameters(coefficients=0.0)
     assert "effects" not in by_values.hyperparameters()

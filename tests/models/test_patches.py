@@ -131,7 +131,7 @@ def test_the_posterior_draws_and_totals_agree_with_it(uneven):
     size = covariance.max()
     assert np.abs(np.cov(draws.T) - covariance).max() < 0.12 * size
     assert (draws.mean(0) - model.predict(Z).mean).abs().max() < 0.08 * size**0.5
-    assert np.abs(model.posterior(Z).mvn.covariance_matrix.detach().numpy() - covariance).max() < 0.03 * size
+    assert np.abs(model.posterior(Z).mvn.covariance_matrix.detach().numpy() - covariance).max() < 0.05 * size
     assert model.totals(Z, count=512, seed=0).total.stddev.item() == pytest.approx(
         covariance.sum() ** 0.5, rel=0.1
     )

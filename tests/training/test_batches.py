@@ -111,7 +111,7 @@ def test_tracks_matter_only_for_queries_off_them():
 def test_a_row_on_a_new_track_sees_other_tracks():
     x, track = tracks(20)
     design, rng = HoldOutDesign("mixed", strangers=1.0), np.random.default_rng(0)
-    for draw in (design.batch, design.terms):
+    for draw in (design.batch, design.anchored_batch):
         rows, neighbors = (part.numpy() for part in draw(model_at(x).process(), 500, rng))
         assert not ((track[rows, None] == track[neighbors]) & (neighbors != EMPTY)).any()
 

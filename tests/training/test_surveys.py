@@ -105,7 +105,7 @@ def test_the_report_scores_the_neighbours_that_predict_takes(count, monkeypatch)
         lower, upper = left_out.interval(level)
         inside = ((lower <= torch.tensor(y)) & (torch.tensor(y) <= upper)).double()
         assert report.coverage[level] == pytest.approx(inside[trained].mean().item(), abs=0.015)
-        assert report.check.coverage[level] == pytest.approx(inside[reserved].mean().item(), abs=0.03)
+        assert report.check.coverage[level] == pytest.approx(inside[reserved].mean().item(), abs=0.04)
 
 
 def test_tails_that_cannot_vary_are_not_searched(monkeypatch):

@@ -23,9 +23,11 @@ _POINTS_WORTH_COMPILING = 10_000
 class FastMean:
     """Predicts a query's mean from the neighbourhood of its nearest training point, solved in advance.
 
-    The result equals ``model.predict(X).mean`` at the training points, is close to it among them, and is
-    worse in wide gaps, where that neighbourhood sees one side only. It is a snapshot: later changes to the
-    model do not reach it. It holds ``(4 + 8 m) k`` bytes for each training point. With ``limits`` it is
+    Unless the model blends patches, the result equals ``model.predict(X).mean`` at the training points. It is
+    close to it among them, and worse in wide gaps, where that neighbourhood sees one side only. It is a
+    snapshot: later changes to the model do not reach it.
+
+    It holds ``(4 + 8 m) k`` bytes for each training point. With ``limits`` it is
     clipped to them, whereas ``predict`` gives the mean of the clipped distribution.
 
     Args:

@@ -39,7 +39,7 @@ _LOG_NUGGETS = (-25.0, None)  # Below this BoTorch's optimiser would end among s
 
 
 class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[misc]
-    """A Gaussian process that conditions each prediction on its ``nn_count`` nearest observations.
+    """A Gaussian process that conditions each prediction on the observations around it.
 
     The covariance is ``scale * (matern(nu, distance / lengthscale) + nugget * I)``. Hyperparameters start
     from the data, so nothing needs standardising. Each of several outputs has its own scale and mean, and

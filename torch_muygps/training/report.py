@@ -40,7 +40,7 @@ class FitReport:
         check: The default fit's check on itself, if there were rows to spare for one.
         history: The parts of a stack's history that it kept, of ``"levels"``, ``"pattern"``, ``"slopes"`` and
             ``"covariation"``.
-        ranges: The ends of a 95% range for each hyperparameter that the default fit estimated.
+        ranges: The ends of a 95% range for each hyperparameter that a default fit estimated, or None.
     """
 
     method: str
@@ -57,4 +57,4 @@ class FitReport:
     outliers: tuple[int, ...] = ()
     check: SelfCheck | None = None
     history: tuple[str, ...] = ()
-    ranges: dict[str, tuple[Any, Any]] = field(default_factory=dict)
+    ranges: dict[str, tuple[Any, Any]] | None = None

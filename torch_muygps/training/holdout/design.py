@@ -83,11 +83,15 @@ class HoldOutDesign:
         """
         terms = int(np.ceil(_LIKELIHOOD_SHARE * size))
         held_out = self.batch(process, max(1, size - terms), rng.spawn(1)[0])
-        return joined([held_out, self.terms(process, terms, rng)], rng)
+        blind = without_mates(process, likelihood_batch(process, terms, rng), self.mates, self.strangers)
+        return joined([held_out, blind], rng)
 
     def terms(self, process: LocalProcess, size: int, rng: np.random.Generator) -> Batch:
-        """About ``size`` terms of the likelihood, in random order."""
-        return without_mates(process, likelihood_batch(process, size, rng), self.mates, self.strangers)
+        """About ``size`` terms of the likelihood, for the kernel.
+
+        Half of the strangers still see their mates, or nothing would tell the noise from the field.
+        """
+        return without_mates(process, likelihood_batch(process, size, rng), self.mates, self.strangers / 2)
 
     def with_tracks(self, process: LocalProcess, rng: np.random.Generator) -> Self:
         """This design for any tracks that the rows follow."""

@@ -57,10 +57,8 @@ def grid_start(objective: Objective) -> np.ndarray:
     return best_start(objective.value, candidates)
 
 
-def minimize(
-    objective: Objective, start: np.ndarray, tolerance: float, pinned: np.ndarray | bool = False
-) -> Solution:
-    """L-BFGS from ``start``, until a step gains less than ``tolerance``. ``pinned`` entries stay."""
+def minimize(objective: Objective, start: np.ndarray, tolerance: float) -> Solution:
+    """L-BFGS from ``start``, until a step gains less than ``tolerance``."""
     # The data's units shift the loss. Taking that out makes the stopping rule the same in all units.
     level, first_gradient = objective.value_and_gradient(start)
 
@@ -74,7 +72,7 @@ def minimize(
     result = minimize_with_restarts(
         shifted,
         start,
-        np.column_stack([np.where(pinned, start, bound) for bound in (space.lower, space.upper)]),
+        np.column_stack([space.lower, space.upper]),
         restarts=1,
         max_iterations=200,
         ftol=tolerance,

@@ -229,7 +229,7 @@ def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int
     covered, level, is_met = coverage_of(
         process, solution.objective.batch.rows, error / variance.sqrt(), levels
     )
-    ranges = {} if solution.spread is None else ranges_of(task, solution.spread)
+    ranges = None if solution.spread is None else ranges_of(task, solution.spread)
     task.record("final", task.loss.value(error, variance).item())
     if method == "coverage":
         if min(process.choice.rule().count, process.data.count - 1) > process.rule.count:
