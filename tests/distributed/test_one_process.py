@@ -66,3 +66,17 @@ def test_a_shard_is_never_stored_as_if_it_were_the_whole(tmp_path):
 def test_a_bad_timeout_is_refused(timeout):
     with pytest.raises(InputError, match="timeout"):
         ShardedMuyGP(*data(), timeout=timeout)
+
+
+@pytest.mark.filterwarnings("ignore::torch_muygps.errors.MuyGPWarning")
+def test_replicas_take_patches_and_shards_take_sectors():
+    X, Z = points(600, 2), points(20, 2, seed=1)
+    y = (5 * X).sin().sum(1) + 0.1 * points(600, 1, seed=2)[:, 0]
+    models = LocalMuyGP(X, y), DistributedMuyGP(LocalMuyGP(X, y)), ShardedMuyGP(X, y)
+    rules = [fit(model, seed=0, batch_size=1024).neighborhood for model in models]
+    assert rules == ["patches", "patches", "sectors"]
+    alone, replicated, sharded = (model.predict(Z).mean for model in models)
+    assert_close(replicated, alone)
+    assert_close(sharded, alone, atol=0.02, rtol=0)
+    with pytest.raises(InputError, match="neighborhood='patches' needs all rows"):
+        ShardedMuyGP(X, y, neighborhood="patches")
