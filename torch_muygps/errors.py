@@ -18,6 +18,10 @@ class MemoryLimitError(InputError, MemoryError):
     """A request cannot fit in memory. Raised before anything is allocated."""
 
 
+class WholeRasterError(InputError):
+    """A request needs all of a raster in memory, and cannot be met in chunks."""
+
+
 class ModelFileError(InputError):
     """A file is not a whole model file that this version can read."""
 

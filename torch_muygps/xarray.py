@@ -1,6 +1,6 @@
 """Fill and grid labelled arrays. It needs the ``raster`` extra."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -14,10 +14,10 @@ import xarray as xr
 from torch_muygps._support import checks
 from torch_muygps._support.machine import release_memory
 from torch_muygps.core.geometry import COORDINATES
-from torch_muygps.errors import InputError
-from torch_muygps.filling.arrays import ArrayPlaces, named_covariates
+from torch_muygps.errors import InputError, MemoryLimitError, WholeRasterError
+from torch_muygps.filling.arrays import ArrayPlaces, array_named, named_covariates
 from torch_muygps.filling.cells import cells_for, result_attributes, roles_of
-from torch_muygps.filling.inputs import Roles
+from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.filling.modelling import Filler, build_model
 from torch_muygps.filling.results import Outputs
 from torch_muygps.filling.totals import totals
@@ -55,6 +55,8 @@ def fill(
 
     Args:
         data: A field, a cube with a time or depth axis, or scattered points with their coordinates.
+            A grid on Dask may have any size. It is fitted at once, and the result is lazy. With ``template``,
+            ``regions``, ``groups``, polygons or another projection it is still read into memory.
         template: An array or dataset whose coordinates give the grid to predict on. Its values are not read.
             It may have another projection, other units or another calendar.
         mask: True or non-zero where a prediction is wanted. It may lack some dimensions, such as time.
@@ -91,23 +93,43 @@ def fill(
     thresholds = checks.check_finite(checks.as_tensor(exceed, "exceed"), "exceed").flatten().tolist()
     outputs = Outputs(checks.check_level(level), shares, thresholds)
     reach = None if max_distance is None else checks.check_positive(max_distance, "max_distance")
-    source, target = _places(data, template, inputs, coordinates)
-    if (count := source.is_known.sum()) < FEWEST_POINTS:
-        raise InputError(f"data has {count} value(s), and error bars need at least {FEWEST_POINTS}.")
+    coordinates = checks.check_choice(coordinates, "coordinates", ("auto", *COORDINATES))
+    if not isinstance(data, xr.DataArray):
+        hint = " Pick one of its variables." if isinstance(data, xr.Dataset) else ""
+        raise InputError(f"data must be an xarray.DataArray, not {type(data).__name__}.{hint}")
     if weights is not None and regions is None:
         raise InputError("weights is for totals. Give regions too, or regions=True for a single one.")
+    names = [inputs] if isinstance(inputs, str) else inputs
+    lonlat = None if coordinates == "auto" else coordinates == "lonlat"
     named, groups = named_covariates(covariates), stations_of(data) if groups is None else groups
+
+    def new_filler(known: Sample, roles: Roles) -> Filler:
+        if len(known) < FEWEST_POINTS:
+            raise InputError(f"data has {len(known)} value(s), and error bars need at least {FEWEST_POINTS}.")
+        settings = {"outcome_transform": outcome_transform, "limits": limits, "trend": trend}
+        return Filler(build_model(known, roles, nn_count, **settings), roles, seed=seed, progress=progress)
+
+    advice = "On Dask, as data.chunk(), a raster may have any size."
+    if data.chunks is not None:
+        try:
+            for name, value in {"template": template, "regions": regions, "groups": groups}.items():
+                if value is not None:
+                    raise WholeRasterError(f"With {name} it cannot be filled in chunks.")
+            fields = named | {"noise": noise, "mask": mask}
+            return _lazily(Cells.of(data, names, lonlat), fields, reach, outputs, new_filler, seed, progress)
+        except WholeRasterError as error:
+            advice = str(error)
+    try:
+        source, target = _places(data, template, names, lonlat)
+    except MemoryLimitError as error:
+        raise MemoryLimitError(f"{error} {advice}") from None
     source.take(named, noise, groups)
     if target is not source:
         target.take_for_template(named, noise, groups)
     known, gaps = source.sample(source.is_known), target.is_placed & np.isnan(target.values)
+    filler = new_filler(known, source.roles)
     wanted = target.within(gaps, None if mask is None else target.mask(mask), reach, known)
     zones = None if regions is None else target.regions(wanted, regions, weights)
-
-    model = build_model(
-        known, source.roles, nn_count, outcome_transform=outcome_transform, limits=limits, trend=trend
-    )
-    filler = Filler(model, source.roles, seed=seed, progress=progress)
     del known, gaps  # The model has its own copy.
     points = replace(target.sample(wanted), values=np.broadcast_to(np.nan, wanted.sum()))
     if is_lent := zones is None and target is source:  # They are read again after the peak in memory.
@@ -117,7 +139,7 @@ def fill(
         filler.fit(points)
     prediction = filler.predict(points)
     sums = None if zones is None else totals(filler, target, wanted, zones, outputs)
-    del model, filler, points
+    del filler, points
     release_memory(len(wanted))
 
     field, variables = source.cells.array, {}
@@ -136,14 +158,38 @@ def fill(
     return xr.merge([result, table], join="left")
 
 
+def _lazily(
+    cells: Cells,
+    fields: dict[str, Any],
+    reach: float | None,
+    outputs: Outputs,
+    new_filler: Callable[[Sample, Roles], Filler],
+    seed: int | None,
+    progress: bool | None,
+) -> xr.Dataset:
+    from torch_muygps.filling.chunked import ChunkedFill
+    from torch_muygps.filling.tiles import Tiles
+
+    def fit(known: Sample, gaps: Sample, roles: Roles) -> Filler:
+        filler = new_filler(known, roles)
+        if len(gaps):
+            filler.fit(gaps)
+        return filler
+
+    data = cells.array
+    fields = {name: array_named(data, own, name, "data") for name, own in fields.items()}
+    tiles = Tiles("data", cells, roles_of(cells, Roles("", [])), fields, reach)
+    result = xr.Dataset(ChunkedFill(tiles, outputs, fit, seed, progress).variables())
+    # To give a stack back date by date, Dask would have to hold all of it.
+    is_whole = all(len(own) == 1 for dim, own in data.chunksizes.items() if dim not in tiles.layout.dims)
+    return result.assign(result.reset_coords(drop=True).chunk(data.chunksizes)) if is_whole else result
+
+
 def _places(
-    data: Any, template: Any, inputs: Sequence[Hashable] | None, coordinates: str
+    data: xr.DataArray, template: Any, names: Sequence[Hashable] | None, lonlat: bool | None
 ) -> tuple[ArrayPlaces, ArrayPlaces]:
     """The cells that hold the data, and those to predict. Nothing is read before their sizes are checked."""
-    given, coordinates = template, checks.check_choice(coordinates, "coordinates", ("auto", *COORDINATES))
-    if not isinstance(data, xr.DataArray):
-        hint = " Pick one of its variables." if isinstance(data, xr.Dataset) else ""
-        raise InputError(f"data must be an xarray.DataArray, not {type(data).__name__}.{hint}")
+    given = template
     if isinstance(template, xr.Dataset):
         template = template.drop_vars([*chain(*template.cf.bounds.values())])
         template = template.set_coords([*chain(*template.cf.grid_mapping_names.values())])
@@ -156,10 +202,9 @@ def _places(
         0 if template is None else check_cell_count("template", template.shape)
     )
     checks.require_memory(BYTES_PER_CELL * count, f"Filling {count:,} cells", "Work on them in parts.")
-    names = [inputs] if isinstance(inputs, str) else inputs
     if template is not None and names is None:
         names = _shared_inputs(data, template)
-    cells = Cells.of(data, names, None if coordinates == "auto" else coordinates == "lonlat")
+    cells = Cells.of(data, names, lonlat)
     roles = roles_of(cells, Roles("", []))
     source = target = ArrayPlaces("data", data, cells, roles, finite_values(data, "data"))
     if template is not None:

@@ -14,10 +14,11 @@ from torch_muygps.cli.grid import check_grid_size, check_slices
 from torch_muygps.cli.options import report_progress
 from torch_muygps.cli.paths import named_file
 from torch_muygps.cli.sources import places_to_fill, places_to_predict, read_data, unseen_rows, wanted_gaps
-from torch_muygps.errors import InputError
+from torch_muygps.errors import InputError, MemoryLimitError, WholeRasterError
 from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.filling.results import Added, Outputs
 from torch_muygps.io.messages import counted, quoted, warn
+from torch_muygps.io.signatures import raster_format
 from torch_muygps.io.tables.formats import write_table
 from torch_muygps.io.tables.table import Table, check_memory
 
@@ -30,7 +31,17 @@ _FEWEST_ROWS = 3
 
 def fill(options: Namespace, stdout: TextIO) -> None:
     """Predict the rows that lack a target. The others keep their value, and get no error bar."""
-    places, known = read_data(options)
+    if options.scheduler:
+        return _fill_in_chunks(options)
+    try:
+        places, known = read_data(options)
+    except MemoryLimitError as too_large:
+        if not raster_format(options.table):
+            raise
+        try:
+            return _fill_in_chunks(options)
+        except WholeRasterError as error:
+            raise InputError(f"{too_large} {error}") from error
     wanted = places_to_fill(places, options)
     _predict(lambda gaps: _fit(known, gaps, places.roles, options), wanted, known, options, stdout)
 
@@ -127,6 +138,12 @@ def demo(options: Namespace, stdout: TextIO) -> None:
 
 
 COMMANDS = {command.__name__: command for command in (fill, fit, predict, simulate, validate, demo)}
+
+
+def _fill_in_chunks(options: Namespace) -> None:
+    from torch_muygps.cli.chunked import fill_in_chunks
+
+    fill_in_chunks(options, Outputs(options.level, options.quantiles or [], options.exceed or []), _fit)
 
 
 def _check_values(data: Sample, roles: Roles) -> None:

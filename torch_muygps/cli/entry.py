@@ -20,6 +20,7 @@ from torch_muygps.io.messages import STANDARD_OUTPUT, say
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _EXTRAS = {
     "raster": ("xarray", "cf_xarray", "netCDF4", "cftime", "rasterio", "pyproj"),
+    "dask": ("dask", "distributed", "zarr"),
     "vector": ("geopandas", "pyogrio", "shapely"),
 }
 # The library's advice names its arguments, and here the user has options instead.

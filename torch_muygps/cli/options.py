@@ -31,7 +31,7 @@ Run "{PROGRAM} COMMAND --help" for a command's options."""
 _LIMITS = (
     f"Limits: {limits.MAX_ROWS:,} rows, {limits.MAX_COLUMNS:,} columns, {limits.MAX_INPUTS:,} inputs and "
     f"covariates, {limits.MAX_NEIGHBORS:,} neighbours, {limits.MAX_GRID_POINTS:,} grid points or raster "
-    "cells."
+    "cells. fill takes a larger raster in chunks, if the disk has room for the result."
 )
 # argparse would put TABLE last, where a list such as --inputs would swallow it.
 _USAGE = {
@@ -44,11 +44,11 @@ _USAGE = {
 }
 _TABLE = (
     'a text, Parquet or xlsx table, which may be compressed; "-" for standard input; points as a '
-    "Shapefile, GeoPackage, GeoJSON or GeoParquet; or a NetCDF or GeoTIFF raster"
+    "Shapefile, GeoPackage, GeoJSON or GeoParquet; or a NetCDF, Zarr or GeoTIFF raster"
 )
 _OUT = (
-    "the result: .csv, .tsv, .parquet, .xlsx, .gpkg, .shp or .geojson; of a map also .nc or .tif; or a "
-    "folder for a stack's files (default: standard output)"
+    "the result: .csv, .tsv, .parquet, .xlsx, .gpkg, .shp or .geojson; of a map also .nc, .zarr or .tif; "
+    "or a folder for a stack's files (default: standard output)"
 )
 
 
@@ -223,6 +223,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add(fill, "table TABLE", _TABLE, Path)
     _add(fill, "--out FILE", _OUT, Path)
+    _add(fill, "--scheduler ADDRESS", "fill a raster in chunks on this Dask cluster, as tcp://host:8786")
 
     fit = command("fit", "fit a model and save it", "It is trained for the table's gaps, if there are any.")
     _add(fit, "table TABLE", _TABLE, Path)

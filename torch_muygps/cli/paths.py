@@ -9,7 +9,7 @@ from torch_muygps.errors import InputError
 from torch_muygps.io.signatures import raster_format, vector_format
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".txt")
-_RASTER_SUFFIXES = (".nc", ".tif", ".tiff")
+_RASTER_SUFFIXES = (".nc", ".zarr", ".tif", ".tiff")
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson")
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
@@ -39,7 +39,7 @@ def check_paths(options: Namespace) -> None:
     for path in inputs:
         if not path.exists():
             raise InputError(f"{path}: no such file.")
-        if path.is_dir():
+        if path.is_dir() and not raster_format(path):
             raise InputError(f"{path} is a folder, not a file.")
     if options.more and any(raster_format(path) != "GeoTIFF" for path in (options.table, *options.more)):
         raise UsageError("several files must all be GeoTIFFs, each with a date in its name.")
@@ -81,7 +81,12 @@ def _check_output(option: str, path: Path, inputs: list[Path]) -> None:
     folder = Path(os.path.realpath(path)).parent
     if not folder.is_dir():
         raise InputError(f"{option} {path}: the folder {path.parent} does not exist.")
-    if path.exists() and not path.is_file():
+    if path.suffix.lower() == ".zarr" and option == "--out":  # The whole folder is replaced.
+        if path.exists() and raster_format(path) != "Zarr":
+            raise InputError(f"{option} {path} exists, and is no Zarr store. Choose another name.")
+        if any(path.resolve() in other.resolve().parents for other in inputs):
+            raise InputError(f"{option} {path} holds an input. Choose another name.")
+    elif path.exists() and not path.is_file():
         raise InputError(f"{option} {path} is a folder or a device. Name a file.")
     if path.exists() and any(path.samefile(other) for other in inputs):
         raise InputError(f"{option} {path} would replace the input. Choose another name.")

@@ -1,6 +1,5 @@
 """A raster's cells as places, with the fields that the options name."""
 
-import re
 from argparse import Namespace
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
@@ -13,9 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from torch_muygps._support.dates import DATE, from_days
-from torch_muygps._support.files import replacing
 from torch_muygps.cli.file_places import FilePlaces, stated_crs
 from torch_muygps.cli.paths import is_folder, is_raster_name
+from torch_muygps.cli.raster_output import check_output, has_bands, writing
 from torch_muygps.cli.table_places import TablePlaces
 from torch_muygps.errors import InputError
 from torch_muygps.filling.cells import CellPlaces, cells_for, result_attributes, roles_of
@@ -24,10 +23,9 @@ from torch_muygps.filling.results import Added
 from torch_muygps.io.messages import quoted
 from torch_muygps.io.projections import WGS84, direction_of
 from torch_muygps.io.rasters.axes import crs_of, horizontal_names, input_names, is_dated, stations_of
-from torch_muygps.io.rasters.cells import Cells, finite_values
+from torch_muygps.io.rasters.cells import BYTES_PER_CELL, Cells, finite_values
 from torch_muygps.io.rasters.files import RasterFile
-from torch_muygps.io.rasters.geotiff import GeoTiffLayout, axis_attributes, projection_coordinate
-from torch_muygps.io.rasters.netcdf import write_netcdf
+from torch_muygps.io.rasters.geotiff import axis_attributes, projection_coordinate
 from torch_muygps.io.tables.labels import Labels
 from torch_muygps.io.tables.numbers import is_sentinel
 from torch_muygps.io.tables.suspects import warn_of_sentinels
@@ -82,13 +80,8 @@ class RasterPlaces(CellPlaces, FilePlaces):
             raise InputError(f"{self.source} is a raster: name the result with --out, such as filled.tif.")
         if not is_raster_name(path) and not is_folder(self._options):
             self._as_table().check_writable(added, path)
-        elif path.suffix.lower() != ".nc":
-            GeoTiffLayout(self.cells, len(added))
-        elif self._file is not None and not self._file.is_tiff:
-            for name in filter(self._file.find, [*added, *(name.rstrip("0123456789") for name in added)]):
-                raise InputError(f"{self.source} already has a variable {quoted(name)}. Rename or remove it.")
-        elif bad := [name for name in (*added, *self.roles.inputs) if not re.fullmatch(r"\w[^/]*", name)]:
-            raise InputError(f"{quoted(bad[0])} cannot be a name in NetCDF. Write a GeoTIFF.")
+        else:
+            check_output(self._file, self.cells, added, path)
 
     def write(self, added: Iterable[Added], stdout: TextIO) -> None:
         path, origin, level = self._options.out, self.cells.array, self._options.level
@@ -98,28 +91,24 @@ class RasterPlaces(CellPlaces, FilePlaces):
         is_own = self.is_known.any()
         units = {"units": self.roles.units.get(self.roles.target)}
         field = origin if is_own else xr.DataArray(np.nan, name=self.roles.name, attrs=units)
-        if path.suffix.lower() != ".nc":
+        if has_bands(path):
             added = (part for result in added for part in result.one_by_one())
         variables = {
             name: self.cells.labelled(values, result_attributes(field, statistic, level), field)
             for name, statistic, values in added
         }
-        if path.suffix.lower() == ".nc":
-            with replacing(path) as draft:
-                write_netcdf(variables, origin, draft)
-        elif not is_folder(self._options):
-            GeoTiffLayout(self.cells, len(variables)).write(variables, path)
-        else:
-            path.mkdir(exist_ok=True)
-            for at, file in enumerate((self._options.table, *self._options.more)):
-                day = {name: array.isel(time=at) for name, array in variables.items()}
-                GeoTiffLayout(self.cells, len(day)).write(day, path / file.name)
+        with writing(variables, self.cells, self._options) as put:
+            put({}, {name: array.variable for name, array in variables.items()})
 
 
-def read_raster_places(
-    path: Path, roles: Roles, options: Namespace, *, has_target: bool = True, trains: bool = True
-) -> RasterPlaces:
-    """Read the target of the raster at ``path``; or, without one, only its grid."""
+def open_raster(
+    path: Path,
+    roles: Roles,
+    options: Namespace,
+    has_target: bool = True,
+    cell_bytes: int | None = BYTES_PER_CELL,
+) -> tuple[RasterFile, xr.DataArray]:
+    """The raster at ``path``, and its target or else a field with its grid, as ``RasterFile.read`` gives it."""
     if (options.groups or options.sheet) and path == options.table:
         raise InputError(f"--groups and --sheet are for tables, and {path} is a raster.")
     file = RasterFile(path, *(options.more if path == options.table else []))
@@ -128,11 +117,19 @@ def read_raster_places(
     else:
         wanted = file.find(roles.target) or file.largest()
         wanted = file.whole if DATE in roles.kinds and file.whole else wanted if wanted in file.names else "1"
-    array = file.read(wanted, "--target")
+    array = file.read(wanted, "--target", cell_bytes)
     if options.crs and not options.grid and (path == options.table or not crs_of(array)):
         own = WGS84 if horizontal_names(array)[1] else None
         crs = stated_crs(str(path), crs_of(array) or own, options.crs)
         array = array if crs_of(array) else array.assign_coords(projection_coordinate(str(crs)))
+    return file, array
+
+
+def read_raster_places(
+    path: Path, roles: Roles, options: Namespace, *, has_target: bool = True, trains: bool = True
+) -> RasterPlaces:
+    """Read the target of the raster at ``path``; or, without one, only its grid."""
+    file, array = open_raster(path, roles, options, has_target)
     if trains:
         cells = Cells.of(array, roles.inputs or None, roles.lonlat or None)
         roles = replace(roles_of(cells, roles), groups=stations_of(array))
@@ -140,24 +137,25 @@ def read_raster_places(
         cells = _cells_for_model(array, roles, path)
     if not has_target:
         return RasterPlaces(file, cells, None, roles, options)
-    values = finite_values(array, f"{path}: {array.name}")
-    values[is_sentinel(values, _codes(options.missing))] = np.nan
-    _check_target(places := RasterPlaces(file, cells, values, roles, options), options, trains)
+    values = without_codes(finite_values(array, f"{path}: {array.name}"), options)
+    if not (places := RasterPlaces(file, cells, values, roles, options)).is_known.any():
+        raise InputError(f"{places.source}: {quoted(roles.target)} has no values.")
+    check_target(places, options, trains)
+    warn_of_sentinels(lambda _: f"{places.source}, {quoted(roles.target)}", values, is_input=False)
     return places
 
 
-def _codes(words: Sequence[str]) -> list[float]:
-    codes = []
-    for word in words:
+def without_codes(values: np.ndarray, options: Namespace) -> np.ndarray:
+    """Put NaN in place of the numbers that ``--missing`` names."""
+    for word in options.missing:
         with suppress(ValueError):
-            codes.append(float(word))
-    return codes
+            values[is_sentinel(values, [float(word)])] = np.nan
+    return values
 
 
-def _check_target(places: RasterPlaces, options: Namespace, trains: bool) -> None:
-    values, roles = places.values, places.roles
-    if not places.is_known.any():
-        raise InputError(f"{places.source}: {quoted(roles.target)} has no values.")
+def check_target(places: CellPlaces, options: Namespace, trains: bool = True) -> None:
+    """Refuse values that the model which the options describe cannot take."""
+    values = places.values
     if options.limits:
         low, high = options.limits
         places.refuse((values < low) | (values > high), f"the value is outside --limits {low:g} {high:g}")
@@ -165,7 +163,6 @@ def _check_target(places: RasterPlaces, options: Namespace, trains: bool) -> Non
         places.refuse(values <= 0, "the value has no logarithm. With zeros, use --limits 0 inf")
     if trains and places.noise is not None:
         places.refuse(np.isnan(places.noise) & places.is_known, "the target has a value, but no noise")
-    warn_of_sentinels(lambda _: f"{places.source}, {quoted(roles.target)}", values, is_input=False)
 
 
 def _cells_for_model(array: xr.DataArray, roles: Roles, path: Path) -> Cells:

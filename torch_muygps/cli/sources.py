@@ -32,17 +32,21 @@ def read_places(
     return read_table_places(path, roles, options, has_target=has_target, trains=trains)
 
 
-def read_data(options: Namespace) -> tuple[FilePlaces, Sample]:
-    """The places to fit on, with the roles that the options name, and those of them that are measured."""
+def named_roles(options: Namespace) -> Roles:
+    """The roles as far as the options give them."""
     names = options.target or "", options.inputs or [], options.covariates or []
     roles = Roles(*names, options.noise_sd, options.noise_variance, options.lonlat, options.groups)
     by_name = {folded(covariate_name(name)): name for name in roles.covariates}
     if absent := [name for name in options.categorical or [] if folded(covariate_name(name)) not in by_name]:
         raise InputError(f"--categorical names {listed(absent)}, which --covariates must name too.")
-    roles = replace(
+    return replace(
         roles, categorical=[by_name[folded(covariate_name(name))] for name in options.categorical or []]
     )
-    places = read_places(options.table, roles, options)
+
+
+def read_data(options: Namespace) -> tuple[FilePlaces, Sample]:
+    """The places to fit on, with the roles that the options name, and those of them that are measured."""
+    places = read_places(options.table, named_roles(options), options)
     return places, places.sample(places.is_known)
 
 
@@ -96,13 +100,17 @@ def wanted_gaps(places: FilePlaces, known: Sample, options: Namespace) -> np.nda
 def _within_region(places: FilePlaces, chosen: np.ndarray, known: Sample, options: Namespace) -> np.ndarray:
     """Those of the ``chosen`` that lie inside ``--mask``, and within ``--max-distance`` of the data."""
     mask = places.field(options.mask)[0] if options.mask else None
+    return places.within(chosen, mask, reach_of(places.roles, options), known)
+
+
+def reach_of(roles: Roles, options: Namespace) -> float | None:
+    """Any ``--max-distance``, in the inputs' units or in degrees of arc."""
     distance, in_km = options.max_distance or (None, False)
-    if in_km and not places.roles.lonlat:
+    if in_km and not roles.lonlat:
         raise InputError(
-            "--max-distance is in km only with --lonlat. Give it in the units of "
-            f"{quoted(places.roles.inputs[0])}."
+            f"--max-distance is in km only with --lonlat. Give it in the units of {quoted(roles.inputs[0])}."
         )
-    return places.within(chosen, mask, distance and distance / (KM_PER_DEGREE if in_km else 1), known)
+    return distance and distance / (KM_PER_DEGREE if in_km else 1)
 
 
 def unseen_rows(roles: Roles, data: Sample, options: Namespace) -> Sample:

@@ -1,6 +1,7 @@
 """An array's cells as places, with the arrays and names that a caller of ``xarray.fill`` gives for them."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import chain, count
 from typing import Any
 
@@ -28,6 +29,14 @@ def named_covariates(covariates: Any) -> dict[str, xr.DataArray | str]:
     return named
 
 
+def array_named(owner: Any, value: Any, name: str, source: str) -> Any:
+    """The argument ``name``; or, if its ``value`` is text, what ``owner`` holds under that name."""
+    try:
+        return owner[value] if isinstance(value, str) else value
+    except (KeyError, AttributeError):  # xarray reads "time.month" as a part of a date.
+        raise InputError(f"{name} names {value!r}, but {source} has no such coordinate.") from None
+
+
 class ArrayPlaces(CellPlaces):
     """The cells of ``owner``, an array or dataset, whose coordinates and variables may be given by name."""
 
@@ -35,7 +44,7 @@ class ArrayPlaces(CellPlaces):
         super().__init__(source, cells, roles, values)
         self._owner = owner
 
-    def take(self, covariates: dict[str, Any], noise: Any, groups: Any) -> None:
+    def take(self, covariates: dict[str, Any], noise: Any, groups: Any = None) -> None:
         """Put these arguments on the cells."""
         for name, value in covariates.items():
             array = self._array(value, name)
@@ -90,15 +99,12 @@ class ArrayPlaces(CellPlaces):
         return Regions.of(self, wanted, labels, sizes, "weights")
 
     def _has(self, value: Any) -> bool:
-        try:
-            return isinstance(value, str) and self._owner[value] is not None
-        except (KeyError, AttributeError):  # xarray reads "time.month" as a part of a date.
-            return False
+        with suppress(InputError):
+            return isinstance(value, str) and self._array(value, "") is not None
+        return False
 
     def _array(self, value: Any, name: str) -> Any:
-        if isinstance(value, str) and not self._has(value):
-            raise InputError(f"{name} names {value!r}, but {self.source} has no such coordinate.")
-        return self._owner[value] if isinstance(value, str) else value
+        return array_named(self._owner, value, name, self.source)
 
     def _numbers(self, value: Any, name: str) -> np.ndarray:
         values = self.cells.on_these(self._array(value, name), name)

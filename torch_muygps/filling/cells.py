@@ -12,7 +12,7 @@ from torch_muygps._support.dates import DATE
 from torch_muygps.errors import InputError
 from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.filling.places import Places
-from torch_muygps.io.messages import counted, warn
+from torch_muygps.io.messages import counted
 from torch_muygps.io.projections import WGS84, Frame, Plane
 from torch_muygps.io.rasters.axes import horizontal_names, projection_of, read_axis, roles_in
 from torch_muygps.io.rasters.cells import Cells
@@ -31,9 +31,7 @@ class CellPlaces(Places):
         self.is_placed, self.map_axes = self._inputs.is_placed(), cells.map_axes
         self.noise: np.ndarray | None = None
         self.groups: np.ndarray | None = None
-        known = cells.array.coords
-        if counts := [axis.name for axis in cells.axes if axis.name not in known or axis.units == "pixel"]:
-            warn(f"{source} has no coordinate along {' or '.join(counts)}, so distance there counts cells.")
+        cells.warn_of_counts(source)
 
     def _measurements(self, chosen: np.ndarray) -> Sample:
         noise, groups = (None if part is None else part[chosen] for part in (self.noise, self.groups))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -122,6 +123,21 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.sites)
+
+    @staticmethod
+    def joined(parts: Sequence[Sample]) -> Sample:
+        """Their rows in turn, with the arrays that all of them have."""
+        whole = {}
+        for name in vars(parts[0]):
+            arrays = [getattr(part, name) for part in parts]
+            if any(own is None for own in arrays):
+                continue
+            if isinstance(arrays[0], pd.DataFrame):  # Each part knows only its own classes.
+                classes = dict.fromkeys(arrays[0].select_dtypes("category"), "category")
+                whole[name] = pd.concat(arrays, ignore_index=True).astype(classes)
+            else:
+                whole[name] = np.concatenate(arrays)
+        return Sample(**whole)
 
     def __getitem__(self, rows: np.ndarray) -> Sample:
         parts = {name: part for name, part in vars(self).items() if part is not None}

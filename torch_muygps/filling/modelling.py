@@ -79,10 +79,16 @@ class Filler:
         own = {label_text(label): label for label in self.model.group_labels or []}
         return [own.get(label) for label in points.groups]
 
+    def typical_noise(self) -> float | None:
+        """The known variance that stands in for a point's, if the data have any."""
+        noise = self.data.noise
+        return (
+            None if noise is None else typical_noise(torch.tensor(noise)[:, None], lambda sums: sums).item()
+        )
+
     def _noise_of(self, points: Sample) -> np.ndarray | None:
-        if points.noise is None or self.data.noise is None:
+        if points.noise is None or (typical := self.typical_noise()) is None:
             return points.noise
-        typical = typical_noise(torch.tensor(self.data.noise)[:, None], lambda sums: sums).item()
         return np.where(np.isnan(points.noise), typical, points.noise)
 
     def for_draws(self) -> LocalMuyGP:

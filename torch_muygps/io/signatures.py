@@ -69,7 +69,9 @@ def _format(path: Path | None, marks: dict[str, bytes]) -> str | None:
 
 
 def raster_format(path: Path | None) -> str | None:
-    """``"GeoTIFF"`` or ``"NetCDF"``, if the file's content is that."""
+    """``"GeoTIFF"``, ``"NetCDF"`` or ``"Zarr"``, if the content of the file or folder is that."""
+    if path is not None and any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup", ".zarray")):
+        return "Zarr"
     return _format(path, {"GeoTIFF": _TIFF, "NetCDF": _CDF + b"|" + _HDF5})
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from torch_muygps._support.dates import DATE
-from torch_muygps.errors import InputError
+from torch_muygps.errors import InputError, MemoryLimitError
+from torch_muygps.io.messages import warn
 from torch_muygps.io.projections import WGS84, Frame, Plane, direction_of, is_lonlat, system
 from torch_muygps.io.rasters.axes import (
     Axis,
@@ -31,14 +32,20 @@ _EARTH_RADIUS = 6371.0  # In kilometres.
 
 
 def check_cell_count(name: str, shape: Sequence[int]) -> int:
-    """Return the number of cells, or raise if it is past the limit."""
+    """Return the number of cells, or raise if it is past the limit of what is held in memory."""
     if (count := math.prod(shape)) > MAX_CELLS:
         sides = " x ".join(f"{side:,}" for side in shape)
-        raise InputError(f"{name} has {sides} cells, and the limit is {MAX_CELLS:,}. Work on it in parts.")
+        raise MemoryLimitError(f"{name} has {sides} cells, and the limit is {MAX_CELLS:,} in memory.")
     return count
 
 
-def finite_values(array: xr.DataArray, name: str) -> np.ndarray:
+def result_type(like: xr.DataArray) -> np.dtype:
+    """float32 if the values of ``like`` were stored no finer, and otherwise float64."""
+    stored = np.dtype(like.encoding.get("dtype", like.dtype))
+    return np.dtype(np.float32 if stored == np.float32 or stored.itemsize <= 2 else np.float64)
+
+
+def finite_values(array: xr.DataArray | xr.Variable, name: str) -> np.ndarray:
     """``values_of`` a field, which may not be infinite."""
     if (infinite := np.isinf(values := values_of(array, name))).any():
         raise InputError(f"{name} is infinite in {infinite.sum():,} cell(s). Make those missing, or finite.")
@@ -93,11 +100,17 @@ class Cells:
             return Frame(source, crs if is_lonlat(crs) else WGS84, "degrees")
         return Frame(source, crs if rest else None, east.units)
 
+    def warn_of_counts(self, source: str) -> None:
+        """Say which inputs have no coordinates."""
+        known = self.array.coords
+        if counts := [axis.name for axis in self.axes if axis.name not in known or axis.units == "pixel"]:
+            warn(f"{source} has no coordinate along {' or '.join(counts)}, so distance there counts cells.")
+
     def is_placed(self) -> np.ndarray:
         """Which cells have all their coordinates. Those beyond a satellite's horizon do not."""
         placed = np.ones(self.array.shape, bool)
         for axis in self.axes:
-            placed &= self._spread(axis.values.copy(data=np.isfinite(axis.values.values)))
+            placed &= self.spread(axis.values.copy(data=np.isfinite(axis.values.values)))
         return placed.ravel()
 
     def sites(self, chosen: np.ndarray) -> np.ndarray:
@@ -105,7 +118,7 @@ class Cells:
         mask = chosen.reshape(self.array.shape)
         sites = np.empty((np.count_nonzero(mask), len(self.axes)))
         for place, axis in enumerate(self.axes):
-            sites[:, place] = self._spread(axis.values)[mask]
+            sites[:, place] = self.spread(axis.values)[mask]
         if self.lonlat:  # A pole in single precision may lie just beyond itself.
             np.clip(sites[:, 1], -90, 90, out=sites[:, 1], where=abs(sites[:, 1]) < 90.001)
         return sites
@@ -145,7 +158,7 @@ class Cells:
             north = np.sin(north.clip(-np.pi / 2, np.pi / 2))
             edges = [_EARTH_RADIUS * east, _EARTH_RADIUS * north]
         sides = [axis.values.copy(data=abs(np.diff(own))) for axis, own in zip(axes, edges, strict=True)]
-        return self._spread(math.prod(sides)).ravel()
+        return self.spread(math.prod(sides)).ravel()
 
     def area_units(self) -> str:
         """Square kilometres on the globe, and otherwise the square of the axes' units, if they are known."""
@@ -154,11 +167,21 @@ class Cells:
         is_square = len(units) == 2 and units[0] == units[1] and " " not in units[0]
         return "" if "" in units else f"{units[0]}2" if is_square else " ".join(units)
 
-    def _spread(self, variable: Any) -> np.ndarray:
+    def spread(self, variable: Any) -> np.ndarray:
+        """A view of ``variable`` in the array's shape."""
         return variable.set_dims(dict(self.array.sizes)).values
 
     def on_these(self, other: Any, name: str) -> np.ndarray:
         """The values of ``other`` at each cell, flat. It may lack some dimensions, or run the other way."""
+        if (variable := self.aligned(other, name)) is None:
+            return sampled(other, name, self.plane("the data"))
+        if isinstance(other, xr.DataArray):
+            values = finite_values(variable, name)
+            variable = xr.Variable(variable.dims, values.reshape(variable.shape))
+        return self.spread(variable).ravel()
+
+    def aligned(self, other: Any, name: str) -> xr.Variable | None:
+        """``other``, unread, along this array's dimensions; or None if it is in another projection."""
         if not isinstance(other, xr.DataArray):
             try:
                 values: np.ndarray = np.broadcast_to(
@@ -168,18 +191,20 @@ class Cells:
                 raise InputError(
                     f"{name} must be a DataArray, or an array of shape {self.array.shape}."
                 ) from None
-            return values.ravel()
+            return xr.Variable(self.array.dims, values)
         other = other if {*other.dims} <= {*self.array.dims} else other.squeeze(drop=True)
         first, second = (WGS84 if horizontal_names(one)[1] else crs_of(one) for one in (self.array, other))
         if first and second and not system(first).equals(second, ignore_axis_order=True):
-            return sampled(other, name, self.plane("the data"))
-        variable = xr.Variable(other.dims, finite_values(other, name).reshape(other.shape))
+            return None
+        variable = other.variable.to_base_variable()
         dims = matching_names(self.array, other, other.dims)
         for own, its in zip(dims, other.dims, strict=True):
             if own not in self.array.dims:
                 raise InputError(f"{name} has the dimension {its!r}, which the data lack.")
             if own in self.array.coords and its in other.coords:
-                variable = variable.isel({its: self._places(other, its, own, name)})
+                places = self._places(other, its, own, name)
+                is_same = np.array_equal(places, np.arange(other.sizes[its]))
+                variable = variable if is_same else variable.isel({its: places})
             elif self.array.sizes[own] != other.sizes[its]:
                 raise InputError(
                     f"{name} has {other.sizes[its]} cells along {its!r}, not {self.array.sizes[own]}."
@@ -188,7 +213,8 @@ class Cells:
         for axis in {axis.name for axis in self.axes} & {*other.coords} - {*self.array.dims}:
             if other[axis].ndim and not other[axis].variable.broadcast_equals(self.array[axis].variable):
                 raise InputError(f"{name} is not at the places of data: its {axis!r} differs.")
-        return self._spread(xr.Variable(dims, variable.values)).ravel()
+        variable.dims = tuple(dims)
+        return variable
 
     def _places(self, other: xr.DataArray, its: Hashable, own: Hashable, name: str) -> np.ndarray:
         """Where each value of this array's coordinate ``own`` stands in ``other``'s coordinate ``its``."""
@@ -211,17 +237,13 @@ class Cells:
             raise InputError(mismatch)
         return places
 
-    def labelled(
-        self, values: np.ndarray, attrs: dict[str, Any], like: xr.DataArray | None = None
-    ) -> xr.DataArray:
-        """``... x cells`` values on this grid. They are float32 if those of ``like`` were no finer."""
-        stored = np.dtype(float) if like is None else np.dtype(like.encoding.get("dtype", like.dtype))
-        is_coarse = stored == np.float32 or stored.itemsize <= 2
-        data = values.astype(np.float32 if is_coarse else np.float64, copy=False)
-        dims = ("draw",) * (values.ndim - 1) + self.array.dims
-        result = xr.DataArray(
-            data.reshape(*values.shape[:-1], *self.array.shape), self.array.coords, dims, attrs=attrs
-        )
+    def labelled(self, values: Any, attrs: dict[str, Any], like: xr.DataArray | None = None) -> xr.DataArray:
+        """``... x cells`` values on this grid, in the ``result_type`` of ``like``. Dask's come in shape."""
+        if isinstance(values, np.ndarray):
+            values = values.astype(np.float64 if like is None else result_type(like), copy=False)
+            values = values.reshape(*values.shape[:-1], *self.array.shape)
+        dims = ("draw",) * (values.ndim - self.array.ndim) + self.array.dims
+        result = xr.DataArray(xr.Variable(dims, values, attrs), self.array.coords).rename(None)
         if (projection := projection_of(self.array)) is not None:
             result.encoding["grid_mapping"] = projection.name
         return result

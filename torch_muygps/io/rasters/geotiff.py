@@ -1,11 +1,12 @@
 """GeoTIFF files."""
 
+import io
 import itertools
 import re
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,15 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.transform import Affine
 
 from torch_muygps._support.files import replacing
-from torch_muygps.errors import InputError
+from torch_muygps.errors import InputError, filtered
 from torch_muygps.io.projections import is_lonlat, system
 from torch_muygps.io.rasters.axes import crs_of
 from torch_muygps.io.rasters.cells import Cells
+from torch_muygps.io.rasters.windows import Put, Stored, Window, slices
 
 _UNEVEN = 0.05  # As a share of a pixel.
 _MOST_BANDS = 65_535
+_CACHE_BYTES = 2**26  # GDAL's own limit grows with the machine.
 _DATES = {
     "%Y%m%d%H%M": r"(\d{4})([-_.]?)(\d\d)\2(\d\d)[T ](\d\d):?(\d\d)",
     "%Y%m%d": r"(\d{4})([-_.]?)(\d\d)\2(\d\d)(?!\d)",
@@ -35,7 +38,7 @@ STACK = "value"  # What a stack of bands is called.
 @contextmanager
 def _quietly(path: Path) -> Iterator[None]:
     try:
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning), rasterio.Env():
+        with filtered(NotGeoreferencedWarning), rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
             yield
     except RasterioError as error:
         raise InputError(f"{path} is not a whole GeoTIFF: {error.__cause__ or error}") from error
@@ -86,36 +89,53 @@ class GeoTiff:
             self.shapes[STACK] = (len(labels), *shape)
 
     def read(self, name: str) -> xr.DataArray:
-        """One band or a stack, unpacked, with NaN where it has no data."""
+        """One band or a stack, still in the files: unpacked, with NaN where it has no data."""
         bands = [self.names.index(name)] if name in self.names else range(len(self.names))
-        first, *rest = (_read_band(path, band) for path in self._paths for band in bands)
-        for path, band in zip(self._paths[1:], rest, strict=False):
+        first, *rest = (_open_band(path, bands[0]) for path in self._paths)
+        for path, band in zip(self._paths[1:], rest, strict=True):
             if not band.coords.identical(first.coords) or band.attrs != first.attrs:
                 raise InputError(f"{path} differs from {self._paths[0]} in its grid, projection or units.")
-        if not rest:
-            return first.rename(name)
-        stack = xr.concat([first, *rest], "time", coords="minimal", compat="override", join="override")
+        read = partial(_read_window, [(path.absolute(), band) for path in self._paths for band in bands])
+        dtype = np.result_type(*(band.dtype for band in (first, *rest)))
+        stored = Stored(read, (len(self._paths) * len(bands), *first.shape), dtype)
+        stack = xr.DataArray(xr.Variable(("time", *first.dims), stored.lazy(), first.attrs), first.coords)
         stack.encoding = first.encoding
+        if len(stack) == 1:
+            return stack[0].rename(name)
         return stack.assign_coords(time=self._dates).rename(STACK if date_in(name) else name)
 
 
-def _read_band(path: Path, band: int) -> xr.DataArray:
+def _read_window(bands: Sequence[tuple[Path, int]], window: tuple[slice, ...]) -> np.ndarray:
+    maps, box = [], rasterio.windows.Window.from_slices(*window[1:])
+    for path, own in itertools.groupby(bands[window[0]], lambda pair: pair[0]):
+        with _quietly(path), rasterio.open(path) as file:
+            for _, band in own:
+                stored = file.read(band + 1, masked=True, window=box)
+                values = stored.astype(np.result_type(stored.dtype, np.float32)).filled(np.nan)
+                # GDAL's mask takes only one of these into account.
+                values[stored.data == file.nodatavals[band]] = np.nan
+                if ColorInterp.alpha in file.colorinterp[band + 1 :]:
+                    values[file.read(file.colorinterp.index(ColorInterp.alpha) + 1, window=box) == 0] = np.nan
+                if (packing := (file.scales[band], file.offsets[band])) != (1, 0):
+                    values = values * np.float64(packing[0]) + packing[1]
+                maps.append(values)
+    return np.stack(maps)
+
+
+def _open_band(path: Path, band: int) -> xr.DataArray:
+    """Its grid, units and type, without its values."""
     with _quietly(path), rasterio.open(path) as file:
         if band >= file.count or "complex" in file.dtypes[band]:
             raise InputError(f"{path} has no band {band + 1} of real numbers.")
-        stored = file.read(band + 1, masked=True)
-        values = stored.astype(np.result_type(stored.dtype, np.float32)).filled(np.nan)
-        # GDAL's mask takes only one of these into account.
-        values[stored.data == file.nodatavals[band]] = np.nan
-        if ColorInterp.alpha in file.colorinterp[band + 1 :]:
-            values[file.read(file.colorinterp.index(ColorInterp.alpha) + 1) == 0] = np.nan
-        if (packing := (file.scales[band], file.offsets[band])) != (1, 0):
-            values = values * np.float64(packing[0]) + packing[1]
+        is_packed, stored = {*file.scales} != {1} or any(file.offsets), np.dtype(file.dtypes[band])
+        values = np.broadcast_to(
+            np.zeros((), np.result_type(stored, "f8" if is_packed else "f4")), file.shape
+        )
         attrs = {"units": file.units[band]} if file.units[band] else {}
         crs, transform, gcps = file.crs.to_wkt() if file.crs else None, file.transform, file.gcps
         place = {"gcps": gcps[0], "crs": gcps[1]} if gcps[0] else {"transform": transform}
         tags = {key: value for key, value in file.tags().items() if key == "AREA_OR_POINT"}
-        encoding = {"dtype": stored.dtype, "geotiff": (place | {"rpcs": file.rpcs}, tags)}
+        encoding = {"dtype": stored, "geotiff": (place | {"rpcs": file.rpcs}, tags)}
     dims = ("row", "column") if transform.b or transform.d else ("y", "x")
     row, column = (xr.Variable(dims[axis], np.arange(values.shape[axis]) + 0.5) for axis in (0, 1))
     x = transform.c + (transform.b * row if transform.b else 0) + transform.a * column
@@ -125,6 +145,23 @@ def _read_band(path: Path, band: int) -> xr.DataArray:
     array = xr.DataArray(values, coords, dims, attrs=attrs)
     array.encoding = encoding
     return array
+
+
+class _WatchedFile(io.FileIO):
+    """Notes the ``failures`` of its writes. GDAL would print them and go on, as it does on a full disk."""
+
+    def __init__(self, failures: list[OSError], path: str, mode: str = "r") -> None:
+        super().__init__(path, mode)
+        self._failures = failures
+
+    def write(self, content: Any) -> int:
+        rest = whole = memoryview(content).cast("B")
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failures.append(error)
+        return len(whole)
 
 
 class GeoTiffLayout:
@@ -155,33 +192,53 @@ class GeoTiffLayout:
         if variables * array.size > _MOST_BANDS * np.prod([array.sizes[dim] for dim in self._dims]):
             raise InputError(f"A GeoTIFF holds at most {_MOST_BANDS:,} bands. Write NetCDF instead.")
 
-    def write(self, variables: Mapping[str, xr.DataArray], path: Path) -> None:
-        """Write each variable as a named band, or as one for each of its slices."""
-        bands = [band for name, array in variables.items() for band in self._bands(name, array)]
-        (height, width), dtype = bands[0][1].shape, np.result_type(*(band.dtype for _, band in bands))
+    @contextmanager
+    def writing(self, variables: Mapping[str, xr.DataArray], path: Path) -> Iterator[Put]:
+        """Make a file with a named band for each variable, or for each of its slices, to be put."""
+        bands = [(band, own) for name, own in variables.items() for band in self._band_names(name, own)]
+        like, failures = bands[0][1], list[OSError]()
+        height, width = (like.sizes[dim] for dim in self._dims)
+        side = like.encoding.get("chunk_sides", {}).get(self._dims[0], 256)
+        dtype = np.result_type(*(own.dtype for own in variables.values()))
         profile = {"width": width, "height": height, "count": len(bands), "dtype": dtype, "nodata": np.nan}
-        storage = {"compress": "deflate", "zlevel": 1, "predictor": 3, "tiled": True, "interleave": "band"}
-        # In memory first, because GDAL does not raise when a disk fills up.
-        with _quietly(path), rasterio.MemoryFile() as memory:
-            with memory.open(driver="GTiff", bigtiff="if_safer", **profile, **storage, **self._place) as file:
-                file.update_tags(**self._tags)
-                for number, (name, band) in enumerate(bands, 1):
-                    file.write(band.values, number)
-                    file.set_band_description(number, name)
-                    file.set_band_unit(number, band.attrs.get("units", ""))
-            # GDAL would go on serving the old file's overviews and statistics.
-            with replacing(path, [path.suffix + side for side in (".ovr", ".aux.xml", ".msk")]) as draft:
-                draft.write_bytes(memory.getbuffer())
+        profile |= {"compress": "deflate", "zlevel": 1, "predictor": 3, "interleave": "band", **self._place}
+        profile |= {"tiled": True, "blockxsize": side, "blockysize": side, "bigtiff": "if_safer"}
 
-    def _bands(self, name: str, array: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
-        array = array.isel(self._flips)
-        others = [dim for dim in array.dims if dim not in self._dims]
-        for places in itertools.product(*(range(array.sizes[dim]) for dim in others)):
-            chosen = dict(zip(others, places, strict=True))
-            labels = [
-                f"{dim}={_label(array[dim].values[at])}" for dim, at in chosen.items() if array.sizes[dim] > 1
-            ]
-            yield " ".join([name, *labels]), array.isel(chosen).transpose(*self._dims)
+        def put(window: Window, parts: Mapping[str, xr.Variable]) -> None:
+            spans = dict(zip(like.dims, slices(window, like), strict=True))
+            for dim in (dim for dim, flip in self._flips.items() if flip.step < 0):
+                spans[dim] = slice(like.sizes[dim] - spans[dim].stop, like.sizes[dim] - spans[dim].start)
+            box = rasterio.windows.Window.from_slices(*(spans[dim] for dim in self._dims))
+            maps = (parts[name].isel(self._flips).transpose(..., *self._dims).values for name in variables)
+            for number, values in enumerate(
+                (own[at] for own in maps for at in np.ndindex(own.shape[:-2])), 1
+            ):
+                file.write(values, number, window=box)
+                if failures:
+                    raise failures[0]
+
+        # GDAL would go on serving the old file's overviews and statistics.
+        with replacing(path, [path.suffix + side for side in (".ovr", ".aux.xml", ".msk")]) as draft:
+            try:
+                with _quietly(path):
+                    file = rasterio.open(
+                        draft, "w", "GTiff", opener=partial(_WatchedFile, failures), **profile
+                    )
+                with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), file:
+                    file.update_tags(**self._tags)
+                    file.descriptions = [name for name, _ in bands]
+                    file.units = [own.attrs.get("units", "") for _, own in bands]
+                    yield put
+            finally:
+                if failures:
+                    raise failures[0]
+
+    def _band_names(self, name: str, array: xr.DataArray) -> Iterator[str]:
+        others = [dim for dim in array.dims if dim not in self._dims and array.sizes[dim] > 1]
+        for labels in itertools.product(
+            *([f"{dim}={_label(at)}" for at in array[dim].values] for dim in others)
+        ):
+            yield " ".join([name, *labels])
 
 
 def _label(value: Any) -> str:

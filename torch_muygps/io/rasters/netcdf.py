@@ -2,9 +2,9 @@
 
 import errno
 import shutil
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,28 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from torch_muygps.errors import InputError
+from torch_muygps._support.files import replacing
+from torch_muygps.errors import InputError, filtered
 from torch_muygps.io.rasters.axes import cf_role, horizontal_names, projection_of
 from torch_muygps.io.rasters.values import LIMITS, PACKING
+from torch_muygps.io.rasters.windows import Put, Stored, Window, chunk_shape, slices
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[netCDF4.Dataset]:
+    try:  # HDF5 is not safe in threads, and the filter makes them take turns.
+        with filtered(xr.SerializationWarning), netCDF4.Dataset(path) as file:
+            yield file
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} is not a whole NetCDF file: {cause}.") from error
+
+
+def _read_window(path: Path, name: str, window: tuple[slice, ...]) -> np.ndarray:
+    with _reading(path) as file:
+        return _variable(file[name], window=window).values
 
 
 class NetCdf:
@@ -22,30 +41,22 @@ class NetCdf:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        with self._reading(), netCDF4.Dataset(path) as file:
+        with _reading(path) as file:
             self.shapes = dict(_fields(file))
             # The library would read what is cut off as zeros.
             if file.data_model.startswith("NETCDF3") and _classic_size(file) > path.stat().st_size:
                 raise InputError(f"{path} is not a whole NetCDF file: it is shorter than its variables.")
         self.names = list(self.shapes)
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
-                yield
-        except InputError:
-            raise
-        except (OSError, RuntimeError, ValueError) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise InputError(f"{self._path} is not a whole NetCDF file: {cause}.") from error
-
     def read(self, name: str) -> xr.DataArray:
-        """One variable, unpacked, with NaN for its gaps, its projection and its coordinates."""
-        with self._reading(), netCDF4.Dataset(self._path) as file:
+        """One variable, still in the file: unpacked, with NaN for gaps, its projection and coordinates."""
+        with _reading(self._path) as file:
             variable, group = file[name], file[name].group()
             words = " ".join(str(getattr(variable, key, "")) for key in ("coordinates", "grid_mapping"))
-            array = xr.DataArray(field := _variable(variable), name=variable.name)
+            field = _variable(variable, window=(slice(1),) * variable.ndim)
+            dtype = np.result_type(field.dtype, np.float32) if variable.mask else field.dtype
+            stored = Stored(partial(_read_window, self._path.absolute(), name), variable.shape, dtype)
+            array = xr.DataArray(xr.Variable(field.dims, stored.lazy(), field.attrs), name=variable.name)
             array = _placed(array, group, [*variable.dimensions, *words.replace(":", " ").split()])
             others = [own for own in group.variables.values() if {*own.dimensions} & {*array.dims}]
             implied = [own.name for own in others if getattr(own, "cf_role", "") == "timeseries_id"]
@@ -86,7 +97,7 @@ def _find(group: netCDF4.Dataset | None, name: str) -> Any:
     return None
 
 
-def _variable(own: netCDF4.Variable, is_axis: bool = False) -> xr.Variable:
+def _variable(own: netCDF4.Variable, is_axis: bool = False, window: Any = ...) -> xr.Variable:
     """Its values as netCDF4 unpacks and masks them. What that would misread is left to ``values_of``."""
     attrs, kind = dict(own.__dict__), np.dtype(own.dtype)
     own.set_auto_chartostring(False)
@@ -98,7 +109,7 @@ def _variable(own: netCDF4.Variable, is_axis: bool = False) -> xr.Variable:
     is_odd |= kind.itemsize == 1 and not {"_FillValue", "missing_value"} & {*attrs}
     own.set_auto_scale(not is_odd)
     own.set_auto_mask(not is_odd and not is_axis)
-    if np.ma.is_masked(values := own[...]):
+    if np.ma.is_masked(values := own[window]):
         values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
     attrs = {key: value for key, value in attrs.items() if is_odd or key not in PACKING | LIMITS}
     return xr.Variable(own.dimensions, np.asarray(values), attrs, {"dtype": kind})
@@ -135,44 +146,64 @@ def _with_dates(coordinate: xr.Variable) -> xr.Variable:
         return coordinate
 
 
-def write_netcdf(variables: Mapping[str, xr.DataArray], origin: xr.DataArray, path: Path) -> None:
-    """Write ``variables``, which lie on the grid of ``origin``. A file that it came from is kept whole."""
-    try:
-        if "netcdf" in origin.encoding:
-            source, group = origin.encoding["netcdf"]
-            shutil.copyfile(source, path)
-            with netCDF4.Dataset(path, "a") as file:
-                _append(file[group] if group else file, origin, variables)
-        else:
-            _create(variables, origin, path)
-    except RuntimeError as error:  # HDF5 does not say why.
-        raise OSError(errno.ENOSPC, f"{error}. Is the disk full?") from error
+@contextmanager
+def writing_netcdf(variables: Mapping[str, xr.DataArray], origin: xr.DataArray, path: Path) -> Iterator[Put]:
+    """Make a file for ``variables`` on the grid of ``origin``. A file that it came from is kept whole."""
+
+    def put(window: Window, parts: Mapping[str, xr.Variable]) -> None:
+        for name, part in parts.items():
+            is_swapped = part.ndim > origin.ndim and place[name].dimensions[0] == part.dims[1]
+            order = [1, 0, *range(2, part.ndim)] if is_swapped else range(part.ndim)
+            index = slices(window, variables[name])
+            with filtered():
+                place[name][tuple(index[axis] for axis in order)] = part.values.transpose(order)
+
+    with replacing(path) as draft:
+        try:
+            source, group = origin.encoding.get("netcdf", (None, ""))
+            placing = {key: origin.attrs[key] for key in {"coordinates", "grid_mapping"} & {*origin.attrs}}
+            if source:
+                shutil.copyfile(source, draft)
+            else:
+                placing = _create(origin, draft)
+            with netCDF4.Dataset(draft, "a") as file:
+                _declare(place := file[group] if group else file, origin, variables, placing)
+                yield put
+        except RuntimeError as error:  # HDF5 does not say why.
+            if not str(error).startswith("NetCDF"):
+                raise
+            raise OSError(errno.ENOSPC, f"{error}. Is the disk full?") from error
 
 
-def _append(file: netCDF4.Dataset, origin: xr.DataArray, variables: Mapping[str, xr.DataArray]) -> None:
-    placing = {key: origin.attrs[key] for key in {"coordinates", "grid_mapping"} & {*origin.attrs}}
+def _declare(
+    file: netCDF4.Dataset,
+    origin: xr.DataArray,
+    variables: Mapping[str, xr.DataArray],
+    placing: dict[str, str],
+) -> None:
     if not placing.get("grid_mapping") and (projection := projection_of(origin)) is not None:
         placing["grid_mapping"] = name = str(projection.name)
         if _find(file, name) is None:
             file.createVariable(name, "i4").setncatts(projection.attrs)
     for name, array in variables.items():
-        dims, values = list(map(str, array.dims)), array.values
+        dims = list(map(str, array.dims))
         if array.ndim > origin.ndim:
             dims[0] += "_" * (dims[0] in file.dimensions)  # The file may have draws of its own.
             file.createDimension(dims[0], len(array))
             if file.data_model != "NETCDF4" and file.dimensions[dims[1]].isunlimited():
-                # In the classic model the unlimited dimension comes first.
-                dims[:2], values = dims[1::-1], values.swapaxes(0, 1)
-        variable = file.createVariable(name, array.dtype, dims, zlib=True, complevel=1, fill_value=np.nan)
+                dims[:2] = dims[1::-1]  # In the classic model the unlimited dimension comes first.
+        storage = {"zlib": True, "complevel": 1, "chunksizes": chunk_shape(array)}
+        variable = file.createVariable(name, array.dtype, dims, fill_value=np.nan, **storage)
         variable.setncatts(array.attrs | placing)
-        variable[:] = values
 
 
-def _create(variables: Mapping[str, xr.DataArray], origin: xr.DataArray, path: Path) -> None:
-    dataset = xr.Dataset(variables, attrs={"Conventions": "CF-1.8"})
-    for name in dataset.variables:
-        dataset[name].encoding = {"zlib": True, "complevel": 1} if name in variables else {"_FillValue": None}
-    if (projection := projection_of(origin)) is not None:
-        for name in variables:
-            dataset[name].encoding["grid_mapping"] = projection.name
-    dataset.to_netcdf(path, engine="netcdf4")
+def _create(origin: xr.DataArray, path: Path) -> dict[str, str]:
+    """Write the grid alone, and return the attribute that ties a variable to it."""
+    grid, projection = origin.coords.to_dataset().drop_encoding().reset_coords(), projection_of(origin)
+    encoding = {name: {"_FillValue": None} for name in grid.variables}
+    grid.assign_attrs(Conventions="CF-1.8").to_netcdf(path, engine="netcdf4", encoding=encoding)
+    with netCDF4.Dataset(path, "a") as file:
+        for dim in {*origin.dims} - {*file.dimensions}:
+            file.createDimension(dim, origin.sizes[dim])
+    listed = [str(name) for name in grid if projection is None or name != projection.name]
+    return {"coordinates": " ".join(listed)} if listed else {}

@@ -11,7 +11,7 @@ LIMITS = {"valid_range", "valid_min", "valid_max"}
 _UNWRITTEN = 9.969209968386869e36  # What NetCDF holds where no float was stored.
 
 
-def values_of(array: xr.DataArray, name: str) -> np.ndarray:
+def values_of(array: xr.DataArray | xr.Variable, name: str) -> np.ndarray:
     """The cells as a float64 vector, unpacked if the array's reader has left that undone."""
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, but its type is {array.dtype}.")

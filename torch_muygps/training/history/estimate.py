@@ -9,6 +9,7 @@ coefficients come from generalised ridge regression on the cells that were measu
 import itertools
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -72,38 +73,64 @@ def _best_shape(
     return min(trials, key=lambda trial: trial[0])[1:]
 
 
+class DateTerms(NamedTuple):
+    """All that an ``Estimator`` learns across places. Given these, a place needs only its neighbours."""
+
+    levels: Tensor
+    shape: tuple[float, float]
+    centre: Tensor
+    loadings: Tensor
+    coefficients: Tensor
+    anomaly_size: Tensor
+
+
 class Estimator:
     """For ``T x P`` ``values`` with NaN for a gap, at ``P x a`` ``points``. No date or place is all gaps.
 
     It takes over ``values``, which become the ``anomalies``: what the levels and the places' means leave,
-    with the gaps kriged date by date.
+    with the gaps kriged date by date. With the terms ``given`` by other places, a date may be all gaps.
     """
 
-    def __init__(self, values: Tensor, points: Tensor, solver: Solver) -> None:
+    def __init__(
+        self, values: Tensor, points: Tensor, solver: Solver, given: DateTerms | None = None
+    ) -> None:
+        self._given = given
         self._points, self._solver, self.seen = points, solver, ~values.isnan()
         self._visits, cells = self.seen.sum(0), self.seen.sum(1)
         self.anomalies = anomalies = values.nan_to_num_(0)
         weights, by_date, by_place = self.seen.to(values), values.sum(1), values.sum(0)
         self._means = torch.zeros_like(by_place)
-        for _ in range(_SWEEPS):  # Least squares for both at once.
-            self._levels = (by_date - weights @ self._means) / cells
+        for _ in range(1 if given else _SWEEPS):  # Least squares for both at once.
+            self._levels = given.levels if given else (by_date - weights @ self._means) / cells
             self._means = (by_place - self._levels @ weights) / self._visits
         anomalies.sub_(self._levels[:, None]).sub_(self._means).mul_(weights)
         del weights
+        self._centre = given.centre if given else self._means.mean()
+        self._shape = given.shape if given else self._fit_anomalies(cells)
+        for dates in self._chunks(torch.arange(len(values), device=cells.device)):
+            anomalies[dates] = self._completed(anomalies[dates], self.seen[dates])
+
+    def _fit_anomalies(self, cells: Tensor) -> tuple[float, float]:
+        """Measure their size on each date, which has so many ``cells``, and return ``nu`` and the length."""
+        anomalies, points = self.anomalies, self._points
         squares = torch.linalg.vector_norm(anomalies, dim=1).square()
         self._variance = (squares.sum() / cells.sum()).clamp_min(1e-300)
         self._sizes = ((squares + _PRIOR_CELLS * self._variance) / (cells + _PRIOR_CELLS)).sqrt()
         some = (
-            torch.linspace(0, len(values) - 1, min(len(values), max(8, _SAMPLED_PLACES // len(points))))
+            torch.linspace(0, len(cells) - 1, min(len(cells), max(8, _SAMPLED_PLACES // len(points))))
             .long()
             .to(cells.device)
         )
         date, place, rows, neighbors = self._in_order(some)
         column = (anomalies[some[date], place] / self._sizes[some[date]])[:, None]
         step = 1 + len(rows) // 2048
-        self._shape = _best_shape(points[place], column, rows[::step], neighbors[::step], solver)[:2]
-        for dates in self._chunks(torch.arange(len(values), device=cells.device)):
-            anomalies[dates] = self._completed(anomalies[dates], self.seen[dates])
+        return _best_shape(points[place], column, rows[::step], neighbors[::step], self._solver)[:2]
+
+    def terms(self, anomaly_size: Tensor) -> DateTerms:
+        """Those of the last of the ``tables``."""
+        return DateTerms(
+            self._levels, self._shape, self._centre, self._components[0], self._found, anomaly_size
+        )
 
     def _chunks(self, dates: Tensor) -> Iterator[Tensor]:
         yield from dates.split(max(1, _CELLS_PER_CHUNK // len(self._points)))
@@ -137,15 +164,18 @@ class Estimator:
     @cached_property
     def _components(self) -> tuple[Tensor, Tensor, Tensor]:
         """The dates' ``T x J`` loadings, and each place's sums by them of its anomalies and its visits."""
-        weights = (self._sizes.median() / self._sizes)[:, None]  # Or the roughest dates would fill them all.
-        sample = self.anomalies[:, :: max(1, len(self._points) // _SAMPLED_PLACES)] * weights
-        loadings = torch.linalg.svd(sample, full_matrices=False).U[:, :_COMPONENTS] * weights
+        if self._given:
+            loadings = self._given.loadings
+        else:
+            weights = (self._sizes.median() / self._sizes)[:, None]  # Or the roughest dates would fill them.
+            sample = self.anomalies[:, :: max(1, len(self._points) // _SAMPLED_PLACES)] * weights
+            loadings = torch.linalg.svd(sample, full_matrices=False).U[:, :_COMPONENTS] * weights
         visits = torch.cat([part.T.to(loadings) @ loadings for part in self.seen.split(_SAMPLED_PLACES, 1)])
         return loadings, self.anomalies.T @ loadings, visits
 
     def _patterns(self, dates: Tensor) -> Tensor:
         """The places' means without each of these dates, ``c x P``. Where none is left they are kriged."""
-        others, centre = self._visits - self.seen[dates].long(), self._means.mean()
+        others, centre = self._visits - self.seen[dates].long(), self._centre
         means = self._means - centre - self.anomalies[dates] * self.seen[dates] / others.clamp_min(1)
         return self._completed(means * (others > 0), others > 0) + centre
 
@@ -202,11 +232,16 @@ class Estimator:
         chunks, equations = list(self._chunks(torch.arange(len(dates), device=dates.device))), []
         for rows in chunks:  # The last table holds the patterns until it is filled.
             out[-1, rows] = self._patterns(dates[rows])
-            equations.append(self._normal_equations(dates[rows], out[-1, rows]))
-        products, counts = map(torch.cat, zip(*equations, strict=True))
+            if not self._given:
+                equations.append(self._normal_equations(dates[rows], out[-1, rows]))
         loadings, sums, visits = self._components
         for table, has_slopes in zip(out, with_slopes, strict=True):
-            found = self._coefficients(products, counts, products.shape[1] - 1 if has_slopes else 2)
+            if self._given:
+                found = self._given.coefficients[dates]
+            else:
+                products, counts = map(torch.cat, zip(*equations, strict=True))
+                found = self._coefficients(products, counts, products.shape[1] - 1 if has_slopes else 2)
+            self._found = found
             for rows in chunks:
                 date, pattern, slopes = dates[rows], out[-1, rows], found[rows, 2:]
                 table[rows] = self._levels[date, None] + found[rows, :1] + (1 + found[rows, 1:2]) * pattern

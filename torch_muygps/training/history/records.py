@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_muygps.core.history.table import Record, split_sites
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.kriging.problem import EMPTY
-from torch_muygps.training.history.estimate import Estimator, fit_shape
+from torch_muygps.training.history.estimate import DateTerms, Estimator, fit_shape
 from torch_muygps.training.holdout.stack import Stack
 
 MOST_ANOMALIES = 256
@@ -32,15 +32,27 @@ def is_plausible(process: LocalProcess) -> Tensor:
 
 
 class Recorder:
-    """Estimates histories from the ``visible`` rows of a process. ``metric`` is that of the places."""
+    """Estimates histories from the ``visible`` rows of a process. ``metric`` is that of the places.
+
+    Terms that are ``given`` hold for all of the stack's dates.
+    """
 
     @torch.no_grad()
-    def __init__(self, process: LocalProcess, stack: Stack, visible: Tensor, metric: Tensor) -> None:
+    def __init__(
+        self,
+        process: LocalProcess,
+        stack: Stack,
+        visible: Tensor,
+        metric: Tensor,
+        given: DateTerms | None = None,
+    ) -> None:
+        self._given = given
         self._solver, self._metric, self._axis = process.training_solver(), metric, stack.axis
         has_date, has_place = (
             torch.zeros(size, dtype=torch.bool, device=visible.device) for size in stack.shape
         )
         has_date[stack.date[visible]], has_place[stack.place[visible]] = True, True
+        has_date |= given is not None
         self._dates, self._times, self._inputs = (
             has_date.nonzero()[:, 0],
             stack.times[has_date],
@@ -64,7 +76,7 @@ class Recorder:
             total /= count[..., None]  # A gap becomes NaN.
         del counts
         self._estimators = [
-            Estimator(values.contiguous(), self._points, self._solver) for values in sums.unbind(-1)
+            Estimator(values.contiguous(), self._points, self._solver, given) for values in sums.unbind(-1)
         ]
 
     @torch.no_grad()
@@ -108,15 +120,22 @@ class Recorder:
         nu, length, variances = fit_shape(points, (centred / units).flatten(1), self._solver)
         return nu, length, variances.view(some.shape[1:]).mean(0) * units.square()
 
+    def _anomalies(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The dates of a covariation, the ``P x r`` anomalies on those, and their usual size."""
+        count = len(self._times)
+        chosen = torch.linspace(0, count - 1, min(count, MOST_ANOMALIES)).long().to(self._times.device)
+        anomalies = self._estimators[0].anomalies[chosen].T.contiguous()
+        return chosen, anomalies, anomalies.square().sum(1).mean().sqrt().clamp_min(1e-300)
+
+    @property
+    def terms(self) -> DateTerms:
+        """Those of the last of the ``records``, for a single output."""
+        return self._estimators[0].terms(self._anomalies()[2])
+
     def with_covariation(self, record: Record, taper: Tensor) -> Record:
         """``record`` with a ``Covariation`` of this weight and range, for a single output."""
-        chosen = (
-            torch.linspace(0, len(self._times) - 1, min(len(self._times), MOST_ANOMALIES))
-            .long()
-            .to(taper.device)
-        )
-        anomalies = self._estimators[0].anomalies[chosen].T.contiguous()
-        anomalies /= anomalies.square().sum(1).mean().sqrt().clamp_min(1e-300)
+        chosen, anomalies, size = self._anomalies()
+        anomalies /= self._given.anomaly_size if self._given else size
         places = torch.searchsorted(self._times[chosen], record.times).clamp_max(len(chosen) - 1)
         columns = places.where(self._times[chosen][places] == record.times, EMPTY)
         return record._replace(taper=taper, anomalies=anomalies, anomaly_columns=columns.to(taper))
