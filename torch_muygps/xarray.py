@@ -1,6 +1,6 @@
 """Fill and grid labelled arrays. It needs the ``raster`` extra."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -103,11 +103,14 @@ def fill(
     lonlat = None if coordinates == "auto" else coordinates == "lonlat"
     named, groups = named_covariates(covariates), stations_of(data) if groups is None else groups
 
-    def new_filler(known: Sample, roles: Roles) -> Filler:
+    def new_filler(known: Sample, gaps: Sample | None, roles: Roles) -> Filler:
         if len(known) < FEWEST_POINTS:
             raise InputError(f"data has {len(known)} value(s), and error bars need at least {FEWEST_POINTS}.")
         settings = {"outcome_transform": outcome_transform, "limits": limits, "trend": trend}
-        return Filler(build_model(known, roles, nn_count, **settings), roles, seed=seed, progress=progress)
+        filler = Filler(build_model(known, roles, nn_count, **settings), roles, seed=seed, progress=progress)
+        if gaps:
+            filler.fit(gaps)
+        return filler
 
     advice = "On Dask, as data.chunk(), a raster may have any size."
     if data.chunks is not None:
@@ -115,8 +118,20 @@ def fill(
             for name, value in {"template": template, "regions": regions, "groups": groups}.items():
                 if value is not None:
                     raise WholeRasterError(f"With {name} it cannot be filled in chunks.")
-            fields = named | {"noise": noise, "mask": mask}
-            return _lazily(Cells.of(data, names, lonlat), fields, reach, outputs, new_filler, seed, progress)
+            from torch_muygps.filling.chunked import Tiles, fill_tiles
+
+            cells, given = Cells.of(data, names, lonlat), named | {"noise": noise, "mask": mask}
+            fields = {name: array_named(data, own, name, "data") for name, own in given.items()}
+            tiles = Tiles("data", cells, roles_of(cells, Roles("", [])), fields, reach)
+            lazy = fill_tiles(tiles, outputs, new_filler, seed, progress)[0]
+            # To give a stack back date by date, Dask would have to hold all of it.
+            if all(
+                len(own) == 1
+                for dim, own in zip(data.dims, data.chunks, strict=True)
+                if dim not in tiles.dims
+            ):
+                lazy = {name: own.copy(data=own.data.rechunk(data.chunks)) for name, own in lazy.items()}
+            return xr.Dataset(lazy)
         except WholeRasterError as error:
             advice = str(error)
     try:
@@ -127,7 +142,7 @@ def fill(
     if target is not source:
         target.take_for_template(named, noise, groups)
     known, gaps = source.sample(source.is_known), target.is_placed & np.isnan(target.values)
-    filler = new_filler(known, source.roles)
+    filler = new_filler(known, None, source.roles)
     wanted = target.within(gaps, None if mask is None else target.mask(mask), reach, known)
     zones = None if regions is None else target.regions(wanted, regions, weights)
     del known, gaps  # The model has its own copy.
@@ -156,33 +171,6 @@ def fill(
         if units := zones.units_of(str(name), field.attrs.get("units", "")):
             column.attrs["units"] = units
     return xr.merge([result, table], join="left")
-
-
-def _lazily(
-    cells: Cells,
-    fields: dict[str, Any],
-    reach: float | None,
-    outputs: Outputs,
-    new_filler: Callable[[Sample, Roles], Filler],
-    seed: int | None,
-    progress: bool | None,
-) -> xr.Dataset:
-    from torch_muygps.filling.chunked import ChunkedFill
-    from torch_muygps.filling.tiles import Tiles
-
-    def fit(known: Sample, gaps: Sample, roles: Roles) -> Filler:
-        filler = new_filler(known, roles)
-        if len(gaps):
-            filler.fit(gaps)
-        return filler
-
-    data = cells.array
-    fields = {name: array_named(data, own, name, "data") for name, own in fields.items()}
-    tiles = Tiles("data", cells, roles_of(cells, Roles("", [])), fields, reach)
-    result = xr.Dataset(ChunkedFill(tiles, outputs, fit, seed, progress).variables())
-    # To give a stack back date by date, Dask would have to hold all of it.
-    is_whole = all(len(own) == 1 for dim, own in data.chunksizes.items() if dim not in tiles.layout.dims)
-    return result.assign(result.reset_coords(drop=True).chunk(data.chunksizes)) if is_whole else result
 
 
 def _places(

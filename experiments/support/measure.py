@@ -1,6 +1,7 @@
 """Time and memory of work done in a process of its own. Imports nothing heavy, so as not to add to either."""
 
 import multiprocessing
+import os
 import re
 import statistics
 import subprocess
@@ -41,9 +42,10 @@ def peak_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def run_command(*words: object) -> dict[str, float]:
+def run_command(*words: object, with_cpu: bool = False) -> dict[str, float]:
     """Run ``torch-muygps`` in a process of its own, and return its time and its peak resident memory."""
     psutil, start, peak = import_module("psutil"), time.perf_counter(), 0
+    before = os.times()
     process = psutil.Popen(command := [sys.executable, "-m", "torch_muygps", *map(str, words)])
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
@@ -51,7 +53,8 @@ def run_command(*words: object) -> dict[str, float]:
         time.sleep(0.01)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
-    return {"seconds": time.perf_counter() - start, "peak GB": peak / 1e9}
+    cpu = {"CPU seconds": sum(os.times()[2:4]) - sum(before[2:4])} if with_cpu else {}
+    return {"seconds": time.perf_counter() - start, **cpu, "peak GB": peak / 1e9}
 
 
 def _call(name: str, *arguments: Any) -> Any:

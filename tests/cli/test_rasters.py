@@ -171,7 +171,7 @@ def test_a_raster_past_the_limit_is_refused_before_it_is_read(run, monkeypatch, 
     monkeypatch.setattr(cells, "MAX_CELLS", 299)
     monkeypatch.delattr(xr, "open_dataset")
     monkeypatch.setattr(rasterio.io.DatasetReader, "read", None, raising=False)
-    assert "15 x 20 cells, and the limit is 299" in run(f"fill {name} --out o.nc", 1).err
+    assert "15 x 20 cells, and the limit is 299" in run(f"fit {name} --out o.pt", 1).err
 
 
 def test_without_the_extra_the_message_says_what_to_install(run, monkeypatch):

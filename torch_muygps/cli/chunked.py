@@ -22,7 +22,7 @@ from torch_muygps.cli.raster_places import check_target, open_raster, without_co
 from torch_muygps.cli.sources import named_roles, reach_of
 from torch_muygps.errors import InputError, WholeRasterError
 from torch_muygps.filling.cells import roles_of
-from torch_muygps.filling.chunked import ChunkedFill
+from torch_muygps.filling.chunked import fill_tiles
 from torch_muygps.filling.inputs import Roles, Sample, covariate_name
 from torch_muygps.filling.modelling import Filler
 from torch_muygps.filling.results import Outputs
@@ -59,24 +59,23 @@ def fill_in_chunks(options: Namespace, outputs: Outputs, fit: Callable[..., Fill
 
     def fit_sample(known: Sample, gaps: Sample, own: Roles) -> Filler:
         warn_of_sentinels(lambda _: f"{source}, {quoted(roles.target)}", known.values, is_input=False)
+        if not len(gaps):
+            warn(f"{source} has no gaps to fill. Declare codes with --missing, or check any --mask.")
         return fit(known, gaps, own, options)
 
     with _cluster(options.scheduler):
-        report_progress(options, f"Reading {array.size:,} cells in {counted(len(tiles.cores), 'chunk')}")
-        filling = ChunkedFill(tiles, outputs, fit_sample, options.seed, options.progress)
-        if not filling.count:
-            warn(f"{source} has no gaps to fill. Declare codes with --missing, or check any --mask.")
-        report_progress(options, f"Predicting {counted(filling.count, 'point')}")
-        variables = dict(zip(names, filling.variables().values(), strict=True))
+        report_progress(options, f"Filling {counted(len(tiles.cores), 'chunk')}, after a fit on a sample")
+        lazy, tasks = fill_tiles(tiles, outputs, fit_sample, options.seed, options.progress)
+        variables = dict(zip(names, lazy.values(), strict=True))
         for own in variables.values():
-            own.encoding["chunk_sides"] = dict.fromkeys(tiles.layout.dims, tiles.layout.side)
+            own.encoding["chunk_sides"] = dict.fromkeys(tiles.dims, tiles.side)
         with writing(variables, cells, options) as put:
 
             def take(number: int, results: np.ndarray) -> None:
                 parts = {name: xr.Variable(array.dims, own) for name, own in zip(names, results, strict=True)}
                 put(tiles.cores[number], parts)
 
-            run(filling.tasks, take, "predict", options.progress, tiles.bytes_each)
+            run(tiles, tasks, take, "predict", options.progress)
     report_progress(options, f"Wrote {options.out}")
 
 
@@ -85,9 +84,8 @@ def _check_disk(array: xr.DataArray, results: int, options: Namespace) -> None:
     is_copied = "netcdf" in array.encoding and options.out.suffix.lower() == ".nc"
     size = results * array.size * result_type(array).itemsize + is_copied * options.table.stat().st_size
     if size > (free := shutil.disk_usage(options.out.resolve().parent).free):
-        raise InputError(
-            f"--out {options.out} may take {size / 2**30:,.1f} GB, but its disk has {free / 2**30:,.1f} GB free."
-        )
+        cause = f"may take {size / 2**30:,.1f} GB, but its disk has only {free / 2**30:,.1f} GB free"
+        raise InputError(f"--out {options.out} {cause}.")
 
 
 def _field(file: RasterFile, name: str | None) -> Any:
@@ -112,7 +110,7 @@ def _prepare(options: Namespace, tile: Tile, covariates: dict[str, Any], noise: 
 
 def _cluster(address: str | None) -> AbstractContextManager[Any]:
     try:
-        client = address and distributed.Client(address)
+        client = None if address in (None, "threads") else distributed.Client(address)
     except (OSError, ValueError) as error:
         raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error}).") from error
     if client and not client.nthreads():

@@ -223,7 +223,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add(fill, "table TABLE", _TABLE, Path)
     _add(fill, "--out FILE", _OUT, Path)
-    _add(fill, "--scheduler ADDRESS", "fill a raster in chunks on this Dask cluster, as tcp://host:8786")
+    _add(fill, "--scheduler ADDRESS", 'fill a raster in chunks on a Dask cluster, or on "threads"')
 
     fit = command("fit", "fit a model and save it", "It is trained for the table's gaps, if there are any.")
     _add(fit, "table TABLE", _TABLE, Path)

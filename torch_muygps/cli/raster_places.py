@@ -108,7 +108,7 @@ def open_raster(
     has_target: bool = True,
     cell_bytes: int | None = BYTES_PER_CELL,
 ) -> tuple[RasterFile, xr.DataArray]:
-    """The raster at ``path``, and its target or else a field with its grid, as ``RasterFile.read`` gives it."""
+    """The raster at ``path``, and its target or else a field with its grid. See ``RasterFile.read``."""
     if (options.groups or options.sheet) and path == options.table:
         raise InputError(f"--groups and --sheet are for tables, and {path} is a raster.")
     file = RasterFile(path, *(options.more if path == options.table else []))

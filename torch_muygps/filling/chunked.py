@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
-from uuid import uuid4
+from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
 import numpy as np
 import torch
 import xarray as xr
+from dask import delayed
 
 from torch_muygps._support.dates import DATE
 from torch_muygps._support.seeding import resolve_seed
@@ -24,9 +23,6 @@ from torch_muygps.io.rasters.windows import slices
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.training.history.parts import SharedHistory
 
-Fit = Callable[[Sample, Sample, Roles], Filler]
-"""Builds a model of some rows, and fits it for some gaps."""
-
 
 class _Shared(NamedTuple):
     """What all tiles have in common. The model of ``filler`` holds next to no data."""
@@ -35,56 +31,47 @@ class _Shared(NamedTuple):
     history: SharedHistory | None
     copy: Sample
     noise: float | None
-    outputs: Outputs
-    dtype: np.dtype
 
 
-class ChunkedFill:
-    """Fits at once. Each of its ``tasks`` gives a tile's ``statistics x ...`` results, when it is run."""
+def fill_tiles(
+    tiles: Tiles,
+    outputs: Outputs,
+    fit: Callable[[Sample, Sample, Roles], Filler],
+    seed: int | None,
+    progress: bool | None,
+) -> tuple[dict[str, xr.DataArray], list[Any]]:
+    """Survey the raster, and ``fit`` a model of some rows for some gaps.
 
-    def __init__(
-        self, tiles: Tiles, outputs: Outputs, fit: Fit, seed: int | None, progress: bool | None
-    ) -> None:
-        self.tiles, self._outputs, roles = tiles, outputs, tiles.layout.roles
-        known, gaps, copy, self.count = survey(tiles, resolve_seed(seed), progress)
-        others = [at for at in range(len(roles.inputs)) if at not in tiles.layout.map_axes]
-        if others and DATE not in roles.kinds:  # A history must run along an axis that the tiles do not cut.
-            roles = replace(
-                roles, dates=["" if at == others[-1] else None for at in range(len(roles.inputs))]
-            )
-        fitted = fit(replace(known, row_numbers=None), gaps, roles)
-        history = SharedHistory.of(fitted.model.process(pooled=False))
-        bare = _with_rows(fitted.model, known[np.arange(3)], None)
-        bare.spikes = fitted.model.spikes  # Each tile keeps those of its own outliers.
-        filler = replace(fitted, model=bare, progress=False)
-        shared = _Shared(
-            filler, history, copy, fitted.typical_noise(), outputs, result_type(tiles.cells.array)
+    Returns the lazy results by statistic, and their tasks: each gives one tile's, ``statistics x ...``.
+    """
+    known, gaps, copy = survey(tiles, resolve_seed(seed), progress)
+    roles, field, names = tiles.roles, tiles.cells.array, [*outputs.statistics()]
+    others = [name for at, name in enumerate(roles.inputs) if at not in tiles.map_axes]
+    if others and DATE not in roles.kinds:  # A history must run along an axis that the tiles do not cut.
+        roles = replace(roles, dates=["" if name == others[-1] else None for name in roles.inputs])
+    fitted = fit(replace(known, row_numbers=None), gaps, roles)
+    bare = replace(fitted, model=_with_rows(fitted.model, known[np.arange(3)], None), progress=False)
+    bare.model.spikes = fitted.model.spikes  # Each tile keeps those of its own outliers.
+    history = SharedHistory.of(fitted.model.process(pooled=False))
+    shared = delayed(_Shared(bare, history, copy, fitted.typical_noise()), pure=False, traverse=False)
+
+    tasks = [tiles.task(_fill, number, shared, outputs) for number in range(len(tiles.cores))]
+    rows: dict[int, list[da.Array]] = {}
+    for task, core in zip(tasks, tiles.cores, strict=True):
+        shape = (len(names), *(own.stop - own.start for own in slices(core, field)))
+        rows.setdefault(core[tiles.dims[0]].start, []).append(
+            da.from_delayed(task, shape, result_type(field))
         )
-        one = dask.delayed(shared, name=f"model-{uuid4().hex}", traverse=False)
-        self.tasks = [tiles.task(_fill, number, one) for number in range(len(tiles.cores))]
-
-    def variables(self) -> dict[str, xr.DataArray]:
-        """The lazy results, by statistic, with a chunk for each tile."""
-        tiles, names, field = self.tiles, [*self._outputs.statistics()], self.tiles.cells.array
-        blocks, (down, across) = [], (1 + axis for axis in field.get_axis_num(tiles.layout.dims))
-        for task, core in zip(self.tasks, tiles.cores, strict=True):
-            shape = [own.stop - own.start for own in slices(core, field)]
-            blocks.append(da.from_delayed(task, (len(names), *shape), result_type(field)))
-        width = tiles.shape[1]
-        whole = da.concatenate(
-            [da.concatenate(blocks[at : at + width], across) for at in range(0, len(blocks), width)], down
-        )
-        return {
-            name: tiles.cells.labelled(own, result_attributes(field, name, self._outputs.level), field)
-            for name, own in zip(names, whole, strict=True)
-        }
+    down, across = (1 + axis for axis in field.get_axis_num(tiles.dims))
+    whole = da.concatenate([da.concatenate(row, across) for row in rows.values()], down)
+    attrs = {name: result_attributes(field, name, outputs.level) for name in names}
+    return {name: tiles.cells.labelled(whole[at], attrs[name]) for at, name in enumerate(names)}, tasks
 
 
 def _with_rows(fitted: LocalMuyGP, rows: Sample, history: SharedHistory | None) -> LocalMuyGP:
     """A model of other ``rows``, with all that the fit has learned and chosen."""
-    model, X = fitted.snapshot(), torch.from_numpy(rows.sites)
+    model, X, transforms = fitted.snapshot(), torch.from_numpy(rows.sites), fitted.training_data.transforms
     model.history = model.history.new_zeros(0)
-    transforms = model.training_data.transforms
     Y = transforms.outcomes(X, torch.from_numpy(rows.values)[:, None])
     noise = None if rows.noise is None else transforms.noise(X, Y, torch.from_numpy(rows.noise)[:, None])
     model.set_train_data(X, Y[:, 0], strict=False, train_Yvar=noise, covariates=rows.covariates)
@@ -93,13 +80,20 @@ def _with_rows(fitted: LocalMuyGP, rows: Sample, history: SharedHistory | None) 
     return model
 
 
-def _fill(tile: Tile, shared: _Shared) -> np.ndarray:
-    known = Sample.joined([tile.sample(tile.is_known), tile.beyond(shared.copy)])
-    filler, points = shared.filler, tile.sample(wanted := tile.wanted(known))
-    if len(points):
-        filler = replace(filler, model=_with_rows(filler.model, known, shared.history))
+def _fill(tile: Tile, shared: _Shared, outputs: Outputs) -> np.ndarray:
+    filler, history, copy, noise = shared
+    if (limits := filler.model.training_data.limits) is not None:
+        low, high = map(float, limits)
+        tile.refuse((tile.values < low) | (tile.values > high), "the value is outside limits")
+    assert copy.row_numbers is not None
+    known = Sample.joined([tile.sample(tile.is_known), copy[~np.isin(copy.row_numbers, tile.numbers())]])
+    if len(points := tile.sample(wanted := tile.wanted(known))):
+        filler = replace(filler, model=_with_rows(filler.model, known, history))
     del known
     if points.noise is not None:
-        points = replace(points, noise=np.nan_to_num(points.noise, nan=shared.noise))
-    columns = shared.outputs.columns(tile.values, wanted, filler.predict(points))
-    return np.stack([tile.variable(own.values)[tile.core].values.astype(shared.dtype) for own in columns])
+        points = replace(points, noise=np.where(np.isnan(points.noise), noise, points.noise))
+    columns, dtype = (
+        outputs.columns(tile.values, wanted, filler.predict(points)),
+        result_type(tile.cells.array),
+    )
+    return np.stack([tile.variable(own.values)[tile.core].values.astype(dtype) for own in columns])

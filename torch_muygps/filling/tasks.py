@@ -1,6 +1,6 @@
 """Running Dask tasks, on the current cluster or else on threads, and taking their results as they come."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,10 +10,11 @@ import torch
 
 from torch_muygps._support.machine import available_memory
 from torch_muygps._support.progress import progress_bar
+from torch_muygps.filling.tiles import Tiles
 
 
 def run(
-    tasks: Sequence[Any], take: Callable[[int, Any], None], title: str, progress: bool | None, bytes_each: int
+    tiles: Tiles, tasks: list, take: Callable[[int, Any], None], title: str, progress: bool | None
 ) -> None:
     """Call ``take`` in this thread with each task's number and result, which is then let go."""
     numbers = {task.key: number for number, task in enumerate(tasks)}
@@ -35,14 +36,7 @@ def run(
                     future.release()
             return
         threads = dask.config.get("num_workers", None) or torch.get_num_threads()
-        with ThreadPoolExecutor(max(1, min(threads, int(available_memory() // bytes_each)))) as pool:
+        with ThreadPoolExecutor(max(1, min(threads, int(available_memory() // tiles.bytes_each)))) as pool:
             # Dask would keep the results that it is asked for until the end.
             ends, hooks = map(dask.delayed(type), tasks), [(None, None, None, finished, None)]
             dask.compute(*ends, scheduler="threads", pool=pool, callbacks=hooks)
-
-
-def gathered(tasks: Sequence[Any], title: str, progress: bool | None, bytes_each: int) -> list[Any]:
-    """The same for results that are small enough to keep."""
-    results: list[Any] = [None] * len(tasks)
-    run(tasks, results.__setitem__, title, progress, bytes_each)
-    return results
