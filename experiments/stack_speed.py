@@ -9,11 +9,9 @@ SHAPES = [(28, 110, 88), (250, 60, 60), (1000, 60, 60), (365, 300, 300)]
 def main() -> None:
     args = parser(__doc__).parse_args()
     shapes, is_real = [(5, 12, 12)] if args.quick else SHAPES, not args.quick
-    write_table(
-        args,
-        "stack_speed",
-        [run("stacks.time_filling", shape, is_real, isolated=is_real) for shape in shapes],
-    )
+    runs = [*((shape, False) for shape in shapes), (shapes[-1], True)]
+    rows = [run("stacks.time_filling", *own, is_real, isolated=is_real) for own in runs]
+    write_table(args, "stack_speed", rows)
 
 
 if __name__ == "__main__":

@@ -26,8 +26,9 @@ def scene(shape: tuple[int, int, int]) -> tuple[np.ndarray, np.ndarray]:
     return values, cloudy
 
 
-def time_filling(shape: tuple[int, int, int], warm_up: bool) -> dict[str, Any]:
+def time_filling(shape: tuple[int, int, int], on_dask: bool, warm_up: bool) -> dict[str, Any]:
     """Fill a ``scene``. A ``warm_up`` loads the compiled loops first."""
+    import torch
     import xarray as xr
 
     from torch_muygps.xarray import fill
@@ -41,11 +42,11 @@ def time_filling(shape: tuple[int, int, int], warm_up: bool) -> dict[str, Any]:
         fill(cube(*scene((8, 30, 30))))
     values, cloudy = scene(shape)
     data, start = cube(values, cloudy), time.perf_counter()
-    filled = fill(data)
+    filled = fill(data.chunk()).compute(num_workers=torch.get_num_threads()) if on_dask else fill(data)
     seconds, memory, truth = time.perf_counter() - start, peak_gb(), values[cloudy]
     mean, lower, upper = (filled[name].values[cloudy] for name in ("mean", "lower", "upper"))
     return {
-        "stack": " x ".join(map(str, shape)),
+        "stack": " x ".join(map(str, shape)) + ", on Dask" * on_dask,
         "seconds": round(seconds, 1),
         "peak GB": round(memory, 2),
         "RMSE": round(float(np.sqrt(np.mean((mean - truth) ** 2))), 3),

@@ -128,6 +128,13 @@ def test_what_cannot_be_done_is_refused_before_the_fit(run, monkeypatch, words, 
     assert snapshot() == before
 
 
+def test_a_damaged_store_is_named(run):
+    next(part for part in Path("in.zarr/v/c").rglob("*") if part.is_file()).write_bytes(b"damaged")
+    assert "in.zarr is not a whole Zarr store" in run(
+        "fill in.zarr --target v --out o.nc --scheduler threads", 1
+    )
+
+
 def test_a_result_that_the_disk_cannot_hold_is_refused_before_any_work(run, monkeypatch):
     usage = shutil.disk_usage(".")._replace(free=4 * 4 * CLOUDY.size - 1)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)

@@ -2,8 +2,9 @@
 
 import shutil
 from argparse import Namespace
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -108,11 +109,16 @@ def _prepare(options: Namespace, tile: Tile, covariates: dict[str, Any], noise: 
     check_target(tile, options)
 
 
-def _cluster(address: str | None) -> AbstractContextManager[Any]:
+@contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
     try:
         client = None if address in (None, "threads") else distributed.Client(address)
     except (OSError, ValueError) as error:
         raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error}).") from error
-    if client and not client.nthreads():
-        warn(f"--scheduler {address} has no workers yet, so the command waits for one.")
-    return client or nullcontext()
+    with client or nullcontext():
+        if client and not client.nthreads():
+            warn(f"--scheduler {address} has no workers yet, so the command waits for one.")
+        try:
+            yield
+        except (distributed.KilledWorker, CancelledError) as error:
+            raise InputError(f"--scheduler {address}: the cluster gave up. {error}") from error

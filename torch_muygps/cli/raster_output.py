@@ -54,13 +54,14 @@ def writing(variables: Mapping[str, xr.DataArray], cells: Cells, options: Namesp
         else:
             path.mkdir(exist_ok=True)
             layout, day = GeoTiffLayout(cells, bands), {name: own[0] for name, own in variables.items()}
-            puts = [
-                files.enter_context(layout.writing(day, path / own.name))
-                for own in (options.table, *options.more)
-            ]
+            puts: list[Put] = []
 
             def put_by_date(window: Window, parts: Mapping[str, xr.Variable]) -> None:
-                for at, put in enumerate(puts):
-                    put(window, {name: own[at] for name, own in parts.items()})
+                for at, source in enumerate((options.table, *options.more)):
+                    if at == len(puts):
+                        puts.append(files.enter_context(layout.writing(day, path / source.name)))
+                    puts[at](window, {name: own[at] for name, own in parts.items()})
+                    if not window:  # A file that is put whole need not stay open.
+                        files.close()
 
             yield put_by_date

@@ -30,7 +30,7 @@ class _Shared(NamedTuple):
     filler: Filler
     history: SharedHistory | None
     copy: Sample
-    noise: float | None
+    noise: Any
 
 
 def fill_tiles(
@@ -96,4 +96,6 @@ def _fill(tile: Tile, shared: _Shared, outputs: Outputs) -> np.ndarray:
         outputs.columns(tile.values, wanted, filler.predict(points)),
         result_type(tile.cells.array),
     )
+    # The first tile to warn of queries far from the data speaks for all.
+    shared.filler.model.caches.warned_of_distance |= filler.model.caches.warned_of_distance
     return np.stack([tile.variable(own.values)[tile.core].values.astype(dtype) for own in columns])

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
-import distributed
 import torch
 
 from torch_muygps._support.machine import available_memory
@@ -25,10 +24,13 @@ def run(
                 take(numbers[key], result)
                 bar.update()
 
-        if isinstance(client := getattr(dask.base.get_scheduler(), "__self__", None), distributed.Client):
+        client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
+        if hasattr(client, "gather"):
+            from distributed import as_completed
+
             futures = client.compute(tasks)
             try:
-                for future in distributed.as_completed(futures, loop=client.loop):
+                for future in as_completed(futures, loop=client.loop):
                     finished(future.key, future.result())
                     future.release()
             finally:

@@ -192,7 +192,7 @@ def _declare(
             file.createDimension(dims[0], len(array))
             if file.data_model != "NETCDF4" and file.dimensions[dims[1]].isunlimited():
                 dims[:2] = dims[1::-1]  # In the classic model the unlimited dimension comes first.
-        storage = {"zlib": True, "complevel": 1, "chunksizes": chunk_shape(array)}
+        storage: Any = {"zlib": True, "complevel": 1, "chunksizes": chunk_shape(array)}
         variable = file.createVariable(name, array.dtype, dims, fill_value=np.nan, **storage)
         variable.setncatts(array.attrs | placing)
 
@@ -204,6 +204,6 @@ def _create(origin: xr.DataArray, path: Path) -> dict[str, str]:
     grid.assign_attrs(Conventions="CF-1.8").to_netcdf(path, engine="netcdf4", encoding=encoding)
     with netCDF4.Dataset(path, "a") as file:
         for dim in {*origin.dims} - {*file.dimensions}:
-            file.createDimension(dim, origin.sizes[dim])
+            file.createDimension(str(dim), origin.sizes[dim])
     listed = [str(name) for name in grid if projection is None or name != projection.name]
     return {"coordinates": " ".join(listed)} if listed else {}
