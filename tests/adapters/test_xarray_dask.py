@@ -1,6 +1,8 @@
 """``fill`` on Dask, against the result in memory and the truth."""
 
+import gc
 import threading
+import weakref
 
 import dask
 import dask.array as da
@@ -11,9 +13,13 @@ import xarray as xr
 from botorch.models.transforms import Log, Standardize
 
 from tests.chunks import SIDE, field, quick_fit, rmse, shrink, smooth
+from torch_muygps import LocalMuyGP
 from torch_muygps.errors import InputError, MemoryLimitError
 from torch_muygps.filling import modelling, survey
 from torch_muygps.io.rasters import cells
+from torch_muygps.training.history.parts import SharedHistory
+from torch_muygps.training.history.records import Recorder
+from torch_muygps.training.holdout.stack import Stack
 from torch_muygps.xarray import fill
 
 TRUTH, CLOUDY = field()
@@ -116,6 +122,28 @@ def test_a_stack_keeps_its_history_whichever_way_it_is_chunked(monkeypatch):
     xr.testing.assert_allclose(fill(cloudy.chunk(x=20, y=30), nn_count=20).compute(), by_date)
 
 
+def test_a_part_of_a_stack_gets_the_history_that_it_has_in_the_whole():
+    shape, rng = (12, 30, 30), np.random.default_rng(0)
+    values = rng.normal(size=shape[1:]) * rng.normal(2, 0.5, (12, 1, 1)) + smooth(shape, 3, 1)
+    day, row, column = np.nonzero(rng.random(shape) < 0.8)
+    X, y = np.column_stack([column, row, day]).astype(float), values[day, row, column]
+    model = LocalMuyGP(X, y)
+    process = model.process(pooled=False)
+    stack = Stack.along(process.data.inputs, 2)
+    recorder = Recorder(process, stack, torch.ones(len(X), dtype=torch.bool), torch.eye(2).double())
+    (record,) = recorder.records(slopes=(True,))
+    process = process.keep_history(
+        recorder.with_covariation(record, torch.tensor([1.0, 5.0]).double()).packed()
+    )
+    history, part, inner = SharedHistory.of(process), model.snapshot(), X[column < 10]
+    part.set_train_data(X[column < 20], y[column < 20], strict=False)
+    history.give_to(part.process(pooled=False))
+    found, expected = (own.process().locate(torch.tensor(inner), None) for own in (part, model))
+    torch.testing.assert_close(found.mean, expected.mean, atol=0.02, rtol=0)
+    sizes = [own.hyper.history.record.anomalies[:300].square().mean() for own in (part, model)]
+    torch.testing.assert_close(*sizes, atol=0, rtol=0.01)
+
+
 def test_only_the_chunks_asked_for_are_predicted_each_on_one_thread(quick, monkeypatch):
     counts, predict, before = [], modelling.Filler.predict, torch.get_num_threads()
 
@@ -135,6 +163,22 @@ def test_only_the_chunks_asked_for_are_predicted_each_on_one_thread(quick, monke
         assert counts[-1] == torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(before)
+
+
+def test_a_chunk_lets_go_of_its_rows_without_the_collector(quick, monkeypatch):
+    lazy, rows, predict = fill(CLOUDY.chunk(), nn_count=20), [], modelling.Filler.predict
+
+    def noting(filler, points):
+        rows.append(weakref.ref(filler.model.train_inputs[0]))
+        return predict(filler, points)
+
+    monkeypatch.setattr(modelling.Filler, "predict", noting)
+    gc.disable()
+    try:
+        lazy.compute(scheduler="sync")
+        assert [own() for own in rows] == [None] * 9
+    finally:
+        gc.enable()
 
 
 def test_progress_is_shown_on_request(quick, capsys):

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from distributed import Client, LocalCluster
 from tests.chunks import SIDE, field, quick_fit, shrink, smooth
 from torch_muygps.cli import chunked
 from torch_muygps.filling import modelling
-from torch_muygps.io.rasters import cells
+from torch_muygps.io.rasters import cells, geotiff
 from torch_muygps.io.rasters.files import RasterFile
 from torch_muygps.xarray import fill
 
@@ -167,6 +168,20 @@ def test_trouble_while_writing_leaves_every_file_as_it_was(run, monkeypatch, suf
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert ("interrupted" if trouble == "interrupt" else f"old.{suffix}: ") in said
+    assert snapshot() == before
+
+
+def test_an_interrupt_that_arrives_inside_gdal_is_not_lost(run, monkeypatch):
+    write, pending = geotiff._WatchedFile.write, [signal.SIGINT]
+
+    def interrupted(file, content):
+        if len(content) > 1000 and pending:
+            os.kill(os.getpid(), pending.pop())
+        return write(file, content)
+
+    monkeypatch.setattr(geotiff._WatchedFile, "write", interrupted)
+    before = snapshot()
+    run("fill in.tif --out o.tif --scheduler threads", 130)
     assert snapshot() == before
 
 

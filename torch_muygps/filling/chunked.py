@@ -11,6 +11,7 @@ import xarray as xr
 from dask import delayed
 
 from torch_muygps._support.dates import DATE
+from torch_muygps._support.machine import release_memory
 from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.filling.cells import result_attributes
 from torch_muygps.filling.inputs import Roles, Sample
@@ -54,14 +55,15 @@ def fill_tiles(
     bare.model.spikes = fitted.model.spikes  # Each tile keeps those of its own outliers.
     history = SharedHistory.of(fitted.model.process(pooled=False))
     shared = delayed(_Shared(bare, history, copy, fitted.typical_noise()), pure=False, traverse=False)
+    del known, gaps, fitted
+    release_memory(field.size)
 
     tasks = [tiles.task(_fill, number, shared, outputs) for number in range(len(tiles.cores))]
     rows: dict[int, list[da.Array]] = {}
     for task, core in zip(tasks, tiles.cores, strict=True):
         shape = (len(names), *(own.stop - own.start for own in slices(core, field)))
-        rows.setdefault(core[tiles.dims[0]].start, []).append(
-            da.from_delayed(task, shape, result_type(field))
-        )
+        block = da.from_delayed(task, shape, result_type(field))
+        rows.setdefault(core[tiles.dims[0]].start, []).append(block)
     down, across = (1 + axis for axis in field.get_axis_num(tiles.dims))
     whole = da.concatenate([da.concatenate(row, across) for row in rows.values()], down)
     attrs = {name: result_attributes(field, name, outputs.level) for name in names}
@@ -92,10 +94,12 @@ def _fill(tile: Tile, shared: _Shared, outputs: Outputs) -> np.ndarray:
     del known
     if points.noise is not None:
         points = replace(points, noise=np.where(np.isnan(points.noise), noise, points.noise))
-    columns, dtype = (
-        outputs.columns(tile.values, wanted, filler.predict(points)),
-        result_type(tile.cells.array),
-    )
+    columns = outputs.columns(tile.values, wanted, filler.predict(points))
+    dtype = result_type(tile.cells.array)
     # The first tile to warn of queries far from the data speaks for all.
     shared.filler.model.caches.warned_of_distance |= filler.model.caches.warned_of_distance
+    if filler is not shared.filler:
+        for part in [*filler.model.modules()]:  # They refer to themselves, and would outlive many tiles.
+            vars(part).clear()
+    release_memory(len(wanted))
     return np.stack([tile.variable(own.values)[tile.core].values.astype(dtype) for own in columns])

@@ -3,7 +3,8 @@
 import io
 import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from functools import partial
@@ -128,9 +129,8 @@ def _open_band(path: Path, band: int) -> xr.DataArray:
         if band >= file.count or "complex" in file.dtypes[band]:
             raise InputError(f"{path} has no band {band + 1} of real numbers.")
         is_packed, stored = {*file.scales} != {1} or any(file.offsets), np.dtype(file.dtypes[band])
-        values = np.broadcast_to(
-            np.zeros((), np.result_type(stored, "f8" if is_packed else "f4")), file.shape
-        )
+        dtype = np.result_type(stored, "f8" if is_packed else "f4")
+        values = np.broadcast_to(dtype.type(0), file.shape)
         attrs = {"units": file.units[band]} if file.units[band] else {}
         crs, transform, gcps = file.crs.to_wkt() if file.crs else None, file.transform, file.gcps
         place = {"gcps": gcps[0], "crs": gcps[1]} if gcps[0] else {"transform": transform}
@@ -204,40 +204,48 @@ class GeoTiffLayout:
         profile |= {"compress": "deflate", "zlevel": 1, "predictor": 3, "interleave": "band", **self._place}
         profile |= {"tiled": True, "blockxsize": side, "blockysize": side, "bigtiff": "if_safer"}
 
+        def create() -> Any:
+            with _quietly(path):
+                file = rasterio.open(draft, "w", "GTiff", opener=partial(_WatchedFile, failures), **profile)
+                file.update_tags(**self._tags)
+                file.descriptions = [name for name, _ in bands]
+                file.units = [own.attrs.get("units", "") for _, own in bands]
+            return file
+
         def put(window: Window, parts: Mapping[str, xr.Variable]) -> None:
             spans = dict(zip(like.dims, slices(window, like), strict=True))
             for dim in (dim for dim, flip in self._flips.items() if flip.step < 0):
                 spans[dim] = slice(like.sizes[dim] - spans[dim].stop, like.sizes[dim] - spans[dim].start)
             box = rasterio.windows.Window.from_slices(*(spans[dim] for dim in self._dims))
-            maps = (parts[name].isel(self._flips).transpose(..., *self._dims).values for name in variables)
-            for number, values in enumerate(
-                (own[at] for own in maps for at in np.ndindex(own.shape[:-2])), 1
-            ):
+            cubes = (parts[name].isel(self._flips).transpose(..., *self._dims).values for name in variables)
+            maps = (own[at] for own in cubes for at in np.ndindex(own.shape[:-2]))
+            for number, values in enumerate(maps, 1):
                 file.write(values, number, window=box)
-                if failures:
-                    raise failures[0]
 
-        # GDAL would go on serving the old file's overviews and statistics.
-        with replacing(path, [path.suffix + side for side in (".ovr", ".aux.xml", ".msk")]) as draft:
+        def aside(work: Callable[..., Any], *arguments: Any) -> Any:
+            """In the main thread, Ctrl-C would arrive inside GDAL's call to the file, and be lost."""
             try:
-                with _quietly(path):
-                    file = rasterio.open(
-                        draft, "w", "GTiff", opener=partial(_WatchedFile, failures), **profile
-                    )
-                with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), file:
-                    file.update_tags(**self._tags)
-                    file.descriptions = [name for name, _ in bands]
-                    file.units = [own.attrs.get("units", "") for _, own in bands]
-                    yield put
+                return thread.submit(rasterio.env.ensure_env(work), *arguments).result()
             finally:
                 if failures:
                     raise failures[0]
 
+        # GDAL would go on serving the old file's overviews and statistics.
+        with (
+            replacing(path, [path.suffix + side for side in (".ovr", ".aux.xml", ".msk")]) as draft,
+            rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES),
+            ThreadPoolExecutor(1) as thread,
+        ):
+            file = aside(create)
+            try:
+                yield partial(aside, put)
+            finally:
+                aside(file.close)
+
     def _band_names(self, name: str, array: xr.DataArray) -> Iterator[str]:
         others = [dim for dim in array.dims if dim not in self._dims and array.sizes[dim] > 1]
-        for labels in itertools.product(
-            *([f"{dim}={_label(at)}" for at in array[dim].values] for dim in others)
-        ):
+        choices = ([f"{dim}={_label(at)}" for at in array[dim].values] for dim in others)
+        for labels in itertools.product(*choices):
             yield " ".join([name, *labels])
 
 

@@ -38,9 +38,8 @@ class SharedHistory(NamedTuple):
         (record,) = recorder.records(slopes=(bool(like.settings[1]),))
         record.table[:, -1:] = like.table
         record = record._replace(shapes=like.shapes, place_variance=like.place_variance)
-        process.keep_history(
-            (recorder.with_covariation(record, like.taper) if len(like.taper) else record).packed()
-        )
+        record = recorder.with_covariation(record, like.taper) if len(like.taper) else record
+        process.keep_history(record.packed())
 
 
 def _stack(process: LocalProcess, like: Record) -> Stack:
