@@ -125,7 +125,7 @@ def test_a_stack_keeps_its_history_whichever_way_it_is_chunked(monkeypatch):
 def test_a_part_of_a_stack_gets_the_history_that_it_has_in_the_whole():
     shape, rng = (12, 30, 30), np.random.default_rng(0)
     values = rng.normal(size=shape[1:]) * rng.normal(2, 0.5, (12, 1, 1)) + smooth(shape, 3, 1)
-    day, row, column = np.nonzero(rng.random(shape) < 0.8)
+    column, row, day = np.nonzero(rng.random(shape).T < 0.8)
     X, y = np.column_stack([column, row, day]).astype(float), values[day, row, column]
     model = LocalMuyGP(X, y)
     process = model.process(pooled=False)
