@@ -45,6 +45,7 @@ def main() -> None:
                     "95% coverage": np.mean((lower <= truth) & (truth <= upper)),
                 }
                 rows.append({"cells": f"{side:,} x {side:,}", "in": way, **cost, **scores})
+                print(rows[-1], flush=True)
     write_table(args, "large_raster", rows)
 
 

@@ -29,7 +29,11 @@ from torch_muygps.training.report import FitReport
 
 _TRAINING_NEIGHBORS = 50
 _OUTLIERS_NAMED = 20
-_RULES = {"nearest": "the nearest {} rows", "sectors": "{} rows from all sides"}
+_RULES = {
+    "nearest": "the nearest {} rows",
+    "sectors": "{} rows from all sides",
+    "patches": "overlapping patches",
+}
 
 
 def new_model(data: Sample, roles: Roles, options: Namespace) -> LocalMuyGP:

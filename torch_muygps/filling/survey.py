@@ -60,7 +60,11 @@ def _count(tile: Tile) -> list[float]:
 def _take(tile: Tile, rates: np.ndarray, windows: np.ndarray, side: int, seed: list[int]) -> list[Sample]:
     rng, known, wanted = np.random.default_rng(seed), tile.is_known & tile.is_own, tile.wanted()
     even, shore = _weights(tile)
-    is_copied = tile.cells.spread(even * rates[0] + shore * rates[1] > rng.random(even.shape)).ravel()
+    is_copied = tile.cells.spread(even * rates[0] + shore * rates[1] > rng.random(even.shape)).flatten()
+    # With the outermost cells, all tiles' data have the same extent, from which a rule may lay out patches.
+    for axis in (tile.cells.axes[at] for at in tile.map_axes if known.any()):
+        along = np.where(known, tile.cells.spread(axis.values).ravel(), np.nan)
+        is_copied[[np.nanargmin(along), np.nanargmax(along)]] = True
     is_fitted = tile.variable(np.zeros_like(known))
     for cells, count in zip((known, wanted), windows, strict=True):
         for centre in rng.choice(np.flatnonzero(cells), count * cells.any()):
