@@ -3,9 +3,8 @@
 import ctypes
 import gc
 import os
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from itertools import product
 from pathlib import Path
 
@@ -21,7 +20,6 @@ _UNIFIED = (("memory.max", "memory.high"), "memory.current", "")
 _LEGACY = (("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_")
 _ROWS_WORTH_RELEASING = 2**22
 _unsettled_forks: list[None] = []
-_thread_lock, _usual_threads = threading.Lock(), list[int]()
 
 
 def release_memory(rows: int) -> None:
@@ -67,20 +65,6 @@ def _room_under_ulimits() -> Iterator[int]:
         for kind, taken in ((psutil.RLIMIT_AS, use.vms), (psutil.RLIMIT_DATA, use.data)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 yield limit - taken
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Keep this thread's torch and compiled loops to itself, inside the block."""
-    with _thread_lock:  # A new thread inherits the last count that was set, so only the first block may ask.
-        own = torch.get_num_threads()
-        _usual_threads.append(_usual_threads[0] if _usual_threads else own)
-        torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        with _thread_lock:
-            torch.set_num_threads(_usual_threads.pop())
 
 
 def settle_after_fork() -> None:

@@ -32,13 +32,14 @@ def _thread_settings() -> tuple[ThreadpoolController, Callable[[int], int]]:
 
 
 @contextmanager
-def serial_torch() -> Iterator[None]:
-    """Run torch's own operations on the calling thread alone, and leave the others to ``map_slices``.
+def serial_torch(threads: int | None = None) -> Iterator[None]:
+    """Run torch's own operations on the calling thread alone, and ``map_slices`` on so many ``threads``.
 
-    OpenMP's idle threads spin between small operations, and starve any other work on the machine. Both
-    settings belong to the calling thread, so no other is affected.
+    OpenMP's idle threads spin between small operations, and starve any other work on the machine. The
+    settings belong to the calling thread, so no other is affected. By default ``map_slices`` keeps its count.
     """
-    token, (openmp, set_mkl) = _lent.set(thread_count()), _thread_settings()
+    usual = thread_count()  # In a new thread, asking also sets torch up, which must come first.
+    token, (openmp, set_mkl) = _lent.set(threads or usual), _thread_settings()
     before = set_mkl(1)
     try:
         with openmp.limit(limits=1):

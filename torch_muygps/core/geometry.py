@@ -12,6 +12,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from torch_muygps._support.checks import describe_rows
+from torch_muygps.core.digests import row_digests
 from torch_muygps.errors import InputError
 from torch_muygps.kernels import MaternKernel
 from torch_muygps.kernels.metric import apply_metric
@@ -186,9 +187,10 @@ class MetricIndex:
 
     @cached_property
     def thinned(self) -> tuple[Tensor, NeighborIndex]:
-        """A fixed random sample of the rows, and its index."""
-        count = len(self._sites)
-        rows = np.random.default_rng(0).choice(count, -(-count // THINNING), replace=False, shuffle=False)
+        """A sample of the rows, and its index. A row's site alone decides, so all parts of a map agree."""
+        # One round of mixing would leave stripes on a grid.
+        ranks = row_digests([self._sites.detach().cpu().numpy()] * 2) >> np.uint64(32)
+        rows = np.flatnonzero(ranks <= max(2**32 // THINNING, ranks.min()))
         chosen = torch.from_numpy(rows).to(self._sites.device)
         return chosen, build_index(self.locate(self._sites[chosen]), self._backend)
 

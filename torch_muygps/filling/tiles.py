@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from torch_muygps._support.checks import require_memory
-from torch_muygps._support.machine import one_thread
+from torch_muygps.compiled.threads import serial_torch
 from torch_muygps.errors import WholeRasterError
 from torch_muygps.filling.arrays import ArrayPlaces
 from torch_muygps.filling.inputs import Roles, Sample
@@ -116,5 +116,5 @@ class Tiles:
         return job(self._arrays.isel(window), *arguments)
 
     def _run(self, work: Callable[..., Any], core: Window, arrays: xr.Dataset, *arguments: Any) -> Any:
-        with one_thread():  # Dask has a task on every core.
+        with serial_torch(threads=1):  # Dask has a task on every core.
             return work(Tile(self, core, arrays.compute()), *arguments)

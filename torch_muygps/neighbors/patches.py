@@ -15,12 +15,13 @@ from scipy.special import ndtri
 from scipy.stats.qmc import Halton
 from torch import Tensor
 
+from torch_muygps.compiled.threads import thread_count
 from torch_muygps.neighbors.base import NeighborIndex
 
 THINNING = 16
 """A patch's far rows come from one row in so many."""
 
-_OVERLAP = 1.15  # A ball's radius over the distance from its cube's centre to a corner.
+_OVERLAP = 1.1  # A ball's radius over the distance from its cube's centre to a corner.
 _INSIDE, _PROBES = 0.5, 1 / 3  # The shares of a patch's rows that its ball may hold, and that come from afar.
 _PROBED = (1.0, 8.0)  # In radii of the ball.
 _MOST_LEVELS = 40  # Rows at one site never part.
@@ -74,7 +75,7 @@ class Cover(NamedTuple):
 
 def work_of(queries: float, count: int, size: int, dim: int) -> float:
     """About how many operations it takes to predict from ``count`` rows, in patches of this ``size``."""
-    overlap = 2.2 ** (dim - 1)  # The patches that a query lies in.
+    overlap = 2 ** (dim - 1)  # The patches that a query lies in.
     patches = overlap * min(queries, 3 * count / (_INSIDE * size))
     return overlap * queries * size**2 + patches * size**3 / 3
 
@@ -96,7 +97,9 @@ def cover(space: Space, sites: Tensor, size: int) -> Cover:
     points = space.locate(sites, tracked=True).clamp(middle - half, middle + half)
     asked = cKDTree(points.detach().cpu().numpy(), leafsize=64, balanced_tree=False, compact_nodes=False)
     centres, radii = _leaves(space.index, asked, middle, half, int(_INSIDE * size) if size < count else None)
-    members = asked.query_ball_point(centres.cpu().numpy(), radii.cpu().numpy(), return_sorted=False)
+    members = asked.query_ball_point(
+        centres.cpu().numpy(), radii.cpu().numpy(), workers=thread_count(), return_sorted=False
+    )
     pieces = [
         (patch, np.array(own[start : start + _MOST_QUERIES]))
         for patch, own in enumerate(members)
