@@ -35,6 +35,18 @@ class Distribution(ABC):
     def log_prob(self, value: Tensor) -> Tensor:
         """The logarithm of the density at ``value``."""
 
+    def atom(self, value: Tensor) -> Tensor:
+        """The probability of exactly ``value``."""
+        return torch.zeros_like(value)
+
+    def share_covered(self, value: Tensor, levels: Sequence[float]) -> Tensor:
+        """The chance that the randomised probability integral transform of ``value`` is in each level's central
+        band, ``levels x q x m``. Unlike an interval's coverage it averages to the level for whole numbers too."""
+        if not (atom := self.atom(value)).any():
+            return torch.stack([(low <= value) & (value <= high) for low, high in map(self.interval, levels)]).double()
+        top, half, atom = self.cdf(value) - 0.5, value.new_tensor(levels)[:, None, None] / 2, atom.clamp_min(1e-12)
+        return (top.minimum(half) - (top - atom).maximum(-half)).clamp_min(0) / atom
+
     def interval(self, level: float) -> tuple[Tensor, Tensor]:
         """The ends of the central interval that holds an observation with probability ``level``."""
         lower, upper = torch.tensor([0.5 - level / 2, 0.5 + level / 2], dtype=torch.float64)
@@ -261,6 +273,9 @@ class Limited(Distribution):
 
     def cdf(self, value: Tensor) -> Tensor:
         return self.base.cdf(value).where(value >= self.lower, 0).where(value < self.upper, 1)
+
+    def atom(self, value: Tensor) -> Tensor:
+        return self.log_prob(value).exp().where((value == self.lower) | (value == self.upper), 0)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """On a limit it is the logarithm of the probability there."""

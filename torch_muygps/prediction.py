@@ -93,6 +93,22 @@ class NonGaussianPrediction(Prediction):
         return self._distribution or super().distribution
 
 
+class FamilyPrediction(NonGaussianPrediction):
+    """A prediction of counts, successes or amounts. ``latent_variance`` is that of their expected value.
+
+    Attributes:
+        rate: The prediction of the expected value per unit of exposure, or per trial: the prevalence.
+    """
+
+    __slots__ = ("rate",)
+
+    def __init__(
+        self, mean: Tensor, variance: Tensor, latent_variance: Tensor, distribution: Distribution, rate: Prediction
+    ) -> None:
+        super().__init__(mean, variance, latent_variance, distribution)
+        self.rate = rate
+
+
 def as_columns(values: Tensor) -> Tensor:
     """``q`` or ``q x m`` values as ``q x m``, in float64."""
     return (values.reshape(-1, 1) if values.ndim < 2 else values).double()

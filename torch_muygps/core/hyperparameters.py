@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_muygps._support.checks import as_tensor
 from torch_muygps._support.module_views import view_of
+from torch_muygps.core.families.kinds import Family
 from torch_muygps.core.history.covariation import Covariation
 from torch_muygps.core.history.table import History
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
@@ -41,6 +42,7 @@ class Hyperparameters:
         local_scale: The table of a ``LocalScale``.
         output_values: The table of ``OwnValues``.
         history: That of a stack, if a fit has learned one.
+        family: The likelihood, if it is not normal. The other values then describe the field behind it.
     """
 
     owner: Module
@@ -53,6 +55,7 @@ class Hyperparameters:
     local_scale: Tensor = field(default_factory=lambda: torch.zeros(0))
     output_values: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     history: History | None = None
+    family: Family | None = None
 
     @property
     def correlation(self) -> Kernel:
@@ -175,7 +178,7 @@ class Hyperparameters:
         """Every hyperparameter."""
         correlation, *others = self.terms
         found = correlation.by_name() | {"scale": ConstrainedParameter(self.covar_module, "raw_outputscale")}
-        for term in others:
+        for term in [*others, *filter(None, [self.family])]:
             found |= term.by_name()
         if isinstance(self.mean_module, ConstantMean):
             found["mean"] = ConstrainedParameter(self.mean_module, "raw_constant")
@@ -186,8 +189,10 @@ class Hyperparameters:
     def search_range(self, name: str, sites: Tensor, variance: Tensor) -> SearchRange:
         """As ``Term.search_range``, for any positive hyperparameter."""
         if name == "scale":
-            return SearchRange(variance, 1e-14, 1e14)
-        return next(term for term in self.terms if name in term.by_name()).search_range(name, sites, variance)
+            # A link has no units. Its prior keeps the field finite where classes are perfectly separated.
+            return SearchRange(variance, 1e-14, 1e14) if self.family is None else SearchRange(1.0, 1e-4, 1e4, 2.0)
+        parts = [*self.terms, *filter(None, [self.family])]
+        return next(part for part in parts if name in part.by_name()).search_range(name, sites, variance)
 
     def read(self) -> dict[str, Any]:
         """All values by name. Scalars come as floats and the rest as tensors."""

@@ -84,6 +84,14 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             inputs. ``"auto"`` is the nearest, until a default ``fit`` that may choose the count picks one.
         trend: ``"auto"`` lets the default fit learn curved effects and interactions of the covariates, and
             shrink what the data do not support. ``"linear"`` keeps plain slopes.
+        family: For values that are not normal: ``"poisson"`` or ``"negative_binomial"`` for counts,
+            ``"binomial"`` for presences and successes, or ``"hurdle"`` for zeros and positive amounts.
+            GPyTorch's ``BernoulliLikelihood``, here or as ``likelihood``, stands for ``"binomial"``. The
+            hyperparameters, and the model's call, then describe the field on the scale of the link.
+        exposure: The effort, area or population behind each count or amount, ``n``. By default 1.
+        trials: The number of trials behind each binomial row, ``n``. By default 1.
+        censored: Marks the rows whose value is only an upper bound, such as a detection limit: ``n`` or
+            ``n x m``. Values that lie on one of ``limits`` are bounds too, unless this is False.
     """
 
     def predict(
@@ -96,6 +104,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         chunk_size: int | None = None,
         progress: bool | None = None,
         groups: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
     ) -> Prediction:
         """Predict at ``X``, in chunks and without autograd.
 
@@ -109,9 +119,11 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             progress: Whether to draw a progress bar. By default, for long work on a terminal.
             groups: ``q`` labels, if the model has groups. A query of a known group gets its offset. Any other
                 is of a new group, whose unknown offset counts as noise.
+            exposure: That of the new observations, a number or ``q``. Needed if the model was given any.
+            trials: The same for a binomial model. With any family, the result also has a ``rate``.
         """
         return Predictor(self.process("predict"), nn_count, chunk_size, progress).predict(
-            X, covariates, noise, groups
+            X, covariates, noise, groups, exposure=exposure, trials=trials
         )
 
     def leave_one_out(
@@ -131,6 +143,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         groups: Any = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
+        exposure: Any = None,
+        trials: Any = None,
     ) -> Tensor:
         """Return ``count`` draws of the field given the data: ``count x q``, or ``count x q x m``.
 
@@ -148,9 +162,12 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             groups: As for ``predict``.
             chunk_size: Queries per chunk. It bounds memory.
             progress: Whether to draw a progress bar. By default, for long work on a terminal.
+            exposure: As for ``predict``. A family's noise-free draws are of the rate, times any of this.
+            trials: The same for a binomial model.
         """
         simulation = Simulation(self.process("simulate"), check_count(count, "count"), resolve_seed(seed))
-        return simulate(simulation, X, covariates, groups, observation_noise, chunk_size, progress)
+        options = covariates, groups, observation_noise, chunk_size, progress
+        return simulate(simulation, X, *options, exposure=exposure, trials=trials)
 
     def totals(
         self,
@@ -165,6 +182,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         covariates: Any = None,
         groups: Any = None,
         progress: bool | None = None,
+        exposure: Any = None,
+        trials: Any = None,
     ) -> RegionalTotals:
         """Return the total and the average of the field in each region, with their uncertainty.
 
@@ -179,6 +198,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             covariates: As for ``simulate``.
             groups: As for ``simulate``.
             progress: As for ``simulate``.
+            exposure: As for ``simulate``.
+            trials: As for ``simulate``.
         """
         pairs = (check_count(count, "count", minimum=4) + 1) // 2
         simulation = Simulation(self.process("totals"), pairs, resolve_seed(seed))
@@ -192,6 +213,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             groups=groups,
             observation_noise=observation_noise,
             progress=progress,
+            exposure=exposure,
+            trials=trials,
         )[0]
 
     def sample_paths(self, count: int = 1, *, seed: int | None = None) -> LocalPaths:
@@ -239,22 +262,24 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             )
         if settings.prior_mode.on():
             return self.forward(x, covariates=covariates)
-        process, X = self.process(), self.batched_queries(x, "X")
+        X = self.batched_queries(x, "X")
         if rows is not None and not self.training:
             raise InputError("rows names training points to leave out, which needs model.train().")
         if self.training and self.fantasies is None:
+            self.require_plain_values("Training mode, which model.eval() ends,")
             by_row = self.process(pooled=False)
             if torch.is_grad_enabled():  # Gradient steps train what the outputs share.
                 by_row = replace(by_row, hyper=replace(by_row.hyper, output_values=X.new_zeros(0, 0)))
             if (left_out := leave_out(by_row, X, rows)) is not None:
                 return left_out.as_normal(by_row.hyper, X.dtype)
+        process = self.process()
         result = joint(process, self.fantasies, X, process.data.covariates_at(covariates, X))
         return as_latent_normal(process, result, X.dtype, self.products)
 
     def forward(self, x: Any, *, covariates: Any = None) -> MultivariateNormal:
         """Return the prior, as in every GPyTorch model. To train or predict, call the model itself."""
-        process, X = self.process(), self.batched_queries(x, "X")
-        if is_asked_by("botorch.cross_validation") and not process.is_plain_dense_gp():
+        process, X = self.process(pooled=False), self.batched_queries(x, "X")
+        if is_asked_by("botorch.cross_validation") and not self.process().is_plain_dense_gp():
             raise InputError(
                 "loo_cv would score a dense stationary GP, which this model is not. Use "
                 "model.leave_one_out(), or torch_muygps.cross_validate(model)."
@@ -280,6 +305,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             posterior_transform: A BoTorch posterior transform.
             covariates: ``... x q x c``, if the model has covariates.
         """
+        if self.family:
+            self.require_plain_values("BoTorch's posterior")
         process, X = self.process(), self.batched_queries(X, "X")
         if self.training:
             self.eval()
@@ -330,8 +357,10 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
 
     def _conditioned(self, X: Tensor, Y: Tensor, noise: Any, covariates: Any) -> Self:
         """A copy that has also seen ``... x r x m`` values ``Y``, in the units of ``train_targets``."""
+        if self.family:
+            self.require_plain_values("Conditioning, unlike set_train_data,")
         process = self.process()
-        held, covariates = process.data.original, process.data.covariates_at(covariates, X)
+        held, covariates = self.training_data.held, process.data.covariates_at(covariates, X)
         require_new_noise(noise, held.noise)
         if noise is not None:
             noise = per_output(noise, "noise", *Y.shape[-2:], is_variance=True).to(X.device)
@@ -358,6 +387,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
                 strict=False,
                 train_Yvar=None if held.noise is None else joined(held.noise.expand(-1, Y.shape[1]), noise),
                 covariates=None if held.covariates is None else joined(held.covariates, covariates),
+                censored=None if self.censored is None else joined(self.censored, torch.zeros_like(Y).bool()),
             )
             return child
 
@@ -399,6 +429,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         SciPy's options, BoTorch's optimiser runs instead, on the leave-one-out likelihood. It also runs last
         if the input transform has parameters to learn. Otherwise each output gets its own hyperparameters.
         """
+        self.require_plain_values("fit_gpytorch_mll", limits_too=True)
         request = FitRequest(optimizer, closure, closure_kwargs, optimizer_kwargs or {})
         transform = getattr(self, "input_transform", torch.nn.Identity())
         learns_features = any(parameter.requires_grad for parameter in transform.parameters())

@@ -10,13 +10,14 @@ from typing import Any, TypeVar
 import torch
 
 from torch_muygps.columns import columns_from_record
+from torch_muygps.core.families.kinds import FAMILIES
 from torch_muygps.core.local.joint import joint
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoice
 from torch_muygps.core.local.posterior import as_posterior
 from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.core.local_scale import LocalScale
-from torch_muygps.core.terms.base import Term
+from torch_muygps.core.terms.base import Learned
 from torch_muygps.covariates import CovariateColumns
 from torch_muygps.errors import InputError, JitterWarning, muted
 from torch_muygps.models.module_records import WAY_OUT, describe, layout, rebuild
@@ -33,7 +34,9 @@ _SETTINGS = (
     "limits",
     "neighborhood",
     "trend",
+    "family",
 )
+_EVIDENCE = ("sizes", "censored", "censors_limits", "pseudo")
 _COLUMNS = ("columns", "covariate_columns")
 _BUFFERS = (
     "checked_distance",
@@ -55,7 +58,7 @@ _PARTS = (
 
 
 def _is_part(name: str, module: Any) -> bool:
-    return name in _PARTS or isinstance(module, Term)
+    return name in _PARTS or isinstance(module, Learned)
 
 
 def to_record(model: LocalModule) -> dict[str, Any]:
@@ -75,6 +78,7 @@ def to_record(model: LocalModule) -> dict[str, Any]:
         "covariates": covariates,
         "groups": groups,
         "group_labels": model.group_labels,
+        "evidence": {name: getattr(model, name) for name in _EVIDENCE},
         **{name: None if (own := getattr(model, name)) is None else own.to_record() for name in _COLUMNS},
         "settings": {name: getattr(model, name) for name in _SETTINGS}
         | {"nn_count": None if model.choice.is_open else model.nn_count},
@@ -91,7 +95,8 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
     """The model that ``to_record`` described."""
     record = record if "limits" in record["settings"] or "groups" in record else _from_version_1(record)
     added = {"history": torch.zeros(0), "effects": torch.zeros(0, dtype=torch.int64)}  # Format 2 has none.
-    record = record | {"state": added | record["state"], "settings": {"trend": "auto"} | record["settings"]}
+    settings = {"trend": "auto", "family": None} | record["settings"]
+    record = record | {"state": added | record["state"], "settings": settings}
     for name in set(_BUFFERS) - record["state"].keys():
         raise ValueError(f"it lacks {name}.")
     model = _with_default_modules(kind, record, slice(None))
@@ -109,6 +114,8 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
         for name in _BUFFERS:
             setattr(model, name, record["state"][name].to(model.get_buffer(name)))
         model.chosen_neighborhood = NeighborhoodChoice.upgraded(model.chosen_neighborhood)
+    for name in _EVIDENCE:  # Earlier files have none, and take values on a limit as exact.
+        setattr(model, name, record["evidence"][name] if "evidence" in record else getattr(kind, name))
     model.columns = columns_from_record(record["columns"])
     model.covariate_columns = record["covariate_columns"] and CovariateColumns(**record["covariate_columns"])
     if record["modules"] is not None:
@@ -120,7 +127,8 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
 def _try_out(model: LocalModule) -> None:
     """Use every module once, so that an attribute which the record lacks is missed now, and not later."""
     few, kept = model.snapshot(), model.training_data.rows(torch.arange(min(2, model.num_observations)))
-    few.limits, few.engine, few.neighbors = None, "torch", "torch"
+    few.limits, few.engine, few.neighbors, few.censored = None, "torch", "torch", None
+    few.sizes = None if model.sizes is None else model.sizes[:2]
     extras = {"train_Yvar": kept.noise, "covariates": kept.covariates, "groups": kept.groups}
     for use in (
         lambda: few.set_train_data(kept.inputs, kept.targets.T, strict=False, **extras),
@@ -162,6 +170,8 @@ def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
 def _with_default_modules(kind: type[Model], record: dict[str, Any], rows: slice) -> Model:
     data = {name: record[name] for name in ("train_X", "train_Y", "train_Yvar", "covariates", "groups")}
     chosen: dict[str, Any] = {name: None if values is None else values[rows] for name, values in data.items()}
+    if (sizes := record.get("evidence", {}).get("sizes")) is not None:
+        chosen[FAMILIES[record["settings"]["family"]].size_name] = sizes[rows]
     chosen["nn_count"] = record["settings"]["nn_count"] or DEFAULT_COUNT
     return kind(**chosen, **{name: record["settings"][name] for name in _SETTINGS if name != "limits"})
 
@@ -171,7 +181,7 @@ def _has_default_modules(model: LocalModule, record: dict[str, Any]) -> bool:
         return {
             name: (value.shape, value.dtype)
             for name, value in other.state_dict().items()
-            if name not in ("spikes", "per_day", "output_values", "history", "effects")
+            if name not in ("spikes", "per_day", "output_values", "history", "effects", "censors_limits")
         }
 
     default = _with_default_modules(type(model), record, slice(1))

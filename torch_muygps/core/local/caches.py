@@ -56,6 +56,7 @@ class Caches:
     def __init__(self) -> None:
         self.warned_of_distance, self._lock = False, threading.RLock()
         self._history: tuple[Tensor, int, History] | None = None
+        self._settled: tuple[list[tuple[Any, int]], list[Tensor], Any, Tensor | None] | None = None
         self._forget(None)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -163,6 +164,23 @@ class Caches:
                     History(Record.of(packed.detach()), data().embed),
                 )
         return self._history and self._history[2]
+
+    @torch.no_grad()
+    @_in_turn
+    def pseudo(
+        self, data: list[Any], state: list[Tensor], settings: Any, settle: Callable[[], Tensor | None]
+    ) -> Tensor | None:
+        """What ``settle`` gives, unless it has run for these tensors of ``data``, ``state`` and ``settings``."""
+        marks, last = [(part, 0 if part is None else version_of(part)) for part in data], self._settled
+        if not (
+            last is not None
+            and all(a is b and i == j for (a, i), (b, j) in zip(marks, last[0], strict=True))
+            and (len(state), settings) == (len(last[1]), last[2])
+            and all(map(torch.equal, state, last[1]))
+        ):
+            with torch.inference_mode(False), torch.no_grad():
+                last = self._settled = marks, [part.clone() for part in state], settings, settle()
+        return last[3]
 
     def expire(self) -> None:
         """Make the next training step check its index."""

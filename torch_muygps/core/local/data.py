@@ -46,6 +46,8 @@ class TrainingData:
         group_labels: The labels of any groups, in the order of their codes.
         repeats: If the held rows are pooled, which of the ``unpooled`` ones each stands for.
         columns, covariate_columns: How tables of inputs and of covariates are read.
+        given: If the held rows have stand-ins for the observations, the rows as the user gave them.
+        sizes: The exposure or the trials of each of those, ``n x 1``, if a family was given any.
     """
 
     held: Rows
@@ -58,6 +60,8 @@ class TrainingData:
     unpooled: Rows | None = None
     columns: Columns | None = None
     covariate_columns: CovariateColumns = field(default_factory=CovariateColumns)
+    given: Rows | None = None
+    sizes: Tensor | None = None
     is_whole: ClassVar[bool] = True
 
     @property
@@ -66,7 +70,7 @@ class TrainingData:
 
     @property
     def original(self) -> Rows:
-        """The held rows as the user gave them."""
+        """The held rows, with no repeats pooled."""
         return self.unpooled or self.held
 
     @property
@@ -90,10 +94,28 @@ class TrainingData:
 
     def typical_noise(self) -> Tensor | None:
         """The known noise variance of each output, ``m``, that stands in for a new point's."""
-        noise = self.original.noise
+        noise = (self.given or self.original).noise
         return (
             None if noise is None else typical_noise(noise.double(), lambda part: part).expand(self.outputs)
         )
+
+    def standing_in(self, pseudo: Tensor) -> "TrainingData":
+        """These data with ``2 x n x m`` pseudo-values and their noise, in place of the observations."""
+        values, noise = pseudo
+        noise = noise if self.held.noise is None else noise + self.held.noise
+        return replace(self, held=self.held._replace(targets=values, noise=noise), given=self.held)
+
+    def sides(self) -> Tensor:
+        """1 where a target lies on its lower limit, to rounding, and -1 on its upper: ``n x m``."""
+        targets, limits = self.held.targets.detach(), self.limits
+        if limits is None:
+            return torch.zeros_like(targets)
+        if self.transforms.outcome is None:
+            return (targets == limits.lower.to(targets)).to(targets) - (targets == limits.upper.to(targets)).to(targets)
+        features = self.transforms.features(self.inputs, observed=True)
+        rounding = 8 * torch.finfo(targets.dtype).eps * (targets.abs() + targets.abs().mean(0))
+        lower, upper = limits.in_target_units(self.transforms, features, targets)
+        return (targets <= lower + rounding).to(targets) - (targets >= upper - rounding).to(targets)
 
     def pooled(self, repeats: Repeats, inputs: Tensor) -> "TrainingData":
         """One row for each site, whose ``inputs`` are given."""

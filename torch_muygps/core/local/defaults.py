@@ -113,7 +113,7 @@ def choose_likelihood(likelihood: Any, noise: Tensor | None, signal: ScaleKernel
     if not isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood):
         raise InputError(
             "likelihood must be a GaussianLikelihood or FixedNoiseGaussianLikelihood, "
-            f"not {type(likelihood).__name__}."
+            f"not {type(likelihood).__name__}. For counts and presences, give family."
         )
     return likelihood
 

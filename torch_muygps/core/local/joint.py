@@ -200,6 +200,8 @@ def _neighborhoods(process: LocalProcess, fantasies: Fantasies | None, located: 
         noise = torch.cat(
             [torch.zeros_like(seen.residuals) if seen.noise is None else seen.noise, noise.flatten(0, -2)]
         )
+    elif seen.noise is not None:  # That of censored rows.
+        noise = pad(seen.noise, (0, 0, 0, shape.numel()))
     longer = seen._replace(
         points=torch.cat([seen.points, new.points.flatten(0, -2)]),
         residuals=pad(seen.residuals, (0, 0, 0, shape.numel())),

@@ -39,8 +39,9 @@ def _count_time_as(model: Any, state_dict: dict[str, Any], prefix: str) -> None:
 def prepare_to_load(model: Any, state_dict: dict[str, Any], prefix: str) -> None:
     """Complete an old state, and give the model the shapes and units that this one needs."""
     _count_time_as(model, state_dict, prefix)
-    data = model.training_data
+    data, censors = model.training_data, state_dict.pop(f"{prefix}censors_limits", False)
     if f"{prefix}checked_distance" in state_dict:
+        model.censors_limits = bool(censors) if model.limits else model.censors_limits
         for name, value in as_first_released(model).items():
             state_dict.setdefault(prefix + name, value)
     if (name := f"{prefix}chosen_neighborhood") in state_dict:

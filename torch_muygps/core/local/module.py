@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,8 @@ from torch_muygps._support.checks import as_points, as_targets, check_choice, ch
 from torch_muygps._support.machine import check_conversion, settle_after_fork
 from torch_muygps.columns import Columns
 from torch_muygps.core.common import as_batched_queries, as_noise, refuse_on_fantasy
+from torch_muygps.core.families.evidence import Evidence, as_censored, as_sizes, check_values, family_named
+from torch_muygps.core.families.kinds import FAMILIES
 from torch_muygps.core.geometry import COORDINATES
 from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local import defaults
@@ -31,6 +34,7 @@ from torch_muygps.core.local.loading import as_first_released, prepare_to_load
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoice, UnsetCount
 from torch_muygps.core.local.pool import RowPool
 from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.local.propagation import Propagation
 from torch_muygps.core.local.replacement import checked_replacement
 from torch_muygps.core.local.spikes import Spikes
 from torch_muygps.core.local.state import relearn_transforms, set_anisotropy
@@ -40,7 +44,7 @@ from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.core.terms.base import Term
 from torch_muygps.core.terms.groups import GroupOffsets
 from torch_muygps.covariates import CovariateColumns
-from torch_muygps.errors import InputError
+from torch_muygps.errors import AccuracyWarning, InputError, warn
 from torch_muygps.kriging.joint import PRODUCTS
 from torch_muygps.kriging.solver import ENGINES
 from torch_muygps.neighbors import BACKENDS
@@ -75,6 +79,11 @@ class LocalModule(GP):
     columns: Columns | None = None
     covariate_columns: CovariateColumns | None = None
     trend = "auto"
+    family: str | None = None
+    sizes: Tensor | None = None
+    censored: Tensor | None = None
+    censors_limits = False
+    pseudo: Tensor | None = None  # Where expectation propagation last settled, and will start again.
 
     def __init__(
         self,
@@ -98,11 +107,18 @@ class LocalModule(GP):
         groups: Any = None,
         neighborhood: str = "auto",
         trend: str = "auto",
+        family: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+        censored: Any = None,
     ) -> None:
         super().__init__()
         if isinstance(train_Yvar, Likelihood) and likelihood is None:
             train_Yvar, likelihood = None, train_Yvar
         self.caches = Caches()
+        others = {"train_Yvar": train_Yvar, "outcome_transform": outcome_transform, "limits": limits}
+        self.family = family_named(family, likelihood, **others, censored=censored)
+        likelihood, kind = (None, FAMILIES[self.family]()) if self.family else (likelihood, None)
         self.nn_count, self.neighborhood = nn_count, check_choice(neighborhood, "neighborhood", RULES)
         self.neighbors = check_choice(neighbors, "neighbors", BACKENDS)
         self.engine = check_choice(engine, "engine", ENGINES)
@@ -127,6 +143,8 @@ class LocalModule(GP):
             checked = Limits.of(limits, targets.shape[1], device)
             checked.check(targets, "train_Y")
             self.limits = checked.plain()
+        self.sizes, self.censored = as_sizes(kind, targets, exposure, trials), as_censored(censored, targets)
+        self.censors_limits = censored is not False
         check_transforms(input_transform, outcome_transform, coordinates)
         for name, transform in (
             ("input_transform", input_transform),
@@ -137,6 +155,11 @@ class LocalModule(GP):
         transforms = Transforms(input_transform, outcome_transform, dtype)
         targets, noise = transforms.learn(inputs, targets, noise)
         self.train_inputs, self.train_targets, targets = (inputs,), targets.T.squeeze(0), targets.double()
+        if kind is not None:
+            check_values(kind, targets, self.sizes, "train_Y")
+            self.family_module = kind.to(device)
+            sizes = torch.ones_like(targets) if self.sizes is None else self.sizes
+            targets = kind.start(targets, sizes).expand_as(targets)
         self.covariates = self.trend_module = None
         if covariates is not None:
             self.covariate_columns, covariates = CovariateColumns.learn(covariates)
@@ -174,10 +197,11 @@ class LocalModule(GP):
         self.register_buffer("checked_distance", torch.tensor(math.inf))
         self.to(device, dtype)
         if likelihood is None:
-            self.set_hyperparameters(
-                nugget=defaults.start_nugget(input_transform) if train_Yvar is None else 0.0
-            )
-            self.hyper.by_name()["nugget"].raw.requires_grad_(train_Yvar is None)
+            # Single trials cannot tell a nugget from their own chance.
+            is_binary = self.family == "binomial" and bool((sizes == 1).all())
+            has_nugget = train_Yvar is None and not is_binary
+            self.set_hyperparameters(nugget=defaults.start_nugget(input_transform) if has_nugget else 0.0)
+            self.hyper.by_name()["nugget"].raw.requires_grad_(has_nugget)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -242,7 +266,36 @@ class LocalModule(GP):
             self.group_labels,
             columns=self.columns,
             covariate_columns=self.covariate_columns or CovariateColumns(),
+            sizes=self.sizes,
         )
+
+    @torch.no_grad()
+    def evidence(self) -> Evidence | None:
+        """What the rows say of the field, unless all of them are plain values."""
+        if not (self.family or self.censored is not None or (self.censors_limits and self.limits)):
+            return None
+        data = self.training_data
+        values = data.held.targets.detach().double()
+        if self.family:
+            return Evidence(self.family_module, values, torch.ones_like(values) if self.sizes is None else self.sizes)
+        sides = data.sides().double() * self.censors_limits
+        if self.censored is not None:
+            rises = data.transforms.rises(data.inputs, data.held.targets)
+            sides = (2 * rises.double() - 1).where(self.censored, sides)
+        return Evidence(None, values, sides) if sides.any() else None
+
+    def require_plain_values(self, action: str, limits_too: bool = False) -> None:
+        """Refuse an ``action`` that takes the targets for normal values. It may end the censoring at limits."""
+        if self.family or self.censored is not None:
+            what = f"family={self.family!r}" if self.family else "censored rows"
+            raise InputError(
+                f"{action} takes the targets for normal values, so it cannot go with {what}. "
+                "Use fit(model), predict, simulate and cross_validate."
+            )
+        if limits_too and self.evidence() is not None:
+            message = f"{action} takes values that lie on a limit as exact. Pass censored=False to say so."
+            warn(message, AccuracyWarning, stacklevel=3)
+        self.censors_limits &= not limits_too
 
     def batched_queries(self, value: Any, name: str, observed: bool = False) -> Tensor:
         """A user's points, checked, as ``... x q x d``. A transform may widen any but ``observed`` ones."""
@@ -261,7 +314,8 @@ class LocalModule(GP):
         further = tuple(part for part in self.children() if isinstance(part, Term))
         history = self.caches.history(self.history, lambda: self.training_data)
         return Hyperparameters(
-            self, self.num_outputs, *modules, further, self.local_scale, self.output_values, history
+            *(self, self.num_outputs, *modules, further, self.local_scale, self.output_values, history),
+            self.family_module if self.family else None,
         )
 
     def add_term(self, name: str, term: Term) -> None:
@@ -273,16 +327,23 @@ class LocalModule(GP):
             raise InputError(f"term cannot be added: this model already has a {taken[0]!r}.")
         self.add_module(name, term.to(self.train_targets))
 
-    def process(self, action: str | None = None, *, pooled: bool = True) -> LocalProcess:
-        """The Gaussian process of the training data, by default with its repeats ``pooled``.
+    def process(
+        self, action: str | None = None, *, pooled: bool = True, targets: Tensor | None = None
+    ) -> LocalProcess:
+        """The Gaussian process of the training data. Name an ``action`` to refuse it on a fantasy model.
 
-        Name an ``action`` to refuse it on a fantasy model.
+        Unless ``pooled`` it holds the rows as they were given. Otherwise their repeats are pooled, and any
+        ``evidence`` is replaced by its pseudo-values, or else by these ``n x m`` ``targets``.
         """
         settle_after_fork()
         if action is not None:
             refuse_on_fantasy(action, self.fantasies)
         data, hyper, choice, caches = self.training_data, self.hyper, self.choice, self.caches
-        if pooled and choice.pools:
+        if targets is not None:
+            data = replace(data, held=data.held._replace(targets=targets))
+        elif pooled and (pseudo := self._settled(data)) is not None:
+            data = data.standing_in(pseudo)
+        if pooled and choice.pools and not self.family:
             learns_noise = any(p.requires_grad for p in self.likelihood.parameters()) or bool(
                 hyper.nugget().any()
             )
@@ -294,6 +355,21 @@ class LocalModule(GP):
             *(choice.rule(), choice, self.neighbors, self.engine, caches, self.checked_distance),
             *(self._richest_metric, RowPool()),
         )
+
+    def _settled(self, data: TrainingData) -> Tensor | None:
+        """Any pseudo-values, under the present data and hyperparameters."""
+        if not (self.family or self.censored is not None or (self.censors_limits and self.limits)):
+            return None
+
+        def settle() -> Tensor | None:
+            evidence = self.evidence()
+            self.pseudo = evidence and Propagation(self.process(pooled=False), evidence, self.pseudo).settle()
+            return self.pseudo
+
+        noise = None if data.held.noise is None else self.likelihood.noise_covar.noise
+        rows = [data.inputs, self.train_targets, self.covariates, noise, self.groups, self.sizes, self.censored]
+        settings = self.limits, self.censors_limits, int(self.choice.given)
+        return self.caches.pseudo(rows, [*self.parameters(), *self.buffers()], settings, settle)
 
     @contextmanager
     def _richest_metric(self) -> Iterator[None]:
@@ -318,6 +394,7 @@ class LocalModule(GP):
     def snapshot(self) -> Self:
         """A copy in evaluation mode that shares this model's data and index."""
         shared = [*self.train_inputs, self.train_targets, self.covariates, self.groups, self.group_labels]
+        shared += [self.sizes, self.censored, self.pseudo]
         shared += [] if known_noise(self.likelihood) is None else [self.likelihood.noise_covar.noise]
         other = copy.deepcopy(self, {id(part): part for part in (*shared, self.fantasies)}).eval()
         other.caches = self.caches.copy()
@@ -370,6 +447,9 @@ class LocalModule(GP):
         train_Yvar: Any = None,
         covariates: Any = None,
         groups: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+        censored: Any = None,
     ) -> None:
         """Replace any of the data, and keep the hyperparameters and transforms.
 
@@ -380,9 +460,22 @@ class LocalModule(GP):
             train_Yvar: Known noise variances in the same units, if the model has them.
             covariates: ``n x c``, if the model has them.
             groups: ``n`` labels, if the model has them.
+            exposure: As in the constructor. This and the next two are needed if the number of rows changes.
+            trials: As in the constructor.
+            censored: As in the constructor.
         """
         data = self.process("set_train_data", pooled=False).data
         new, labels = checked_replacement(data, inputs, targets, strict, train_Yvar, covariates, groups)
+        family, values = self.hyper.family, new.targets.to(data.device)
+        family_named(self.family, None, censored=censored)
+        sizes, marks = as_sizes(family, values, exposure, trials), as_censored(censored, values)
+        sizes, marks = self.sizes if sizes is None else sizes, self.censored if censored is None else marks
+        for name, kept in ((family and family.size_name, sizes), ("censored", marks)):
+            if kept is not None and len(kept) != len(values):
+                raise InputError(f"{name} is needed too, because the number of rows changes.")
+        if family is not None:
+            check_values(family, values, sizes, "targets")
+        self.sizes, self.censored, self.pseudo = sizes, marks, None
         dtype = torch.promote_types(new.inputs.dtype, new.targets.dtype)
         self.to(torch.promote_types(data.inputs.dtype, dtype))  # No digit is cut.
         # The copies stay in autograd's graph, so a network outside the model can be trained through them.
@@ -423,10 +516,9 @@ class LocalModule(GP):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         check_conversion(fn, self.train_targets)
         self.train_inputs, self.train_targets = (fn(self.train_inputs[0]),), fn(self.train_targets)
-        if self.covariates is not None:
-            self.covariates = self.covariates.to(self.train_targets.device)
-        if self.groups is not None:
-            self.groups = self.groups.to(self.train_targets.device)
+        for name in ("covariates", "groups", "sizes", "censored"):
+            if (column := getattr(self, name)) is not None:
+                setattr(self, name, column.to(self.train_targets.device))
         if self.fantasies is not None:
             inputs, targets, noise = self.fantasies
             self.fantasies = Fantasies(fn(inputs), fn(targets), None if noise is None else fn(noise))
@@ -455,6 +547,8 @@ class LocalModule(GP):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.columns is not None and set(self.columns.per_day) - {1}:
             destination[f"{prefix}per_day"] = torch.tensor(self.columns.per_day)
+        if self.limits and self.censors_limits:
+            destination[f"{prefix}censors_limits"] = torch.tensor(True)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         prepare_to_load(self, state_dict, prefix)

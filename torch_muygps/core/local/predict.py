@@ -12,6 +12,7 @@ from torch_muygps._support.checks import check_count, describe_rows, require_mem
 from torch_muygps._support.progress import progress_bar
 from torch_muygps.core.common import as_noise
 from torch_muygps.core.effects.record import ROWS_ALL_FITTED
+from torch_muygps.core.families.predictive import family_prediction
 from torch_muygps.core.local.cautions import is_untested, warn_of_covariates, warn_of_distance
 from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.limits import Limits
@@ -125,10 +126,13 @@ class Predictor:
     solver: SolverFactory = chunk_solver
 
     @torch.no_grad()
-    def predict(self, X: Any, covariates: Any = None, noise: Any = None, groups: Any = None) -> Prediction:
-        """Predict at new points."""
+    def predict(
+        self, X: Any, covariates: Any = None, noise: Any = None, groups: Any = None, **sizes: Any
+    ) -> Prediction:
+        """Predict at new points. ``sizes`` are a family's ``exposure`` or ``trials`` there."""
         process, data = self.process, self.process.data
         points = data.queries(X)
+        size = process.sizes_at(points, noise, True, **sizes)
         covariates = data.covariates_at(covariates, points)
         given = None if noise is None else as_noise(noise, "noise", len(points), data.outputs, data.device)
         codes = look_up_groups(groups, "groups", len(points), data.group_labels)
@@ -157,9 +161,8 @@ class Predictor:
         if nearest:
             warn_of_distance(process, torch.cat(nearest))
         known = data.typical_noise() if given is None else data.transforms.noise(features, mean, given)
-        return as_prediction(
-            process, features, mean, latent, known, factor, points.dtype, 0.0 if apart is None else apart
-        )
+        unshared = 0.0 if apart is None else apart
+        return as_prediction(process, features, mean, latent, known, factor, points.dtype, unshared, size)
 
     @torch.no_grad()
     def leave_one_out(self) -> Prediction:
@@ -207,7 +210,8 @@ class Predictor:
         histories = torch.cat([torch.zeros_like(part) if own is None else own for part, own in prior_means])
         latent = _with_trend_errors(latent, factor, histories, trend_variance / (1 - leverage))
         features = data.transforms.features(inputs, observed=True)
-        return as_prediction(process, features, mean, latent, noise, factor, features.dtype)
+        known = (data.given or data.original).noise
+        return as_prediction(process, features, mean, latent, known, factor, features.dtype, size=data.sizes)
 
     def rule(self) -> NeighborhoodRule:
         """The model's rule, for the number of neighbours that this call can have."""
@@ -275,14 +279,20 @@ def as_prediction(
     factor: Tensor | None,
     dtype: torch.dtype,
     unshared: Tensor | float = 0.0,
+    size: Tensor | None = None,
 ) -> Prediction:
     """Finish ``q x m`` predictions at transformed inputs, given their known noise and local scale.
 
-    ``unshared`` is the terms' ``query_noise``, which ``latent`` still includes.
+    ``unshared`` is the terms' ``query_noise``, which ``latent`` still includes. ``size`` is a family's.
     """
     transforms, limits, standard = process.data.transforms, process.data.limits, process.standard_error()
     variance = process.hyper.predictive_variance(latent, noise, factor=factor)
     latent = (latent - unshared * process.hyper.scale()).clamp_min_(0).mul_(1 if factor is None else factor)
+    if (family := process.hyper.family) is not None:
+        shape, dtype = (-1,) if process.data.flat_targets else (-1, 1), torch.promote_types(dtype, transforms.dtype)
+        moments = mean, *(part.clamp_min(PIVOT_FLOOR) for part in (latent, variance))
+        size = torch.ones_like(mean) if size is None else size
+        return family_prediction(family, *moments, size, lambda column: column.reshape(shape).to(dtype))
     if transforms.outcome is not None and transforms.outcome_is_linear:
         latent = transforms.outcome.untransform(mean, latent, X=features)[1]
         mean, variance = transforms.outcome.untransform(mean, variance, X=features)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_muygps.core.effects.record import Effects
+from torch_muygps.core.families.evidence import as_sizes
 from torch_muygps.core.geometry import (
     HeldMetric,
     MetricIndex,
@@ -28,6 +29,7 @@ from torch_muygps.core.local.trend import Trend
 from torch_muygps.core.local.units import read_in_data_units, write_in_data_units
 from torch_muygps.core.local_scale import LocalScale, scale_features
 from torch_muygps.distributions import StandardNormal
+from torch_muygps.errors import InputError
 from torch_muygps.kriging.blending import BlendingSolver
 from torch_muygps.kriging.problem import EMPTY, PIVOT_FLOOR, Field, Kriged
 from torch_muygps.kriging.solver import Solver
@@ -227,6 +229,18 @@ class LocalProcess:
         parts: list[Any] = [None if part is None else part.unflatten(0, shape) for part in (points, *prior)]
         return Located(features, sites, *parts)
 
+    def sizes_at(
+        self, X: Tensor, noise: Any, needed: bool, exposure: Any = None, trials: Any = None
+    ) -> Tensor | None:
+        """A family's checked sizes at ``q x d`` queries, ``q x 1``, or None. It takes no known ``noise``."""
+        family, sizes = self.hyper.family, as_sizes(self.hyper.family, X, exposure, trials)
+        if family is not None and noise is not None:
+            raise InputError("A known noise cannot go with a family, which says how the values arise.")
+        if family is not None and needed and sizes is None and self.data.sizes is not None:
+            name = family.size_name
+            raise InputError(f"{name} is missing: this model needs it at X. For a map, give {name}=1.")
+        return sizes
+
     def index_metric(self) -> Tensor:
         """The metric of ``index``."""
         return self.metric() if self.held_metric is None else self.held_metric.near(self.metric())
@@ -246,7 +260,7 @@ class LocalProcess:
         extras = self.hyper.has_local_scale or self.hyper.is_separate or len(self.spikes) or self.data.limits
         return (
             self.rule.count >= self.data.count
-            and not extras
+            and not (extras or self.data.given)
             and not (self.hyper.further_terms or self.hyper.history)
         )
 

@@ -104,6 +104,7 @@ def regional_totals(
     groups: Any,
     observation_noise: Any,
     progress: bool | None,
+    **sizes: Any,
 ) -> list[RegionalTotals]:
     """Add up each of ``quantities`` over each draw, and over its mirror image. See ``LocalMuyGP.totals``."""
     data = simulation.process.data
@@ -134,7 +135,7 @@ def regional_totals(
         "Lower count, or take fewer regions at a time.",
     )
     sums = each.new_zeros(len(quantities), simulation.count, 2, len(labels) + 1, data.outputs)
-    chunks = simulation.in_chunks(points, covariates, groups, observation_noise, None, progress)
+    chunks = simulation.in_chunks(points, covariates, groups, observation_noise, None, progress, **sizes)
     for rows, given, block in chunks:
         errors = simulation.errors(given, block)
         for side, sign in enumerate((1, -1)):

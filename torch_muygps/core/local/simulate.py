@@ -48,6 +48,7 @@ class Conditioning(NamedTuple):
         places: Each neighbour's place among those, ``q x k``.
         noise: The variance to add to each, ``q x m``, if observations are drawn.
         keys: What identifies each such observation, ``q``.
+        sizes: A family's exposure or trials, ``q x 1``, if they are not 1.
     """
 
     joint: Joint
@@ -55,6 +56,7 @@ class Conditioning(NamedTuple):
     places: Tensor
     noise: Tensor | None
     keys: Tensor | None
+    sizes: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -76,12 +78,13 @@ class Simulation:
         known: Tensor | None = None,
         keys: Tensor | None = None,
         groups: Tensor | None = None,
+        sizes: Tensor | None = None,
     ) -> Conditioning:
         """Prepare to draw at ``q x d`` checked points: observations if they have ``keys``."""
         hyper, result = self.process.hyper, joint(self.process, None, X, covariates, groups)
         is_used = torch.bincount(result.neighbors.flatten(), minlength=len(result.field.sites)) > 0
         noise = None
-        if keys is not None:
+        if keys is not None or hyper.family is not None:
             transforms = self.process.data.transforms
             known = (
                 self.process.data.typical_noise()
@@ -92,11 +95,14 @@ class Simulation:
             unshared = hyper.shared_sum.query_noise(result.queries)[:, None] * hyper.scale()
             noise = hyper.predictive_variance(unshared, known, factor=factor)
         return Conditioning(
-            result, is_used.nonzero()[:, 0], (is_used.cumsum(0) - 1)[result.neighbors], noise, keys
+            result, is_used.nonzero()[:, 0], (is_used.cumsum(0) - 1)[result.neighbors], noise, keys, sizes
         )
 
     def errors(self, given: Conditioning, block: range) -> Tensor:
-        """A block's departures from the mean, ``draws x q x m``, in the units of ``train_targets``."""
+        """A block's departures from the mean, ``draws x q x m``, in the units of ``train_targets``.
+
+        A family's observations have a second column of normal values, which decide their own chance.
+        """
         result, scale, standard = given.joint, self.process.hyper.scale(), self.process.standard_error()
         columns = []
         for output in range(len(scale)):
@@ -113,6 +119,8 @@ class Simulation:
             if standard.tail:
                 error = error * _tail_factor(standard, error / variance.sqrt()[:, None])
             columns.append(error.T)
+        if self.process.hyper.family is not None and given.keys is not None:
+            columns.append(keyed_normals((self.seed, 1, _NEW_NOISE), given.keys, block).T)
         return torch.stack(columns, -1)
 
     def _stationary_errors(self, given: Conditioning, block: range, output: int, own: int) -> Tensor:
@@ -146,6 +154,13 @@ class Simulation:
     def values(self, given: Conditioning, errors: Tensor) -> Tensor:
         """The draws with these ``errors``, in the data's units and within its limits."""
         data, values = self.process.data, given.joint.mean.T + errors
+        if (family := self.process.hyper.family) is not None and given.noise is not None:
+            f, size = values[..., :1], errors.new_ones(()) if given.sizes is None else given.sizes
+            if given.keys is None:
+                values = size * family.log_rate(f, given.noise).exp()
+            else:
+                parts = [part.cpu().numpy() for part in (f, size, torch.special.ndtr(errors[..., 1:]))]
+                values = f.new_tensor(family.law(*parts[:2]).ppf(parts[2]))
         if data.transforms.outcome is not None:
             values = data.transforms.outcome.untransform(values, X=given.joint.features)[0]
         if not values.isfinite().all():
@@ -162,6 +177,7 @@ class Simulation:
         observation_noise: Any,
         chunk_size: int | None,
         progress: bool | None,
+        **sizes: Any,
     ) -> Iterator[tuple[slice | Tensor, Conditioning, range]]:
         """Go through the checked points ``X`` and the blocks. ``LocalMuyGP.simulate`` describes the rest."""
         process, data = self.process, self.process.data
@@ -170,6 +186,7 @@ class Simulation:
             known = as_noise(observation_noise, "observation_noise", len(X), data.outputs, data.device)
         if known is not None or observation_noise:
             keys = place_keys(X)
+        size = process.sizes_at(X, known, keys is not None, **sizes)
         codes = look_up_groups(groups, "groups", len(X), data.group_labels)
         is_patched = process.is_patched(process.rule)
         k = min(process.rule.rows * (1 + is_patched), data.count)
@@ -186,7 +203,7 @@ class Simulation:
             for rows in chunks_of(X, step, is_patched):
                 given = self.condition(
                     X[rows],
-                    *(None if part is None else part[rows] for part in (covariates, known, keys, codes)),
+                    *(None if part is None else part[rows] for part in (covariates, known, keys, codes, size)),
                 )
                 for block in self.blocks():
                     yield rows, given, block
@@ -194,7 +211,7 @@ class Simulation:
 
 
 @torch.no_grad()
-def simulate(simulation: Simulation, X: Any, *options: Any) -> Tensor:
+def simulate(simulation: Simulation, X: Any, *options: Any, **sizes: Any) -> Tensor:
     """All the draws, ``count x q x m`` or ``count x q``. ``options`` are those of ``in_chunks``."""
     data, count = simulation.process.data, simulation.count
     points = data.queries(X)
@@ -205,7 +222,7 @@ def simulate(simulation: Simulation, X: Any, *options: Any) -> Tensor:
         "Lower count, simulate a part at a time with the same seed, or use totals, which keeps only sums.",
     )
     draws = points.new_empty(count, len(points), data.outputs, dtype=dtype)
-    for rows, given, block in simulation.in_chunks(points, *options):
+    for rows, given, block in simulation.in_chunks(points, *options, **sizes):
         draws[block.start : block.stop, rows] = simulation.values(given, simulation.errors(given, block)).to(
             dtype
         )

@@ -106,6 +106,13 @@ class Transforms:
         mapped = evaluating(self.outcome)(Y, X=self.features(X, observed=True))[0]
         return check_finite(mapped, "outcome_transform(Y)")
 
+    def rises(self, X: Tensor, Y: Tensor) -> Tensor:
+        """Where the transformed ``n x m`` observations ``Y`` rise with the data's own values."""
+        if self.outcome is None:
+            return torch.ones_like(Y, dtype=torch.bool)
+        outcome = OutcomeMap(self.outcome, self.features(X, observed=True))
+        return outcome.inverse(Y + 1) >= outcome.inverse(Y)
+
     def noise(self, features: Tensor, mean: Tensor, noise: Tensor) -> Tensor:
         """Map variances from the data's units to those of ``train_targets``, at the predicted ``mean``."""
         if self.outcome is None:

@@ -17,7 +17,7 @@ from torch_muygps._support.seeding import keyed_normals
 from torch_muygps.kernels.kernel import log_scale
 
 DEFINED: dict[str, type] = {}
-"""Every term's class, under the name that stands for it in a file."""
+"""Every class of a term or a family, under the name that stands for it in a file."""
 
 
 @dataclass(frozen=True)
@@ -94,22 +94,13 @@ class Draws:
         )
 
 
-class Term(Module, ABC):
-    """One summand of the covariance, as a share of the scale. docs/architecture.md shows how to write one.
+class Learned(Module, ABC):
+    """A part of a model whose positive hyperparameters are named in ``RANGES``, and start at typical values.
 
-    A file records a term by its attributes, which may be modules, tensors and plain values.
-
-    Attributes:
-        RANGES: Its positive hyperparameters by name. Each starts at its typical value.
-        width: The number of its ``columns``.
-        reads_covariates: Whether those depend on the covariates, so that rows pool only if these are equal.
-        stream: The number of its draws' stream, if that is not to follow from its place in the sum.
+    A file records it by its attributes, which may be modules, tensors and plain values.
     """
 
     RANGES: ClassVar[dict[str, SearchRange]] = {}
-    width = 0
-    reads_covariates = False
-    stream = 0
 
     def __init__(self) -> None:
         super().__init__()
@@ -132,6 +123,20 @@ class Term(Module, ABC):
     def search_range(self, name: str, sites: Tensor, variance: Tensor) -> SearchRange:
         """That of a hyperparameter, given ``n x d`` sites and the ``variance`` of the values there."""
         return self.RANGES[name]
+
+
+class Term(Learned):
+    """One summand of the covariance, as a share of the scale. docs/architecture.md shows how to write one.
+
+    Attributes:
+        width: The number of its ``columns``.
+        reads_covariates: Whether those depend on the covariates, so that rows pool only if these are equal.
+        stream: The number of its draws' stream, if that is not to follow from its place in the sum.
+    """
+
+    width = 0
+    reads_covariates = False
+    stream = 0
 
     def columns(self, sites: Tensor, covariates: Tensor | None, groups: Tensor | None) -> Tensor:
         """What it needs to know of ``n`` rows beside their sites, ``n x width``."""

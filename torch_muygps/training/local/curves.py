@@ -35,6 +35,7 @@ _LENGTHSCALE = 1.5
 _OTHER_LENGTHSCALES = {0.4: 4.0, 2.5: 1.0}  # Factors on that, each with its prior deviance.
 _FIRST_METRIC_PRIOR = 16.0  # That of the first, rougher forest must win clearly.
 _ANCHORS, _MOST_FEATURE_ENTRIES = (16, 256), 2**22
+_SMOOTH_ANCHORS = 64
 _LEAST_WEIGHT = 0.1  # A forest with less is not worth its steps and its size.
 
 
@@ -142,11 +143,25 @@ def learn_curves(fit: TrendFit, process: LocalProcess, trees: int, rng: np.rando
     regression.adopt(best)
 
 
+@torch.no_grad()
+def learn_smooth_curves(fit: TrendFit, process: LocalProcess, rng: np.random.Generator) -> None:
+    """The same without a forest, which would take a family's pseudo-values as equally precise."""
+    regression = Regression(fit, process, rng, whiten=True)
+    assert regression.seen.covariates is not None
+    linear = Basis.linear(regression.basis.scales)
+    columns = linear.scales.standardized(regression.seen.covariates)
+    metric = torch.ones_like(columns[0]) / columns.shape[1] ** 0.5 / _LENGTHSCALE
+    regression.adopt(regression.solve(linear._replace(curves=_curves(columns, metric, _SMOOTH_ANCHORS))))
+
+
 def relearn_trend(process: LocalProcess, rng: np.random.Generator) -> None:
     """Learn the trend afresh from the rows that the model holds now, under its covariance."""
     is_curved = bool((effects := process.effects) and effects.is_curved)
     fit = TrendFit(trained_names(process.hyper, None), is_complete=is_curved)
     process.keep_effects(None)
     fit.update(process, rng)
-    for trees in TREES if is_curved and "coefficients" in fit.names else ():
-        learn_curves(fit, process, trees, rng)
+    if is_curved and "coefficients" in fit.names:
+        if process.hyper.family is not None:
+            return learn_smooth_curves(fit, process, rng)
+        for trees in TREES:
+            learn_curves(fit, process, trees, rng)

@@ -29,6 +29,7 @@ from torch_muygps.training.local.acquisition import ACQUISITIONS
 from torch_muygps.training.local.check import as_predicted, check_fit, coverage_of
 from torch_muygps.training.local.history import HistoryFit
 from torch_muygps.training.local.information import ranges_of
+from torch_muygps.training.local.latent import completed_targets, fit_family
 from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.methods import METHODS, PAPER_METHODS, MethodOptions, by_default
 from torch_muygps.training.local.objective import Solution
@@ -117,6 +118,8 @@ def fit_local(
     stationary, levels = bool(stationary) or not is_default or params is not None, check_levels(levels)
     levels = [0.5, *levels] if tuple(levels) == LEVELS and not stationary else levels
     process = model if isinstance(model, LocalProcess) else process_to_train(model)
+    if process.hyper.family is not None and (paper or method not in ("coverage", "lbfgs") or loss != "lool"):
+        raise InputError("A family is trained on its log probability: leave out method, loss and preset.")
     separates = bool(separate_outputs) and process.data.outputs > 1
     options, seed = MethodOptions(levels, acquisition, grid, separates), resolve_seed(seed)
     wanted = ["nu", "lengthscale"] if paper and params is None else params
@@ -148,6 +151,14 @@ def fit_local(
         held = None if stationary else HeldMetric()
         process = replace(process, rule=process.choice.rule(), pool=RowPool(reserve), held_metric=held)
         names = trained_names(process.hyper, wanted)
+        if isinstance(model, LocalModule) and (evidence := model.evidence()) is not None:
+            as_given = model.process(pooled=False)
+            as_given = replace(as_given, rule=process.rule, held_metric=HeldMetric())
+            task = FitTask(as_given, names, LOSSES[loss], size, random, True, bar, design, not stationary)
+            if model.family:
+                return fit_family(model, task, evidence, method, levels, seed)
+            filled = process_to_train(model, completed_targets(task, evidence, seed))
+            process = replace(process, data=filled.data, caches=filled.caches)
         if "coefficients" in names:  # The kernel's search starts from what the trend leaves.
             TrendFit(names, not stationary).update(process, random(Stream.TREND), whiten=False)
         task = FitTask(process, names, LOSSES[loss], size, random, is_default, bar, design, not stationary)
@@ -156,15 +167,22 @@ def fit_local(
         report = _conclude(run(task, options), method, options, seed)
         if separate_outputs is None and not stationary and (cost := cost_of_sharing(task)):
             warn(cost, AccuracyWarning, stacklevel=3)
+        if isinstance(model, LocalModule) and evidence is not None:
+            model.spikes = model._own_spikes(model.spikes)
+            model.process()  # It settles the pseudo-values.
     del task, options
     release_memory(count)
     return report
 
 
-def process_to_train(model: LocalModule) -> LocalProcess:
-    """The model's process. Repeats of only one or two sites stay apart, since they still show the noise."""
-    process = model.process("Training")
-    return process if process.data.count >= FEWEST_POINTS else model.process(pooled=False)
+def process_to_train(model: LocalModule, targets: torch.Tensor | None = None) -> LocalProcess:
+    """The model's process, with no pseudo-values, but with any other ``n x m`` ``targets``.
+
+    Repeats of only one or two sites stay apart, since they still show the noise.
+    """
+    targets = model.training_data.held.targets if targets is None else targets
+    process = model.process("Training", targets=targets)
+    return process if process.data.count >= FEWEST_POINTS else model.process(pooled=False, targets=targets)
 
 
 @torch.no_grad()

@@ -150,18 +150,22 @@ class Objective:
             total = total - 2 * log_prior
         return total / count, slope / count
 
+    def loss(self) -> Tensor:
+        """The batch's loss under the current hyperparameters, without the priors."""
+        return self.task.loss.value(*self.held_out()[:2])
+
     @torch.no_grad()
     def value(self, x: np.ndarray) -> float:
         """The loss at ``x``, which becomes the model's state."""
         self.space.write(x)
-        return float(self.task.loss.value(*self.held_out()[:2]) + self.penalty(x)[0])
+        return float(self.loss() + self.penalty(x)[0])
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The same with its gradient."""
         self.space.write(x)
         with self.space.differentiable():
             penalty, slope = self.penalty(x)
-            loss = self.task.loss.value(*self.held_out()[:2]) + penalty
+            loss = self.loss() + penalty
             return loss.item(), self.space.gradient(loss, x) + slope
 
 

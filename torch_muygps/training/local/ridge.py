@@ -30,16 +30,17 @@ class Ridge(NamedTuple):
     deviance: float
 
 
-def ridge(design: Tensor, values: Tensor, groups: Tensor, variances: Tensor) -> Ridge:
+def ridge(design: Tensor, values: Tensor, groups: Tensor, variances: Tensor, known: Tensor | None = None) -> Ridge:
     """Regress ``n`` values with independent errors of one variance on an ``n x p`` design.
 
     ``groups`` has each weight's number, and ``variances`` its typical prior variance. Each group's is moved
-    to the mode of its posterior by MacKay's updates.
+    to the mode of its posterior by MacKay's updates. The errors' variance is estimated too, unless ``known``.
     """
     gram, right, count = design.T @ design, design.T @ values, len(values)
     is_flat, is_learned = (groups == FLAT) & (gram.diagonal() > 0), groups >= 0
     member, typical = groups[is_learned], variances
     noise, free = values.square().mean().clamp_min(1e-300), max(count - int(is_flat.sum()), 1)
+    noise = noise if known is None else known
     for step in range(_ITERATIONS if (~is_flat & (variances > 0)).any() else 1):
         precision = (noise / variances).clamp(1e-300, 1e200).where(~is_flat, 0)
         size = (gram.diagonal() + precision).sqrt()
@@ -48,7 +49,8 @@ def ridge(design: Tensor, values: Tensor, groups: Tensor, variances: Tensor) -> 
         root = torch.linalg.solve_triangular(factor, (1 / size).diag(), upper=False).T
         weights = root @ (root.T @ right)
         errors = values - design @ weights
-        noise = ((errors @ errors + (precision * weights) @ weights) / free).clamp_min(1e-300)
+        squared = errors @ errors + (precision * weights) @ weights
+        noise = (squared / free).clamp_min(1e-300) if known is None else known
         determined = (1 - precision * root.square().sum(1)).clamp(0, 1)
         if len(member) and step < _ITERATIONS - 1:
             own = variances[is_learned]
@@ -61,4 +63,5 @@ def ridge(design: Tensor, values: Tensor, groups: Tensor, variances: Tensor) -> 
             variances = variances.masked_scatter(is_learned, own * factors)
     weights = weights + root @ (root.T @ (design.T @ errors - precision * weights))  # Undoes _ROUNDING.
     volume = 2 * (factor.diagonal() * size).log().sum() - precision[~is_flat].log().sum()
-    return Ridge(weights, root, variances, determined.sum().item(), (free * noise.log() + volume).item())
+    misfit = free * noise.log() if known is None else squared / known
+    return Ridge(weights, root, variances, determined.sum().item(), (misfit + volume).item())

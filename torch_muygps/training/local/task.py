@@ -86,7 +86,8 @@ class FitTask:
         has_prior = on_scale or any(hyper.likelihood.named_priors())
         bounded = hyper.covar_module.raw_outputscale_constraint
         unbounded = bool((bounded.lower_bound <= 0).all() and bounded.upper_bound.isinf().all())
-        self.scale_is_free = "scale" in names and hyper.noise_is_relative and unbounded and not has_prior
+        is_relative = hyper.noise_is_relative and process.data.given is None
+        self.scale_is_free = "scale" in names and is_relative and unbounded and not has_prior
         searched = [n for n in names if n not in TREND_NAMES and not (n == "scale" and self.scale_is_free)]
         with torch.no_grad():
             self.sample = process.observations(

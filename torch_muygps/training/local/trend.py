@@ -128,14 +128,15 @@ class Regression:
         columns, own = process.data.covariate_columns, self._own.shape[1]
         sources = columns.sources(width) if width else []
         is_shrunk = (self._fit.is_complete and process.may_curve) or 2 * width >= process.data.count
+        is_linked = process.hyper.family is not None  # A covariate may separate the classes.
         # A column that is constant in training needs a prior, or a query that differs would be unbounded.
         slopes = [
-            2 + source if is_class else 0 if is_shrunk else FLAT if varies else FIXED
+            2 + source if is_class else 0 if is_shrunk or is_linked else FLAT if varies else FIXED
             for source, is_class, varies in zip(
                 sources, columns.is_class(width), basis.scales.highest > basis.scales.lowest, strict=False
             )
         ]
-        total = _TYPICAL_SHARE * target_spread(self._values)[output].item() ** 2
+        total = 1.0 if is_linked else _TYPICAL_SHARE * target_spread(self._values)[output].item() ** 2
         is_own = [float(place == output) for place in range(trees)]
         groups = [FLAT] * own + [FLAT if self._is_constant else FIXED, *slopes]
         groups += [0] * (linear - width) + [1] * curves + [FIXED] * trees
@@ -150,7 +151,9 @@ class Regression:
         design, ridges = basis.design(self.seen.features, self.seen.covariates), []
         for output, (columns, values) in enumerate(self._whitened(torch.cat([self._own, design], 1))):
             groups, variances, means = self._prior(basis, output)
-            found = ridge(columns, values - columns @ means, groups, variances)
+            # Pseudo-values have the noise that they state, however they scatter.
+            known = None if self.process.data.given is None else self.process.hyper.scale()[output]
+            found = ridge(columns, values - columns @ means, groups, variances, known)
             ridges.append(found._replace(weights=found.weights + means))
         return Fitted(basis, design, ridges)
 
