@@ -40,11 +40,19 @@ class Distribution(ABC):
         return torch.zeros_like(value)
 
     def share_covered(self, value: Tensor, levels: Sequence[float]) -> Tensor:
-        """The chance that the randomised probability integral transform of ``value`` is in each level's central
-        band, ``levels x q x m``. Unlike an interval's coverage it averages to the level for whole numbers too."""
+        """The chance that the randomised probability integral transform of ``value`` is in each central band.
+
+        It is ``levels x q x m``. Unlike an interval's coverage, it averages to the level for counts too.
+        """
         if not (atom := self.atom(value)).any():
-            return torch.stack([(low <= value) & (value <= high) for low, high in map(self.interval, levels)]).double()
-        top, half, atom = self.cdf(value) - 0.5, value.new_tensor(levels)[:, None, None] / 2, atom.clamp_min(1e-12)
+            return torch.stack(
+                [(low <= value) & (value <= high) for low, high in map(self.interval, levels)]
+            ).double()
+        top, half, atom = (
+            self.cdf(value) - 0.5,
+            value.new_tensor(levels)[:, None, None] / 2,
+            atom.clamp_min(1e-12),
+        )
         return (top.minimum(half) - (top - atom).maximum(-half)).clamp_min(0) / atom
 
     def interval(self, level: float) -> tuple[Tensor, Tensor]:

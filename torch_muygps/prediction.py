@@ -103,7 +103,12 @@ class FamilyPrediction(NonGaussianPrediction):
     __slots__ = ("rate",)
 
     def __init__(
-        self, mean: Tensor, variance: Tensor, latent_variance: Tensor, distribution: Distribution, rate: Prediction
+        self,
+        mean: Tensor,
+        variance: Tensor,
+        latent_variance: Tensor,
+        distribution: Distribution,
+        rate: Prediction,
     ) -> None:
         super().__init__(mean, variance, latent_variance, distribution)
         self.rate = rate

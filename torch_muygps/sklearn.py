@@ -86,6 +86,7 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
         random_state: A whole number or a ``RandomState`` makes the fit repeatable.
         limits: As for ``LocalMuyGP``.
         stationary: As for ``fit``.
+        family: As for ``LocalMuyGP``, with an exposure of 1 or a single trial in each row.
 
     Attributes:
         model_: The fitted ``LocalMuyGP``.
@@ -95,6 +96,7 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
     # Old pickles lack these.
     limits: Any = None
     stationary = False
+    family: str | None = None
 
     def __init__(
         self,
@@ -110,8 +112,9 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
         random_state: Any = None,
         limits: Any = None,
         stationary: bool = False,
+        family: str | None = None,
     ) -> None:
-        self.limits, self.stationary = limits, stationary
+        self.limits, self.stationary, self.family = limits, stationary, family
         self.nn_count, self.anisotropy, self.coordinates = nn_count, anisotropy, coordinates
         self.neighbors, self.engine = neighbors, engine
         self.method, self.loss, self.batch_size, self.random_state = method, loss, batch_size, random_state
@@ -134,6 +137,7 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
             neighbors=self.neighbors,
             engine=self.engine,
             limits=self.limits,
+            family=self.family,
         )
         options = {"method": self.method, "loss": self.loss, "batch_size": self.batch_size}
         return self._train(model, predict_at=predict_at, stationary=self.stationary, **options)

@@ -12,7 +12,9 @@ import torch_muygps.io.rasters  # isort: skip  # noqa: F401  # It says what to i
 import xarray as xr
 
 from torch_muygps._support import checks
+from torch_muygps._support.counts import named_sizes
 from torch_muygps._support.machine import release_memory
+from torch_muygps.core.families.evidence import family_named
 from torch_muygps.core.geometry import COORDINATES
 from torch_muygps.errors import InputError, MemoryLimitError, WholeRasterError
 from torch_muygps.filling.arrays import ArrayPlaces, array_named, named_covariates
@@ -50,13 +52,18 @@ def fill(
     seed: int | None = 0,
     progress: bool | None = None,
     trend: str = "auto",
+    family: str | None = None,
+    exposure: Any = None,
+    trials: Any = None,
+    censored: Any = None,
 ) -> xr.Dataset:
     """Predict the missing cells of ``data``, or every cell of a ``template``.
 
     Args:
         data: A field, a cube with a time or depth axis, or scattered points with their coordinates.
             A grid on Dask may have any size. It is fitted at once, and the result is lazy. With ``template``,
-            ``regions``, ``groups``, polygons or another projection it is still read into memory.
+            ``regions``, ``groups``, ``family``, ``censored``, polygons or another projection it is still read
+            into memory.
         template: An array or dataset whose coordinates give the grid to predict on. Its values are not read.
             It may have another projection, other units or another calendar.
         mask: True or non-zero where a prediction is wanted. It may lack some dimensions, such as time.
@@ -83,6 +90,12 @@ def fill(
         seed: Makes the result repeatable.
         progress: Whether to draw progress bars. By default, for long work on a terminal.
         trend: As for ``LocalMuyGP``. Covariates of text, or with CF's ``flag_values``, are classes.
+        family: As for ``LocalMuyGP``. It adds ``rate_mean``, ``rate_lower``, ``rate_above_50`` and so on.
+        exposure: The effort behind each cell: a number, an array or a name. A template's cells have 1, unless
+            it has that name too.
+        trials: The same for a binomial family.
+        censored: True where a value is only an upper bound: an array or a name. Such a cell is predicted too.
+            False takes values on ``limits`` as exact.
 
     Returns:
         ``mean``, ``sd``, ``lower`` and ``upper``, with the coordinates, units and projection. Without a
@@ -91,7 +104,9 @@ def fill(
     """
     shares = [checks.check_level(share, "quantiles") for share in np.ravel(quantiles).tolist()]
     thresholds = checks.check_finite(checks.as_tensor(exceed, "exceed"), "exceed").flatten().tolist()
-    outputs = Outputs(checks.check_level(level), shares, thresholds)
+    family = family_named(family, None, noise=noise, censored=censored)
+    outputs = Outputs(checks.check_level(level), shares, thresholds, family is not None)
+    sizes, marks = named_sizes(family, exposure, trials), None if censored is False else censored
     reach = None if max_distance is None else checks.check_positive(max_distance, "max_distance")
     coordinates = checks.check_choice(coordinates, "coordinates", ("auto", *COORDINATES))
     if not isinstance(data, xr.DataArray):
@@ -107,6 +122,7 @@ def fill(
         if len(known) < FEWEST_POINTS:
             raise InputError(f"data has {len(known)} value(s), and error bars need at least {FEWEST_POINTS}.")
         settings = {"outcome_transform": outcome_transform, "limits": limits, "trend": trend}
+        settings |= {"censored": False} if censored is False else {}
         filler = Filler(build_model(known, roles, nn_count, **settings), roles, seed=seed, progress=progress)
         if gaps:
             filler.fit(gaps)
@@ -115,7 +131,8 @@ def fill(
     advice = "On Dask, as data.chunk(), a raster may have any size."
     if data.chunks is not None:
         try:
-            for name, value in {"template": template, "regions": regions, "groups": groups}.items():
+            whole = {"template": template, "regions": regions, "groups": groups}
+            for name, value in (whole | {"family": family, "censored": marks}).items():
                 if value is not None:
                     raise WholeRasterError(f"With {name} it cannot be filled in chunks.")
             from torch_muygps.filling.chunked import Tiles, fill_tiles
@@ -135,19 +152,22 @@ def fill(
         except WholeRasterError as error:
             advice = str(error)
     try:
-        source, target = _places(data, template, names, lonlat)
+        source, target = _places(data, template, names, lonlat, family)
     except MemoryLimitError as error:
         raise MemoryLimitError(f"{error} {advice}") from None
     source.take(named, noise, groups)
+    source.take_observed(*sizes, marks)
     if target is not source:
-        target.take_for_template(named, noise, groups)
-    known, gaps = source.sample(source.is_known), target.is_placed & np.isnan(target.values)
+        target.take_for_template(named, noise, groups, *sizes)
+    known, gaps = source.data(), target.is_placed & np.isnan(target.values)
     filler = new_filler(known, None, source.roles)
     wanted = target.within(gaps, None if mask is None else target.mask(mask), reach, known)
     zones = None if regions is None else target.regions(wanted, regions, weights)
     del known, gaps  # The model has its own copy.
     points = replace(target.sample(wanted), values=np.broadcast_to(np.nan, wanted.sum()))
-    if is_lent := zones is None and target is source:  # They are read again after the peak in memory.
+    if (
+        is_lent := zones is None and target is source and marks is None
+    ):  # They are read again after the peak in memory.
         source.values = np.broadcast_to(np.nan, len(wanted))
     release_memory(len(wanted))
     if len(points):
@@ -174,7 +194,11 @@ def fill(
 
 
 def _places(
-    data: xr.DataArray, template: Any, names: Sequence[Hashable] | None, lonlat: bool | None
+    data: xr.DataArray,
+    template: Any,
+    names: Sequence[Hashable] | None,
+    lonlat: bool | None,
+    family: str | None,
 ) -> tuple[ArrayPlaces, ArrayPlaces]:
     """The cells that hold the data, and those to predict. Nothing is read before their sizes are checked."""
     given = template
@@ -193,7 +217,7 @@ def _places(
     if template is not None and names is None:
         names = _shared_inputs(data, template)
     cells = Cells.of(data, names, lonlat)
-    roles = roles_of(cells, Roles("", []))
+    roles = roles_of(cells, Roles("", [], family=family))
     source = target = ArrayPlaces("data", data, cells, roles, finite_values(data, "data"))
     if template is not None:
         found = matching_names(template, data, roles.inputs)

@@ -34,7 +34,10 @@ class Trial(NamedTuple):
         sites = data.to_sites(data.inputs, "train_X")
         index = MetricIndex(sites, sites.new_ones(sites.shape[1]), model.neighbors)
         distances, rows = index.query(data.to_sites(data.queries(X), "X"), BASELINE_NEIGHBORS)
-        baseline = inverse_distance_mean(distances, original_outcomes(data)[0].double()[rows])
+        values = original_outcomes(data)[0].double() / (1 if data.sizes is None else data.sizes)
+        baseline = inverse_distance_mean(distances, values[rows]) * getattr(
+            prediction.distribution, "size", 1
+        )
         return cls(checked_truth(y, prediction), baseline, distances[:, 0], model.roughness(X), prediction)
 
 

@@ -18,6 +18,7 @@ from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.distributions import StandardNormal
 from torch_muygps.errors import InputError
 from torch_muygps.models.local import LocalMuyGP
+from torch_muygps.training.local.censoring import completed_process
 from torch_muygps.training.local.curves import relearn_trend
 
 _FOLDS, _MOST_SCORED, _FEWEST_SHUFFLED = 5, 2048, 256
@@ -112,10 +113,11 @@ def effects(model: LocalMuyGP, *, level: float = 0.95, output: int = 0, seed: in
 def _importance(model: LocalMuyGP, masks: list[Tensor], output: int, rng: np.random.Generator) -> np.ndarray:
     """That of each covariate, whose columns are one of the ``masks``."""
     data, squares, scored = model.training_data, np.zeros(len(masks) + 1), 0
+    pseudo = model.process().data.given and model.pseudo
     fold = torch.from_numpy(rng.permutation(data.count) % _FOLDS).to(data.device)
     for number in fold.unique():
         rest = copy_on(model, (fold != number).nonzero()[:, 0])
-        relearn_trend(rest.process(), rng)
+        relearn_trend(completed_process(rest, 0), rng)
         hidden = (fold == number).nonzero()[:, 0]
         hidden = hidden[rng.permutation(len(hidden))[:_MOST_SCORED]]
         hidden = hidden.repeat(math.ceil(_FEWEST_SHUFFLED / len(hidden)))
@@ -126,11 +128,18 @@ def _importance(model: LocalMuyGP, masks: list[Tensor], output: int, rng: np.ran
         located = process.locate(inputs, covariates, groups, observed=True)
         rule = replace(process.rule, count=min(process.rule.count, process.data.count))
         solve = chunk_solver(process, len(hidden), rule)
-        left = targets - solve(Queries(located.sites, located.points, located.design))[1].mean
+        kriged, weights = (
+            solve(Queries(located.sites, located.points, located.design))[1],
+            targets.new_ones(()),
+        )
+        if pseudo is not None:  # They are on the field's scale, and count by their precision.
+            targets, noise = pseudo[:, hidden]
+            weights = 1 / process.hyper.predictive_variance(kriged.variance, noise)[:, output]
+        left = targets - kriged.mean
         others = data.held.covariates[rng.integers(data.count, size=len(hidden))]
         for place, mask in enumerate([torch.zeros_like(masks[0]), *masks]):
             mean = process.trend.at(located.features, others.where(mask, covariates), located.sites).mean
-            squares[place] += (left - mean)[:, output].square().mean().item()
+            squares[place] += (weights * (left - mean)[:, output].square()).mean().item()
         if (scored := scored + int((fold == number).sum())) >= _MOST_SCORED:
             break
     return np.sqrt(squares[1:] / max(squares[0], 1e-300)) - 1

@@ -48,6 +48,8 @@ def as_local_model(model: Any) -> LocalMuyGP:
         raise InputError(
             f"model must be a LocalMuyGP, LocalMuyGPClassifier or ExactMaternGP, not {type(model).__name__}."
         )
+    if isinstance(model, LocalMuyGP):
+        model.require_plain_values("This analysis")
     if not is_plain_matern(model.covar_module.base_kernel):
         raise InputError("model must use torch_muygps.MaternKernel: this analysis is of its hyperparameters.")
     if model.hyper.further_terms:

@@ -27,6 +27,9 @@ class Stacked(Distribution):
     def cdf(self, value: Tensor) -> Tensor:
         return self._each("cdf", value)
 
+    def atom(self, value: Tensor) -> Tensor:
+        return self._each("atom", value)
+
     def log_prob(self, value: Tensor) -> Tensor:
         return self._each("log_prob", value)
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torch_muygps._support.checks import as_targets, check_count, check_level
-from torch_muygps.analysis.scoring import checked_truth, is_covered
+from torch_muygps.analysis.scoring import checked_truth
 from torch_muygps.errors import InputError
 from torch_muygps.prediction import Prediction, as_columns
 
@@ -115,6 +115,9 @@ def calibration(
 ) -> Calibration:
     """Compare predicted intervals with held-out truth. Several outputs are pooled.
 
+    A count, or a value on a limit, is covered with the chance that its randomised probability integral
+    transform is. The curve of a calibrated model is then the diagonal for these too.
+
     Args:
         y: The true values, ``q`` or ``q x m``.
         prediction: What ``predict`` or ``leave_one_out`` returned for them.
@@ -126,11 +129,13 @@ def calibration(
         roughness: How much the data vary around each point, ``q``, as from ``model.roughness(X)``.
     """
     truth = checked_truth(y, prediction)
+    levels = [check_level(given, "levels") for given in levels]
+    *shares, covered = (
+        prediction.distribution.share_covered(truth, [*levels, check_level(level)]).cpu().numpy()
+    )
     by_level = [
-        {"level": each, "coverage": is_covered(truth, prediction, each).double().mean().item()}
-        for each in (check_level(given, "levels") for given in levels)
+        {"level": each, "coverage": float(own.mean())} for each, own in zip(levels, shares, strict=True)
     ]
-    covered = is_covered(truth, prediction, check_level(level)).cpu().numpy()
     error = (truth - as_columns(prediction.mean)).detach().cpu().numpy()
     deviation = as_columns(prediction.stddev).detach().cpu().numpy()
 

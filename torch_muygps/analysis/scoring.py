@@ -22,12 +22,6 @@ def checked_truth(y: Any, prediction: Prediction) -> Tensor:
     return as_columns(truth).to(prediction.mean.device)
 
 
-def is_covered(truth: Tensor, prediction: Prediction, level: float) -> Tensor:
-    """Whether each of ``q x m`` true values lies in its central interval."""
-    lower, upper = prediction.distribution.interval(level)
-    return (lower <= truth) & (truth <= upper)
-
-
 def scores(y: Any, mean: Any, variance: Any = None, level: float = 0.95) -> dict[str, float]:
     """Score predictions against the truth, averaged over points and outputs.
 

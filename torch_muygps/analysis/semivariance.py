@@ -75,6 +75,7 @@ def variogram(
     """
     if not isinstance(model, LocalModule):
         raise InputError(f"model must be a LocalMuyGP, not {type(model).__name__}.")
+    model.require_plain_values("variogram")
     process, bins = model.process("variogram", pooled=False), check_count(bins, "bins")
     if check_count(output, "output", minimum=0) >= process.data.outputs:
         raise InputError(f"output must be below the model's {process.data.outputs} output(s), not {output}.")

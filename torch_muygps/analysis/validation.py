@@ -12,11 +12,14 @@ import torch
 from torch import Tensor
 
 from torch_muygps._support.checks import check_choice, check_count, check_level, describe_rows
+from torch_muygps._support.counts import SIZE_NAMES
 from torch_muygps._support.progress import progress_bar
 from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.analysis.assessment import Assessment, Trial
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.groups import look_up_groups
+from torch_muygps.core.local.limits import Limits
+from torch_muygps.core.local.predict import Predictor
 from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.errors import (
     AccuracyWarning,
@@ -33,10 +36,12 @@ from torch_muygps.training.history.records import relearn_history
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.masks import Folds
 from torch_muygps.training.holdout.stack import Stack
+from torch_muygps.training.local.censoring import completed_process
 from torch_muygps.training.local.curves import relearn_trend
 from torch_muygps.training.local.fit import FEWEST_POINTS
 from torch_muygps.training.report import FitReport
 
+_ROUNDING = 1e-6
 _ORIGINS = {
     "gaps": "hidden in the shape of the gaps",
     "groups": "hidden by whole groups",
@@ -131,6 +136,14 @@ def cross_validate(
     _warn_of_mismatch(plan, holdout)
     fold_of = _fold_of_each_row(plan, max_points, seed)
     (values, noise), trials, rows, reports = _observed(data), [], [], []
+    limits, origin = data.limits, _ORIGINS.get(plan.design, _ORIGINS["kfold"])
+    if model.censored is not None and model.censored.any():
+        # Scores stay proper only if every value is raised to the same floor, whether it was detected or not.
+        floor = values.double().where(model.censored, -torch.inf).amax(0)
+        ends = limits or Limits.of((None, None), data.outputs, data.device)
+        limits, values = ends._replace(lower=ends.lower.maximum(floor)), values.maximum(floor)
+        values = floor.where(values - floor <= _ROUNDING * values.abs(), values)
+        origin += f", with all values raised to the highest detection limit ({floor.max():.4g})"
     numbers = np.unique(fold_of[fold_of >= 0])
     with progress_bar("validate", len(numbers), progress, unit="fold") as bar:
         for number in numbers:
@@ -148,20 +161,16 @@ def cross_validate(
                 _relearn_tables(rest, seed)
             rest.checked_distance.fill_(torch.inf)  # These rows are hidden on purpose.
             with muted(ExtrapolationWarning):
-                prediction = rest.predict(
-                    test.inputs,
-                    covariates=test.covariates,
-                    noise=None if noise is None else noise[scored],
-                    groups=test.groups,
-                    nn_count=nn_count,
-                    progress=progress,
-                )
+                process, known = rest.process(), None if noise is None else noise[scored]
+                prediction = Predictor(
+                    replace(process, data=replace(process.data, limits=limits)), nn_count, progress=progress
+                ).predict(test.inputs, test.covariates, known, test.groups, **_sizes_of(model, scored))
             trials.append(Trial.of(rest, test.inputs, values[scored], prediction))
             rows.append(scored.cpu())
             bar.update()
     result = CrossValidation.of(
         trials,
-        _ORIGINS.get(plan.design, _ORIGINS["kfold"]) + (f", in {len(rows)} folds" if len(rows) > 1 else ""),
+        origin + (f", in {len(rows)} folds" if len(rows) > 1 else ""),
         level,
         design=plan.design,
         rows=torch.cat(rows),
@@ -226,16 +235,22 @@ def copy_on(model: LocalMuyGP, rows: Tensor) -> LocalMuyGP:
     """A copy that holds only these rows. Its groups' labels are the model's codes."""
     rest, kept = copy.deepcopy(model), model.training_data.rows(rows)
     extras = {"train_Yvar": kept.noise, "covariates": kept.covariates, "groups": kept.groups}
-    rest.set_train_data(kept.inputs, kept.targets.T, strict=False, **extras)
+    extras, marks = extras | _sizes_of(model, rows), None if model.censored is None else model.censored[rows]
+    rest.set_train_data(kept.inputs, kept.targets.T, strict=False, censored=marks, **extras)
     return rest
+
+
+def _sizes_of(model: LocalMuyGP, rows: Tensor) -> dict[str, Any]:
+    """Any exposure or trials of these rows, as an argument."""
+    return {} if model.sizes is None else {SIZE_NAMES[model.family or ""]: model.sizes[rows]}
 
 
 def _relearn_tables(model: LocalMuyGP, seed: int) -> None:
     """Estimate again what is flexible enough to remember the hidden rows."""
-    if (effects := model.process().effects) and effects.is_curved:
-        relearn_trend(model.process(), np.random.default_rng(seed))
+    if (effects := model.process(pooled=False).effects) and effects.is_curved:
+        relearn_trend(completed_process(model, seed), np.random.default_rng(seed))
     if model.hyper.history is not None:
-        relearn_history(model.process())
+        relearn_history(completed_process(model, seed))
 
 
 def _fit_quietly(model: LocalMuyGP, rows: Tensor, options: dict[str, Any]) -> FitReport:

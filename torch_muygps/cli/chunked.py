@@ -38,9 +38,11 @@ from torch_muygps.io.tables.suspects import warn_of_sentinels
 
 def fill_in_chunks(options: Namespace, outputs: Outputs, fit: Callable[..., Filler]) -> None:
     """Fill ``options.table``. The workers only read, and this process writes what they hand back."""
-    for name in ("totals", "plot"):
+    for name in ("totals", "plot", "family", "censored", "censored_where"):
         if getattr(options, name):
-            raise WholeRasterError(f"--{name} cannot go with a raster that is filled in chunks.")
+            raise WholeRasterError(
+                f"--{name.replace('_', '-')} cannot go with a raster that is filled in chunks."
+            )
     if not (raster_format(options.table) and (is_raster_name(options.out) or is_folder(options))):
         raise WholeRasterError("Filling in chunks takes a raster, and --out in .nc, .zarr or .tif.")
     file, array = open_raster(options.table, roles := named_roles(options), options, cell_bytes=None)

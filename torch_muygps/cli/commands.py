@@ -174,6 +174,7 @@ def _load(options: Namespace) -> Filler:
 def _fit_for_true_gaps(options: Namespace) -> tuple[Filler, Sample]:
     places, known = read_data(options)
     roles, truth, wanted = places.roles, places.field(options.truth)[0], wanted_gaps(places, known, options)
+    wanted &= places.bounds is None or np.isnan(places.bounds)
     if not (scored := wanted & ~np.isnan(truth)).any():
         raise InputError(
             f"{places.source} has no row that lacks {quoted(roles.target)} and has {quoted(options.truth)}."
@@ -190,7 +191,8 @@ def _predict(
     stdout: TextIO,
 ) -> None:
     """Predict the wanted gaps, and write all that the options ask for."""
-    name, outputs = places.roles.name, Outputs(options.level, options.quantiles or [], options.exceed or [])
+    name, has_rate = places.roles.name, places.roles.family is not None
+    outputs = Outputs(options.level, options.quantiles or [], options.exceed or [], has_rate)
     places.check_writable([f"{name}_{statistic}" for statistic in outputs.statistics()], options.out)
     if options.command == "fill" and not np.isnan(places.values).any():
         target = quoted(places.roles.target)

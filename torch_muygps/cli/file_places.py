@@ -41,6 +41,12 @@ class FilePlaces(Places):
     def _own(self, name: str) -> tuple[np.ndarray, str]:
         """A column or variable of the same file, with NaN for what is missing, and its units."""
 
+    def below_limit(self) -> np.ndarray:
+        """Which values of the target are written as in ``<0.5``."""
+        raise InputError(
+            f"--censored reads a table's text, and {self.source} has none. Use --censored-where."
+        )
+
     def field(self, name: str) -> tuple[np.ndarray, str]:
         """The same, or a raster file's values at these places, or which of them some polygons cover."""
         if (file := named_file(name)) is None:

@@ -14,6 +14,7 @@ import torch_muygps._support.quiet_keops  # noqa: F401
 import numpy as np
 from botorch.models.transforms import Log
 
+from torch_muygps._support.counts import named_sizes
 from torch_muygps._support.dates import DATE
 from torch_muygps.analysis.covariate_effects import effects
 from torch_muygps.cli.options import report_progress
@@ -152,6 +153,8 @@ def load_model(options: Namespace) -> Filler:
             zip(own.kinds, own.per_day, strict=True) if own and own.kinds else [(None, 1)] * len(roles.inputs)
         )
         roles = replace(roles, dates=["" if kind == (DATE, 1) else None for kind in kinds])
+    sizes = named_sizes(model.family, options.exposure, options.trials)[1]
+    roles = replace(roles, family=model.family, sizes=sizes or roles.sizes)
     if options.groups and model.groups is None:
         raise InputError(f"--groups was given, but {options.model} was fitted without groups.")
     if model.groups is not None and not (options.groups or roles.groups or options.grid):

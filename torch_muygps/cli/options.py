@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
+from torch_muygps._support.counts import SIZE_NAMES
 from torch_muygps.io import limits
 from torch_muygps.io.messages import say
 from torch_muygps.version import __version__
@@ -132,7 +133,16 @@ def _add_columns(parser: argparse.ArgumentParser, *, is_new: bool, fits: bool = 
     add("--groups COL", "each row's station, track or instrument: its rows share an offset")
     add("--noise-sd COL", "each measurement's known standard deviation")
     add("--noise-variance COL", "the same, as a variance")
+    add("--exposure COL", "the effort, area or population behind each count or amount (default: 1)")
+    add("--trials COL", "the number of trials behind each binomial count (default: 1)")
     if fits:
+        add(
+            "--family",
+            "for counts, presences, or amounts with zeros. It adds COL_rate_mean and so on",
+            choices=[*SIZE_NAMES],
+        )
+        add("--censored", "read a target such as <0.5 as a value below that detection limit")
+        add("--censored-where COL", "or take the target as such a limit where this column is not zero")
         add("--categorical COL...", "those covariates whose numbers stand for classes. Text always does")
         add("--trend", "linear keeps the covariates' effects to plain slopes", choices=("auto", "linear"))
         add("--lonlat", "the first two inputs are longitude and latitude, in degrees")
@@ -297,6 +307,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     absent += ["inputs", "covariates", "noise_sd", "noise_variance", "limits", "log", "quantiles", "exceed"]
     absent += ["mask", "max_distance", "slices", "crs", "date_order", "target", "plot", "level"]
     absent += ["totals", "regions", "weights", "noise_free", "categorical", "trend"]
+    absent += ["family", "exposure", "trials", "censored", "censored_where"]
     options = parser.parse_args(arguments, argparse.Namespace(**dict.fromkeys(absent), more=[]))
     if options.command is None:
         parser.error("name a command: fill, fit, predict, simulate, validate or demo")
@@ -348,9 +359,16 @@ def _conflict(options: argparse.Namespace) -> str | None:
         return f"--slices takes up to {limits.MAX_SLICES} values"
     if options.noise_sd and options.noise_variance:
         return "give --noise-sd or --noise-variance, not both"
-    for name in ("lonlat", "limits", "log"):
+    for name in ("lonlat", "limits", "log", "family", "censored", "censored_where"):
         if getattr(options, name) and options.model:
-            return f"--{name} is settled when a model is fitted, and cannot go with --model"
+            return f"--{name.replace('_', '-')} is settled when a model is fitted, and cannot go with --model"
+    for name in ("limits", "log", "noise_sd", "noise_variance", "censored", "censored_where"):
+        if getattr(options, name) and options.family:
+            return f"--{name.replace('_', '-')} cannot go with --family, which says how the values arise"
+    if options.censored and options.censored_where:
+        return "give --censored or --censored-where, not both"
+    if (options.exposure or options.trials) and options.grid and options.model:
+        return "--exposure and --trials name a column of TABLE. A grid is predicted for 1 of either"
     if options.limits and options.limits[0] >= options.limits[1]:
         return "--limits takes the low end and then a higher one"
     if options.lonlat and options.inputs and len(options.inputs) < 2:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_muygps._support.counts import SIZE_NAMES, named_sizes
 from torch_muygps.cli.file_places import FilePlaces
 from torch_muygps.cli.grid import grid_axes, grid_sample, projected
 from torch_muygps.cli.options import report_progress
@@ -28,14 +29,28 @@ def read_places(
     if raster_format(path):
         from torch_muygps.cli.raster_places import read_raster_places
 
-        return read_raster_places(path, roles, options, has_target=has_target, trains=trains)
-    return read_table_places(path, roles, options, has_target=has_target, trains=trains)
+        places: FilePlaces = read_raster_places(path, roles, options, has_target=has_target, trains=trains)
+    else:
+        places = read_table_places(path, roles, options, has_target=has_target, trains=trains)
+    try:
+        sizes = places.field(roles.sizes)[0] if roles.sizes else None
+    except InputError as error:
+        if has_target or (options.model and (options.exposure or options.trials)):
+            raise
+        warn(f"{error} So predictions are for {SIZE_NAMES[roles.family or '']} 1.")
+        sizes = None
+    marks = places.field(options.censored_where)[0] if trains and options.censored_where else None
+    places.take_evidence(sizes, places.below_limit() if trains and options.censored else marks)
+    return places
 
 
 def named_roles(options: Namespace) -> Roles:
     """The roles as far as the options give them."""
     names = options.target or "", options.inputs or [], options.covariates or []
     roles = Roles(*names, options.noise_sd, options.noise_variance, options.lonlat, options.groups)
+    roles = replace(
+        roles, family=options.family, sizes=named_sizes(options.family, options.exposure, options.trials)[1]
+    )
     by_name = {folded(covariate_name(name)): name for name in roles.covariates}
     if absent := [name for name in options.categorical or [] if folded(covariate_name(name)) not in by_name]:
         raise InputError(f"--categorical names {listed(absent)}, which --covariates must name too.")
@@ -47,7 +62,7 @@ def named_roles(options: Namespace) -> Roles:
 def read_data(options: Namespace) -> tuple[FilePlaces, Sample]:
     """The places to fit on, with the roles that the options name, and those of them that are measured."""
     places = read_places(options.table, named_roles(options), options)
-    return places, places.sample(places.is_known)
+    return places, places.data()
 
 
 def places_to_predict(roles: Roles, data: Sample, options: Namespace) -> FilePlaces:

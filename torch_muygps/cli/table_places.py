@@ -25,7 +25,7 @@ from torch_muygps.io.tables.dates import read_dates
 from torch_muygps.io.tables.formats import check_writable, write_table
 from torch_muygps.io.tables.header import find_column, folded
 from torch_muygps.io.tables.labels import Labels, holds_classes, read_labels
-from torch_muygps.io.tables.numbers import read_numbers
+from torch_muygps.io.tables.numbers import is_upper_bound, read_numbers
 from torch_muygps.io.tables.table import Table
 from torch_muygps.io.units import factor
 
@@ -91,6 +91,11 @@ class TablePlaces(FilePlaces):
                 return np.array([flag and flag.lower() == "true" for flag in flags], float), ""
             values = read_numbers(self._table, [index], options.missing, _DECIMAL_MARKS[options.decimal])[0]
         return values, self._table.units.get(index, "")
+
+    def below_limit(self) -> np.ndarray:
+        return is_upper_bound(
+            self._table.columns[find_column(self.source, self._table.names, self.roles.target)]
+        )
 
     def labels(self, name: str) -> Labels:
         if named_file(name):
@@ -167,7 +172,8 @@ def read_table_places(
     roles, columns = _read_dated_inputs(table, roles, index_of, options)
     inputs = {index: axis for index, axis in inputs.items() if index not in map(index_of.get, columns)}
     plain = {name: index for name, index in index_of.items() if name not in [*columns, *roles.categorical]}
-    numbers = read_numbers(table, [*plain.values()], options.missing, _DECIMAL_MARKS[options.decimal], inputs)
+    mark, bounded = _DECIMAL_MARKS[options.decimal], index_of.get(roles.target) if options.censored else None
+    numbers = read_numbers(table, [*plain.values()], options.missing, mark, inputs, bounded)
     columns |= zip(plain, numbers, strict=True)
 
     def refuse(name: str, bad: np.ndarray, cause: str) -> None:

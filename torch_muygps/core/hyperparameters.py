@@ -30,6 +30,9 @@ from torch_muygps.errors import InputError
 OWN = "output_"
 """What the name of a hyperparameter starts with, where each output has its own."""
 
+FAMILY_NU = 0.75
+"""The typical smoothness behind a family, whose noise hides it. A smoother field would be too sure."""
+
 
 @dataclass(frozen=True)
 class Hyperparameters:
@@ -190,9 +193,14 @@ class Hyperparameters:
         """As ``Term.search_range``, for any positive hyperparameter."""
         if name == "scale":
             # A link has no units. Its prior keeps the field finite where classes are perfectly separated.
-            return SearchRange(variance, 1e-14, 1e14) if self.family is None else SearchRange(1.0, 1e-4, 1e4, 2.0)
+            return (
+                SearchRange(variance, 1e-14, 1e14)
+                if self.family is None
+                else SearchRange(1.0, 1e-4, 1e4, 2.0)
+            )
         parts = [*self.terms, *filter(None, [self.family])]
-        return next(part for part in parts if name in part.by_name()).search_range(name, sites, variance)
+        found = next(part for part in parts if name in part.by_name()).search_range(name, sites, variance)
+        return found._replace(typical=FAMILY_NU) if self.family and name == "nu" else found
 
     def read(self) -> dict[str, Any]:
         """All values by name. Scalars come as floats and the rest as tensors."""

@@ -112,6 +112,7 @@ class CollectiveModel(TrainsItself):
         options = {"separate_outputs": False} | options
         arguments = {name: value for name, value in options.items() if name != "progress"}
         with restored_on_error(model), self._call("fit", **arguments):
+            model.require_plain_values("A distributed fit", trains=True)
             engine, index, outcome = EngineWorker(model.hyper.correlation), self._own_index(), None
             workers = Workers(ranks, forward=engine.forward, backward=engine.backward, **self._tasks(index))
             if ranks.rank == 0:

@@ -46,6 +46,8 @@ class DistributedMuyGP(CollectiveModel):
             if not is_local:
                 raise InputError(f"model must be a LocalMuyGP, not {type(model).__name__}.")
             refuse_on_fantasy("DistributedMuyGP", model.fantasies)
+            if model.family or model.censored is not None:
+                model.require_plain_values("DistributedMuyGP")
             require_same(self._ranks, {"The call": "DistributedMuyGP"})
             self._require_same_data()
             shapes = str({name: tuple(value.shape) for name, value in model.named_parameters()})

@@ -51,7 +51,8 @@ class ShardedMuyGP(CollectiveModel):
         engine: The kriging engine.
         coordinates: ``"euclidean"`` or ``"lonlat"``.
         timeout: The seconds for which a rank waits for another that is alive but silent.
-        limits: As for ``LocalMuyGP``.
+        limits: As for ``LocalMuyGP``, but values on them count as exact.
+        unsupported: ``family``, ``censored`` and the like are refused.
         neighborhood: As for ``LocalMuyGP``, but without patches.
         trend: As for ``LocalMuyGP``.
 
@@ -78,6 +79,7 @@ class ShardedMuyGP(CollectiveModel):
         limits: Any = None,
         neighborhood: str = "auto",
         trend: str = "auto",
+        **unsupported: Any,
     ) -> None:
         options: dict[str, Any] = {
             "covar_module": covar_module,
@@ -92,10 +94,15 @@ class ShardedMuyGP(CollectiveModel):
         }
         ranks = self._ranks = join(timeout)
         with ranks.together(train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")):
+            for name in unsupported:
+                raise InputError(
+                    f"A ShardedMuyGP takes no {name}. For families and censored rows, use a LocalMuyGP."
+                )
             model = self._model = LocalMuyGP(
                 train_X, train_Y, train_Yvar, covariates=covariates, limits=limits, **options
             )
-            model.is_shard = True
+            model.require_plain_values("ShardedMuyGP", trains=True)
+            model.is_shard, model.slack = True, model.slack[:0].flatten()
             if neighborhood == "patches":
                 raise InputError(
                     "neighborhood='patches' needs all rows on each rank. Use 'sectors', or DistributedMuyGP."

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import chain, count
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,9 @@ class ArrayPlaces(CellPlaces):
         if groups is not None:
             self.take_groups(self._labels(groups, "groups"), "groups")
 
-    def take_for_template(self, covariates: dict[str, Any], noise: Any, groups: Any) -> None:
+    def take_for_template(
+        self, covariates: dict[str, Any], noise: Any, groups: Any, size_name: str, sizes: Any
+    ) -> None:
         """The same for a template. An array that goes by position describes the data, and not these cells."""
         axes = {axis.name for axis in self.cells.axes}
         for name, array in covariates.items():
@@ -71,6 +74,12 @@ class ArrayPlaces(CellPlaces):
             ):
                 raise InputError(f"{name} has no axes like the template's. Name a coordinate that both have.")
         self.take(covariates, *(own if self._has(own) else None for own in (noise, groups)))
+        self.take_observed(size_name, sizes if self._has(sizes) or isinstance(sizes, Real) else None, None)
+
+    def take_observed(self, name: str, sizes: Any, censored: Any) -> None:
+        """Put a family's sizes, called ``name``, and the marks of censored cells on them."""
+        pairs = (sizes, name), (censored, "censored")
+        self.take_evidence(*(None if value is None else self._numbers(value, own) for value, own in pairs))
 
     def mask(self, given: Any) -> np.ndarray:
         """An array's values on these cells, or which of them some polygons cover."""

@@ -120,6 +120,10 @@ def roles_of(cells: Cells, roles: Roles) -> Roles:
 def result_attributes(source: xr.DataArray, statistic: str, level: float | None) -> dict[str, Any]:
     """The ``units`` and ``long_name`` of a ``statistic`` of the field ``source``, such as ``"sd"``."""
     field = source.attrs.get("long_name") or source.name or "the field"
+    if statistic.startswith("rate_"):  # It is per unit of exposure, so the field's units do not hold.
+        return result_attributes(
+            xr.DataArray(0, name=f"the rate of {field}"), statistic.removeprefix("rate_"), level
+        )
     interval = f"{100 * (level or 0):g}% interval"
     if statistic.startswith("above_"):
         return {"long_name": f"chance that {field} is above {statistic.removeprefix('above_')}", "units": "1"}

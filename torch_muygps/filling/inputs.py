@@ -33,6 +33,8 @@ class Roles:
         categorical: Those of them that hold classes.
         crs: The projection of the inputs that run ``east_north``, if it is known.
         calendars: Those of the inputs that count a climate model's days, by name.
+        family: That of the target, if it is not normal.
+        sizes: The column of its exposure or trials.
     """
 
     target: str
@@ -47,6 +49,8 @@ class Roles:
     crs: str | None = None
     calendars: dict[str, str] = field(default_factory=dict)
     categorical: list[str] = field(default_factory=list)
+    family: str | None = None
+    sizes: str | None = None
 
     @property
     def name(self) -> str:
@@ -112,6 +116,8 @@ class Sample:
         noise: Known variances, ``n``, or None.
         groups: ``n`` labels as text, with None for an unnamed group; or None.
         row_numbers: Where each row stood in its file, if it came from one.
+        sizes: A family's exposure or trials, ``n``, or None.
+        censored: Which values are only upper bounds, ``n``, or None.
     """
 
     sites: np.ndarray
@@ -120,6 +126,8 @@ class Sample:
     noise: np.ndarray | None = None
     groups: np.ndarray | None = None
     row_numbers: np.ndarray | None = None
+    sizes: np.ndarray | None = None
+    censored: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.sites)

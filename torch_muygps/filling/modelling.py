@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torch_muygps._support.counts import SIZE_NAMES
 from torch_muygps.columns import Columns
 from torch_muygps.core.local.data import typical_noise
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
@@ -22,6 +23,11 @@ from torch_muygps.training.report import FitReport
 
 def build_model(data: Sample, roles: Roles, nn_count: int | None, **settings: Any) -> LocalMuyGP:
     """A model of ``data``, with ``LocalMuyGP``'s other ``settings``. Without a count, the fit chooses."""
+    settings = (
+        {"censored": data.censored}
+        | settings
+        | ({SIZE_NAMES[roles.family]: data.sizes} if roles.family else {})
+    )
     model = LocalMuyGP(
         data.sites,
         data.values,
@@ -30,6 +36,7 @@ def build_model(data: Sample, roles: Roles, nn_count: int | None, **settings: An
         covariates=data.covariates,
         coordinates="lonlat" if roles.lonlat else "euclidean",
         groups=data.groups,
+        family=roles.family,
         **settings,
     )
     model.columns = Columns.counted_in_days(roles.inputs, roles.kinds)
@@ -105,9 +112,15 @@ class Filler:
         ):  # The faces have put them in order. Those of ``data`` are the model's own columns.
             is_own = isinstance(table.columns, pd.RangeIndex)
             table = table.to_numpy() if is_own else table.set_axis(names or table.columns, axis=1)
-        return {"covariates": table, "groups": self.groups_of(points), "progress": self.progress}
+        sizes = (
+            {SIZE_NAMES[own]: 1 if points.sizes is None else points.sizes}
+            if (own := self.model.family)
+            else {}
+        )
+        return {"covariates": table, "groups": self.groups_of(points), "progress": self.progress, **sizes}
 
     def draw_options(self, points: Sample, noise_free: bool = False) -> dict[str, Any]:
-        """The arguments that draws and totals share."""
+        """The arguments that draws and totals share. Points that lack exposure or trials get the rate."""
+        noise_free = noise_free or (points.sizes is None and self.model.sizes is not None)
         noise = False if noise_free else True if points.noise is None else self._noise_of(points)
         return {"observation_noise": noise, **self._at(points)}

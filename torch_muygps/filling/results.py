@@ -28,15 +28,19 @@ class Added(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """What to give besides the mean: an interval at ``level``, quantiles, and chances to exceed values."""
+    """What to give besides the mean: an interval at ``level``, quantiles, and chances to exceed values.
+
+    A family ``has_rate``, and the same again for that.
+    """
 
     level: float
     quantiles: Sequence[float]
     exceed: Sequence[float]
+    has_rate: bool = False
 
     def statistics(self) -> dict[str, Callable[[Prediction], Any]]:
         """How each column follows from a prediction."""
-        return {
+        own: dict[str, Callable[[Prediction], Any]] = {
             "mean": lambda p: p.mean,
             "sd": lambda p: p.stddev,
             "lower": lambda p: p.interval(self.level)[0],
@@ -44,6 +48,8 @@ class Outputs(NamedTuple):
             **{f"q{100 * share:.12g}": methodcaller("quantile", share) for share in self.quantiles},
             **{name: partial(lambda at, p: 1 - p.cdf(at), at) for name, at in self.thresholds().items()},
         }
+        rates = {f"rate_{name}": partial(lambda of, p: of(p.rate), of) for name, of in own.items()}
+        return own | rates if self.has_rate else own
 
     def thresholds(self) -> dict[str, float]:
         """The values to exceed, by their columns' names."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_muygps._support.checks import as_targets, check_choice, check_levels
 from torch_muygps._support.machine import check_device
-from torch_muygps.analysis.scoring import is_covered, scores
+from torch_muygps.analysis.scoring import scores
 from torch_muygps.core.common import refuse_on_fantasy
 from torch_muygps.core.local.held_out import LeftOut, leave_out
 from torch_muygps.core.local.predict import as_prediction
@@ -76,6 +76,8 @@ class MuyGPModule(LightningModule):
             if not isinstance(model, LocalMuyGP):
                 raise InputError(f"model must be a LocalMuyGP, not {type(model).__name__}.")
             refuse_on_fantasy("Training", model.fantasies)
+            if model.family or model.censored is not None:
+                model.require_plain_values("MuyGPModule")
             self.model = model
         loss = check_choice(loss, "loss", LOSSES)
         self.save_hyperparameters(
@@ -97,7 +99,8 @@ class MuyGPModule(LightningModule):
             raise InputError(
                 "model is missing: use MuyGPModule(model), or MuyGPModule.load_from_checkpoint(path)."
             )
-
+        if stage == "fit":
+            self.model.require_plain_values("MuyGPModule", trains=True)
         check_device(self.trainer.strategy.root_device, "This Trainer")
         if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
             raise InputError(
@@ -227,7 +230,7 @@ class MuyGPModule(LightningModule):
         value = loss.reported(loss.value(Y - mean, variance).item())
         row = [value, score["mae"], score["rmse"] ** 2, score["crps"], score["interval"]]
         row += [
-            is_covered(Y, prediction, level).double().mean().item()
+            prediction.distribution.share_covered(Y.double(), [level]).mean().item()
             for level in (0.95, *self.hparams["levels"])
         ]
         self._scored = self._scored + len(X) * mean.new_tensor([*row, 1])

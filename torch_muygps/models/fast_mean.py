@@ -41,6 +41,8 @@ class FastMean:
     def __init__(self, model: LocalMuyGP, *, progress: bool | None = None) -> None:
         if not isinstance(model, LocalMuyGP):
             raise InputError(f"model must be a LocalMuyGP, not {type(model).__name__}.")
+        if model.family:
+            model.require_plain_values("FastMean")
         data = model.process("FastMean").data
         if not data.transforms.outcome_is_linear:
             raise InputError("Under a nonlinear outcome_transform the mean needs the variance. Use predict.")

@@ -429,7 +429,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         SciPy's options, BoTorch's optimiser runs instead, on the leave-one-out likelihood. It also runs last
         if the input transform has parameters to learn. Otherwise each output gets its own hyperparameters.
         """
-        self.require_plain_values("fit_gpytorch_mll", limits_too=True)
+        self.require_plain_values("fit_gpytorch_mll", trains=True)
         request = FitRequest(optimizer, closure, closure_kwargs, optimizer_kwargs or {})
         transform = getattr(self, "input_transform", torch.nn.Identity())
         learns_features = any(parameter.requires_grad for parameter in transform.parameters())

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from torch_muygps._support.counts import SIZE_NAMES
 from torch_muygps.columns import columns_from_record
-from torch_muygps.core.families.kinds import FAMILIES
 from torch_muygps.core.local.joint import joint
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoice
@@ -36,7 +36,7 @@ _SETTINGS = (
     "trend",
     "family",
 )
-_EVIDENCE = ("sizes", "censored", "censors_limits", "pseudo")
+_EVIDENCE = ("sizes", "censored", "pseudo")
 _COLUMNS = ("columns", "covariate_columns")
 _BUFFERS = (
     "checked_distance",
@@ -46,6 +46,7 @@ _BUFFERS = (
     "output_values",
     "history",
     "effects",
+    "slack",
 )
 _PARTS = (
     "covar_module",
@@ -95,6 +96,7 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
     """The model that ``to_record`` described."""
     record = record if "limits" in record["settings"] or "groups" in record else _from_version_1(record)
     added = {"history": torch.zeros(0), "effects": torch.zeros(0, dtype=torch.int64)}  # Format 2 has none.
+    added["slack"] = torch.zeros(0)
     settings = {"trend": "auto", "family": None} | record["settings"]
     record = record | {"state": added | record["state"], "settings": settings}
     for name in set(_BUFFERS) - record["state"].keys():
@@ -114,8 +116,8 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
         for name in _BUFFERS:
             setattr(model, name, record["state"][name].to(model.get_buffer(name)))
         model.chosen_neighborhood = NeighborhoodChoice.upgraded(model.chosen_neighborhood)
-    for name in _EVIDENCE:  # Earlier files have none, and take values on a limit as exact.
-        setattr(model, name, record["evidence"][name] if "evidence" in record else getattr(kind, name))
+    for name in _EVIDENCE:
+        setattr(model, name, record.get("evidence", {}).get(name))
     model.columns = columns_from_record(record["columns"])
     model.covariate_columns = record["covariate_columns"] and CovariateColumns(**record["covariate_columns"])
     if record["modules"] is not None:
@@ -171,7 +173,7 @@ def _with_default_modules(kind: type[Model], record: dict[str, Any], rows: slice
     data = {name: record[name] for name in ("train_X", "train_Y", "train_Yvar", "covariates", "groups")}
     chosen: dict[str, Any] = {name: None if values is None else values[rows] for name, values in data.items()}
     if (sizes := record.get("evidence", {}).get("sizes")) is not None:
-        chosen[FAMILIES[record["settings"]["family"]].size_name] = sizes[rows]
+        chosen[SIZE_NAMES[record["settings"]["family"]]] = sizes[rows]
     chosen["nn_count"] = record["settings"]["nn_count"] or DEFAULT_COUNT
     return kind(**chosen, **{name: record["settings"][name] for name in _SETTINGS if name != "limits"})
 
@@ -181,7 +183,7 @@ def _has_default_modules(model: LocalModule, record: dict[str, Any]) -> bool:
         return {
             name: (value.shape, value.dtype)
             for name, value in other.state_dict().items()
-            if name not in ("spikes", "per_day", "output_values", "history", "effects", "censors_limits")
+            if name not in ("spikes", "per_day", "output_values", "history", "effects", "slack")
         }
 
     default = _with_default_modules(type(model), record, slice(1))

@@ -6,7 +6,8 @@ import torch
 from gpytorch.likelihoods import BernoulliLikelihood
 from torch import Tensor
 
-from torch_muygps._support.checks import as_tensor, check_choice, describe_rows
+from torch_muygps._support.checks import as_tensor, check_choice, check_finite, describe_rows
+from torch_muygps._support.counts import faults, named_sizes
 from torch_muygps.core.families.kinds import FAMILIES, Family
 from torch_muygps.core.families.quadrature import normal_log_density, tilted_by_a_bound
 from torch_muygps.errors import InputError
@@ -37,7 +38,9 @@ class Evidence(NamedTuple):
 
 def family_named(family: Any, likelihood: Any, **others: Any) -> str | None:
     """The name of the family that these arguments ask for, if any. None of the ``others`` may go with one."""
-    if isinstance(family, BernoulliLikelihood) or (isinstance(likelihood, BernoulliLikelihood) and not family):
+    if isinstance(family, BernoulliLikelihood) or (
+        isinstance(likelihood, BernoulliLikelihood) and not family
+    ):
         family, likelihood = "binomial", None if family is None else likelihood
     if family is None or check_choice(family, "family", ("gaussian", *FAMILIES)) == "gaussian":
         return None
@@ -47,38 +50,28 @@ def family_named(family: Any, likelihood: Any, **others: Any) -> str | None:
     return family
 
 
-def _refuse(name: str, bad: Tensor, cause: str) -> None:
-    if bad.any():
-        raise InputError(f"{name} is {cause} in {describe_rows(bad)}.")
-
-
-def as_sizes(family: Family | None, like: Tensor, exposure: Any, trials: Any) -> Tensor | None:
+def as_sizes(family: str | None, like: Tensor, exposure: Any, trials: Any) -> Tensor | None:
     """Whichever of the two the family takes, checked: ``n x 1`` for ``like``'s rows, or None if not given."""
-    sizes = None
-    for name, value in {"exposure": exposure, "trials": trials}.items():
-        if value is None:
-            continue
-        if family is None or name != family.size_name:
-            takers = " or ".join(repr(own) for own, kind in FAMILIES.items() if kind.size_name == name)
-            raise InputError(f"{name} goes with family={takers}, which this model does not have.")
-        sizes = as_tensor(value, name).detach().to(like.device, torch.float64)
-        if sizes.shape not in ((), (len(like),), (len(like), 1)):
-            raise InputError(f"{name} must be one number or {len(like)}, not of shape {tuple(sizes.shape)}.")
-        sizes = sizes.reshape(-1, 1).expand(len(like), 1).clone()
-        _refuse(name, ~sizes.isfinite(), "NaN or infinite")
-        _refuse(name, sizes <= 0, "zero or negative")
-        _refuse(name, (sizes != sizes.round()) & (name == "trials"), "not a whole number")
+    name, value = named_sizes(family, exposure, trials)
+    if family is None or value is None:
+        return None
+    sizes = as_tensor(value, name).detach().to(like.device, torch.float64)
+    if sizes.shape not in ((), (len(like),), (len(like), 1)):
+        raise InputError(f"{name} must be one number or {len(like)}, not of shape {tuple(sizes.shape)}.")
+    sizes = check_finite(sizes.reshape(-1, 1).expand(len(like), 1).clone(), name)
+    check_values(family, None, sizes, name)
     return sizes
 
 
-def check_values(family: Family, values: Tensor, sizes: Tensor | None, name: str) -> None:
+def check_values(family: str, values: Tensor | None, sizes: Tensor | None, name: str) -> None:
     """Raise unless the family can give these ``n x 1`` values."""
-    if values.shape[1] > 1:
-        raise InputError(f"{name} has {values.shape[1]} columns, but a family takes one. Use a model for each.")
-    _refuse(name, values < 0, "negative")
-    _refuse(name, (values != values.round()) & family.is_discrete, "not a whole number")
-    if family.size_name == "trials":
-        _refuse(name, values > (1 if sizes is None else sizes), "above the number of trials (by default 1)")
+    if values is not None and values.shape[1] > 1:
+        raise InputError(
+            f"{name} has {values.shape[1]} columns, but a family takes one. Use a model for each."
+        )
+    for cause, bad in faults(family, values, sizes, name):
+        if bad.any():
+            raise InputError(f"{cause} in {describe_rows(bad)}, which family={family!r} cannot take.")
 
 
 def as_censored(value: Any, like: Tensor) -> Tensor | None:
@@ -87,6 +80,9 @@ def as_censored(value: Any, like: Tensor) -> Tensor | None:
         return None
     marks = as_tensor(value, "censored").to(like.device)
     if marks.shape not in (like.shape, like.shape[:1]):
-        raise InputError(f"censored must have a mark for each of the {len(like)} rows, not {tuple(marks.shape)}.")
-    _refuse("censored", (marks != 0) & (marks != 1), "neither true nor false")
+        raise InputError(
+            f"censored must have a mark for each of the {len(like)} rows, not {tuple(marks.shape)}."
+        )
+    if (bad := (marks != 0) & (marks != 1)).any():
+        raise InputError(f"censored is neither true nor false in {describe_rows(bad)}.")
     return marks.bool().reshape(len(like), -1).expand_as(like).clone()

@@ -26,11 +26,11 @@ class Family(Learned):
     """A likelihood, by default for counts with a log link. Arguments are float64, ``q x 1`` or ``q x k``.
 
     Attributes:
-        size_name: The argument that gives the sizes.
+        is_bounded: Whether an observation is at most its size.
         is_discrete: Whether the observations are whole numbers.
     """
 
-    size_name = "exposure"
+    is_bounded = False
     is_discrete = True
 
     @abstractmethod
@@ -57,7 +57,9 @@ class Family(Learned):
     def mean_square(self, mean: Tensor, variance: Tensor, size: Tensor) -> Tensor:
         """The mean of ``y**2``, over a normal ``f``."""
 
-    def tilted(self, y: Tensor, size: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def tilted(
+        self, y: Tensor, size: Tensor, mean: Tensor, variance: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Over a normal ``f``: the differentiable log probability of ``y``, and ``f``'s moments given it."""
 
         def joint(f: Tensor, rows: Tensor | slice) -> Tensor:
@@ -112,7 +114,7 @@ class NegativeBinomial(Poisson):
 class Binomial(Family):
     """``y`` successes in ``size`` trials, each with the chance ``Phi(f)``: the probit link."""
 
-    size_name = "trials"
+    is_bounded = True
 
     def log_prob(self, y: Tensor, f: Tensor, size: Tensor) -> Tensor:
         ways = (size + 1).lgamma() - (y + 1).lgamma() - (size - y + 1).lgamma()
@@ -133,7 +135,9 @@ class Binomial(Family):
         unlike = 2 * mean.new_tensor(special.owens_t(*(part.cpu().numpy() for part in parts)))
         return size.square() * self.log_rate(mean, variance).exp() - size * (size - 1) * unlike
 
-    def tilted(self, y: Tensor, size: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def tilted(
+        self, y: Tensor, size: Tensor, mean: Tensor, variance: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         if (size == 1).all():
             return tilted_by_a_bound(torch.zeros_like(y), 1 - 2 * y, mean, variance, blur=1.0)
         return super().tilted(y, size, mean, variance)
@@ -142,13 +146,13 @@ class Binomial(Family):
 class Hurdle(Family):
     """Zero, or a gamma amount of mean ``m = size * exp(f)`` and variance ``dispersion * m**2``.
 
-    The chance of an amount is ``Phi(a + steepness * (f - centre))``. ``centre`` is the logarithm of the data's
-    mean amount per unit of size, and ``a`` gives the ``odds`` of an amount there.
+    The chance of an amount is ``Phi(a + steepness * (f - centre))``. ``centre`` is the logarithm of the
+    data's mean amount per unit of size, and ``a`` gives the ``odds`` of an amount there.
     """
 
     RANGES: ClassVar = {
-        "dispersion": SearchRange(1.0, 1e-4, 1e2, 2.0),
-        "odds": SearchRange(1.0, 1e-6, 1e6, 4.0),
+        "dispersion": SearchRange(0.5, 1e-4, 1e2, 2.0),
+        "odds": SearchRange(100.0, 1e-8, 1e8, 4.0),
         "steepness": SearchRange(1.0, 1e-3, 1e2, 1.5),
     }
     is_discrete = False
@@ -178,9 +182,9 @@ class Hurdle(Family):
         return (y / size).log().where(y > 0, edge), torch.where(y > 0, dispersion, steepness**-2)
 
     def start(self, y: Tensor, size: Tensor) -> Tensor:
-        if not y.any():  # Nothing says how large an amount would be, but one is rare.
-            return ndtri(0.5 / (len(y) + torch.ones_like(self.centre)))
-        return self.centre.copy_((y / size)[y > 0].mean().log()).clone()
+        self.centre.copy_((y / size)[y > 0].mean().log().nan_to_num(0))
+        share = (y.count_nonzero() + 0.5) / (len(y) + 1)
+        return (ndtri(share.double()) - self._probit(y.new_zeros(()))).detach()
 
     def log_rate(self, mean: Tensor, variance: Tensor, power: int = 1) -> Tensor:
         blur = (1 + self.value("steepness").square() * variance).sqrt()

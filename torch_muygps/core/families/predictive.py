@@ -40,10 +40,12 @@ class Mixed(Distribution):
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the variance."""
         mean = self.size * self.family.log_rate(self.mean, self.variance).exp()
-        return mean, (self.family.mean_square(self.mean, self.variance, self.size) - mean.square()).clamp_min(0)
+        return mean, (self.family.mean_square(self.mean, self.variance, self.size) - mean.square()).clamp_min(
+            0
+        )
 
     def _most(self, size: Tensor) -> Tensor:
-        return size if self.family.size_name == "trials" else torch.full_like(size, math.inf)
+        return size if self.family.is_bounded else torch.full_like(size, math.inf)
 
     def _cdf(self, value: Tensor, size: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         is_inside, reach = (value >= 0) & (value < self._most(size)), REACH * variance.sqrt()
@@ -69,7 +71,7 @@ class Mixed(Distribution):
         return _in_chunks(lambda *part: self.family.tilted(*part)[0], *columns).where(is_possible, -math.inf)
 
     def quantile(self, probability: Tensor) -> Tensor:
-        """By geometric bisection between Cantelli's bounds. The answer is above ``low``, and at most ``high``."""
+        """By geometric bisection, between Cantelli's bounds."""
         (mean, variance), is_discrete = self.moments(), self.family.is_discrete
         share = probability.to(mean).expand_as(mean)
         high = (mean + (variance * share / (1 - share)).sqrt()).minimum(self._most(self.size))
@@ -81,7 +83,10 @@ class Mixed(Distribution):
             middle = middle.floor().clamp(low[rows] + 1, high[rows] - 1) if is_discrete else middle
             below = _in_chunks(self._cdf, middle, self.size[rows], self.mean[rows], self.variance[rows])
             is_enough, is_last = below >= share[rows], (middle <= low[rows]) | (middle >= high[rows])
-            low[rows], high[rows] = middle.where(~is_enough | is_last, low[rows]), middle.where(is_enough | is_last, high[rows])
+            low[rows], high[rows] = (
+                middle.where(~is_enough | is_last, low[rows]),
+                middle.where(is_enough | is_last, high[rows]),
+            )
         return high
 
     def crps(self, value: Tensor) -> Tensor:
@@ -116,7 +121,9 @@ class RateLink:
         for step in range(1, _HALVINGS):
             is_low = self.family.log_rate(field, self.noise) <= wanted.detach()
             field = field + (2 * is_low.double() - 1) * _FARTHEST / 2**step
-        slope = (self.family.log_rate(field + 1e-5, self.noise) - self.family.log_rate(field - 1e-5, self.noise)) / 2e-5
+        slope = (
+            self.family.log_rate(field + 1e-5, self.noise) - self.family.log_rate(field - 1e-5, self.noise)
+        ) / 2e-5
         # The second term is zero, and carries the gradient.
         return (field + (wanted - wanted.detach()) / slope).where(slope > 0, math.nan)
 
@@ -134,12 +141,20 @@ def _rate_variance(family: Family, mean: Tensor, latent: Tensor, noise: Tensor) 
 
 
 def family_prediction(
-    family: Family, mean: Tensor, latent: Tensor, variance: Tensor, size: Tensor, shaped: Callable[[Tensor], Tensor]
+    family: Family,
+    mean: Tensor,
+    latent: Tensor,
+    variance: Tensor,
+    size: Tensor,
+    shaped: Callable[[Tensor], Tensor],
 ) -> FamilyPrediction:
-    """From the field's ``q x 1`` moments, without its nugget and with it. Results are ``shaped`` for the user."""
+    """From the field's ``q x 1`` moments, without its nugget and with it. The results are ``shaped``."""
     family, noise = copy.deepcopy(family).requires_grad_(False), (variance - latent).clamp_min(0)
     observed = Mixed(family, mean, variance, size)
-    (expected, spread), unsure = observed.moments(), _in_chunks(partial(_rate_variance, family), mean, latent, noise)
+    (expected, spread), unsure = (
+        observed.moments(),
+        _in_chunks(partial(_rate_variance, family), mean, latent, noise),
+    )
     if (broken := ~(shaped(expected).isfinite() & shaped(spread).isfinite())).any():
         raise NumericalError(
             f"The prediction is too large to hold in {describe_rows(broken)}. Check the covariates there."

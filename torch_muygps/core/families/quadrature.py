@@ -33,13 +33,15 @@ def spaced(low: Tensor, high: Tensor, centre: Tensor, width: Tensor) -> tuple[Te
 def around_the_peak(
     log_integrand: Callable[[Tensor, Tensor | slice], Tensor], *layout: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """``spaced`` nodes, closed in on the peak of a concave function of them and their rows; and its values."""
+    """``spaced``, closed in on the peak of a concave function of the nodes and their rows; and its values."""
     nodes, weights = spaced(*layout)
     values, rows = log_integrand(nodes, slice(None)), torch.arange(len(nodes), device=nodes.device)
     for _ in range(_MOST_ZOOMS):
         own = values[rows]
         matters = (own > own.amax(1, keepdim=True) - REACH**2 / 2).byte()
-        ends = torch.stack([matters.argmax(1) - 1, _NODES - matters.flip(1).argmax(1)], 1).clamp(0, _NODES - 1)
+        ends = torch.stack([matters.argmax(1) - 1, _NODES - matters.flip(1).argmax(1)], 1).clamp(
+            0, _NODES - 1
+        )
         is_coarse = ends.diff()[:, 0] < 2 * _NODES // 3
         if not len(rows := rows[is_coarse]):
             break

@@ -170,7 +170,7 @@ class Caches:
     def pseudo(
         self, data: list[Any], state: list[Tensor], settings: Any, settle: Callable[[], Tensor | None]
     ) -> Tensor | None:
-        """What ``settle`` gives, unless it has run for these tensors of ``data``, ``state`` and ``settings``."""
+        """What ``settle`` gives, unless it has run for the same ``data``, ``state`` and ``settings``."""
         marks, last = [(part, 0 if part is None else version_of(part)) for part in data], self._settled
         if not (
             last is not None

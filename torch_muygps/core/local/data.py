@@ -47,7 +47,7 @@ class TrainingData:
         repeats: If the held rows are pooled, which of the ``unpooled`` ones each stands for.
         columns, covariate_columns: How tables of inputs and of covariates are read.
         given: If the held rows have stand-ins for the observations, the rows as the user gave them.
-        sizes: The exposure or the trials of each of those, ``n x 1``, if a family was given any.
+        family, sizes: The name of any family, and any exposure or trials of those rows, ``n x 1``.
     """
 
     held: Rows
@@ -61,6 +61,7 @@ class TrainingData:
     columns: Columns | None = None
     covariate_columns: CovariateColumns = field(default_factory=CovariateColumns)
     given: Rows | None = None
+    family: str | None = None
     sizes: Tensor | None = None
     is_whole: ClassVar[bool] = True
 
@@ -111,7 +112,9 @@ class TrainingData:
         if limits is None:
             return torch.zeros_like(targets)
         if self.transforms.outcome is None:
-            return (targets == limits.lower.to(targets)).to(targets) - (targets == limits.upper.to(targets)).to(targets)
+            return (targets == limits.lower.to(targets)).to(targets) - (
+                targets == limits.upper.to(targets)
+            ).to(targets)
         features = self.transforms.features(self.inputs, observed=True)
         rounding = 8 * torch.finfo(targets.dtype).eps * (targets.abs() + targets.abs().mean(0))
         lower, upper = limits.in_target_units(self.transforms, features, targets)

@@ -17,6 +17,7 @@ def as_first_released(model: Any) -> dict[str, Tensor]:
         "chosen_neighborhood": chosen.to(model.train_targets.device),
         "local_scale": table.to(model.train_targets),
         "history": model.train_targets.new_zeros(0),
+        "slack": model.train_targets.new_zeros(0),
         "effects": model.train_targets.new_zeros(0, dtype=torch.int64),
         "output_values": model.train_targets.new_zeros(0, 0),
         "spikes": model.train_targets.new_zeros(
@@ -39,9 +40,8 @@ def _count_time_as(model: Any, state_dict: dict[str, Any], prefix: str) -> None:
 def prepare_to_load(model: Any, state_dict: dict[str, Any], prefix: str) -> None:
     """Complete an old state, and give the model the shapes and units that this one needs."""
     _count_time_as(model, state_dict, prefix)
-    data, censors = model.training_data, state_dict.pop(f"{prefix}censors_limits", False)
+    data = model.training_data
     if f"{prefix}checked_distance" in state_dict:
-        model.censors_limits = bool(censors) if model.limits else model.censors_limits
         for name, value in as_first_released(model).items():
             state_dict.setdefault(prefix + name, value)
     if (name := f"{prefix}chosen_neighborhood") in state_dict:
@@ -54,6 +54,6 @@ def prepare_to_load(model: Any, state_dict: dict[str, Any], prefix: str) -> None
     if (name := f"{prefix}spikes") in state_dict:
         state_dict[name] = model._own_spikes(state_dict[name])
         model.spikes = model.spikes.new_zeros(state_dict[name].shape)
-    for name in ("output_values", "history", "effects"):
+    for name in ("output_values", "history", "effects", "slack"):
         if prefix + name in state_dict:
             setattr(model, name, model.get_buffer(name).new_zeros(state_dict[prefix + name].shape))

@@ -17,13 +17,14 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from torch_muygps._support.checks import as_points, as_targets, check_choice, check_count
+from torch_muygps._support.counts import SIZE_NAMES
 from torch_muygps._support.machine import check_conversion, settle_after_fork
 from torch_muygps.columns import Columns
 from torch_muygps.core.common import as_batched_queries, as_noise, refuse_on_fantasy
 from torch_muygps.core.families.evidence import Evidence, as_censored, as_sizes, check_values, family_named
 from torch_muygps.core.families.kinds import FAMILIES
 from torch_muygps.core.geometry import COORDINATES
-from torch_muygps.core.hyperparameters import Hyperparameters
+from torch_muygps.core.hyperparameters import FAMILY_NU, Hyperparameters
 from torch_muygps.core.local import defaults
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import Rows, TrainingData, as_covariates
@@ -51,6 +52,8 @@ from torch_muygps.neighbors import BACKENDS
 from torch_muygps.neighbors.rule import RULES
 from torch_muygps.neighbors.sectors import MOST_AXES
 
+_FOR_PREDICTING = ("checked_distance", "chosen_neighborhood", "local_scale")
+
 
 class LocalModule(GP):
     """The part of ``LocalMuyGP`` that holds its state. That class describes the arguments.
@@ -70,6 +73,7 @@ class LocalModule(GP):
     output_values: Tensor
     history: Tensor
     effects: Tensor
+    slack: Tensor  # How far inside each limit the bound of a row on it lies, 2 x m. Empty if those are exact.
     is_shard = False
     # Old pickles lack these.
     limits: tuple[Any, Any] | None = None
@@ -82,7 +86,6 @@ class LocalModule(GP):
     family: str | None = None
     sizes: Tensor | None = None
     censored: Tensor | None = None
-    censors_limits = False
     pseudo: Tensor | None = None  # Where expectation propagation last settled, and will start again.
 
     def __init__(
@@ -118,7 +121,7 @@ class LocalModule(GP):
         self.caches = Caches()
         others = {"train_Yvar": train_Yvar, "outcome_transform": outcome_transform, "limits": limits}
         self.family = family_named(family, likelihood, **others, censored=censored)
-        likelihood, kind = (None, FAMILIES[self.family]()) if self.family else (likelihood, None)
+        likelihood = None if self.family else likelihood
         self.nn_count, self.neighborhood = nn_count, check_choice(neighborhood, "neighborhood", RULES)
         self.neighbors = check_choice(neighbors, "neighbors", BACKENDS)
         self.engine = check_choice(engine, "engine", ENGINES)
@@ -143,8 +146,10 @@ class LocalModule(GP):
             checked = Limits.of(limits, targets.shape[1], device)
             checked.check(targets, "train_Y")
             self.limits = checked.plain()
-        self.sizes, self.censored = as_sizes(kind, targets, exposure, trials), as_censored(censored, targets)
-        self.censors_limits = censored is not False
+        self.sizes, self.censored = (
+            as_sizes(self.family, targets, exposure, trials),
+            as_censored(censored, targets),
+        )
         check_transforms(input_transform, outcome_transform, coordinates)
         for name, transform in (
             ("input_transform", input_transform),
@@ -155,11 +160,11 @@ class LocalModule(GP):
         transforms = Transforms(input_transform, outcome_transform, dtype)
         targets, noise = transforms.learn(inputs, targets, noise)
         self.train_inputs, self.train_targets, targets = (inputs,), targets.T.squeeze(0), targets.double()
-        if kind is not None:
-            check_values(kind, targets, self.sizes, "train_Y")
-            self.family_module = kind.to(device)
+        if self.family:
+            check_values(self.family, targets, self.sizes, "train_Y")
+            self.family_module = FAMILIES[self.family]().to(device)
             sizes = torch.ones_like(targets) if self.sizes is None else self.sizes
-            targets = kind.start(targets, sizes).expand_as(targets)
+            targets = self.family_module.start(targets, sizes).expand_as(targets)
         self.covariates = self.trend_module = None
         if covariates is not None:
             self.covariate_columns, covariates = CovariateColumns.learn(covariates)
@@ -182,6 +187,8 @@ class LocalModule(GP):
         variance = defaults.target_spread(targets).square().to(dtype)
         if covar_module is None:
             correlation = defaults.default_correlation(sites, anisotropy, coordinates, dtype)
+            if self.family:
+                correlation.nu = FAMILY_NU
             covar_module = defaults.scaled(correlation, variance)
         self.covar_module, self.anisotropy_is_automatic = covar_module, is_automatic
         self.mean_module = defaults.default_mean(targets) if mean_module is None else mean_module
@@ -194,6 +201,8 @@ class LocalModule(GP):
         for name, value in as_first_released(self).items():
             self.register_buffer(name, value)
         self.chosen_neighborhood = NeighborhoodChoice.buffer()
+        if limits is not None and censored is not False:
+            self.slack = inputs.new_zeros(2, self.num_outputs)
         self.register_buffer("checked_distance", torch.tensor(math.inf))
         self.to(device, dtype)
         if likelihood is None:
@@ -266,36 +275,44 @@ class LocalModule(GP):
             self.group_labels,
             columns=self.columns,
             covariate_columns=self.covariate_columns or CovariateColumns(),
+            family=self.family,
             sizes=self.sizes,
         )
 
     @torch.no_grad()
     def evidence(self) -> Evidence | None:
         """What the rows say of the field, unless all of them are plain values."""
-        if not (self.family or self.censored is not None or (self.censors_limits and self.limits)):
+        if not (self.family or self.censored is not None or len(self.slack)):
             return None
         data = self.training_data
         values = data.held.targets.detach().double()
         if self.family:
-            return Evidence(self.family_module, values, torch.ones_like(values) if self.sizes is None else self.sizes)
-        sides = data.sides().double() * self.censors_limits
+            return Evidence(
+                self.family_module, values, torch.ones_like(values) if self.sizes is None else self.sizes
+            )
+        sides = data.sides().double() if len(self.slack) else torch.zeros_like(values)
+        if len(self.slack):
+            values = values + sides * self.slack[0].where(sides > 0, self.slack[1])
         if self.censored is not None:
             rises = data.transforms.rises(data.inputs, data.held.targets)
             sides = (2 * rises.double() - 1).where(self.censored, sides)
         return Evidence(None, values, sides) if sides.any() else None
 
-    def require_plain_values(self, action: str, limits_too: bool = False) -> None:
-        """Refuse an ``action`` that takes the targets for normal values. It may end the censoring at limits."""
+    def require_plain_values(self, action: str, trains: bool = False) -> None:
+        """Refuse an ``action`` that takes the targets for normal values.
+
+        Of values on a limit it only warns. If it ``trains``, the model takes them as exact from now on.
+        """
         if self.family or self.censored is not None:
             what = f"family={self.family!r}" if self.family else "censored rows"
             raise InputError(
                 f"{action} takes the targets for normal values, so it cannot go with {what}. "
                 "Use fit(model), predict, simulate and cross_validate."
             )
-        if limits_too and self.evidence() is not None:
-            message = f"{action} takes values that lie on a limit as exact. Pass censored=False to say so."
-            warn(message, AccuracyWarning, stacklevel=3)
-        self.censors_limits &= not limits_too
+        if self.evidence() is not None:
+            message = f"{action} takes values on a limit as exact, which understates the chance of one."
+            warn(f"{message} fit(LocalMuyGP(...)) takes them as censored.", AccuracyWarning, stacklevel=3)
+            self.slack = self.slack.new_zeros(0) if trains else self.slack
 
     def batched_queries(self, value: Any, name: str, observed: bool = False) -> Tensor:
         """A user's points, checked, as ``... x q x d``. A transform may widen any but ``observed`` ones."""
@@ -343,7 +360,7 @@ class LocalModule(GP):
             data = replace(data, held=data.held._replace(targets=targets))
         elif pooled and (pseudo := self._settled(data)) is not None:
             data = data.standing_in(pseudo)
-        if pooled and choice.pools and not self.family:
+        if pooled and choice.pools:
             learns_noise = any(p.requires_grad for p in self.likelihood.parameters()) or bool(
                 hyper.nugget().any()
             )
@@ -358,7 +375,7 @@ class LocalModule(GP):
 
     def _settled(self, data: TrainingData) -> Tensor | None:
         """Any pseudo-values, under the present data and hyperparameters."""
-        if not (self.family or self.censored is not None or (self.censors_limits and self.limits)):
+        if not (self.family or self.censored is not None or len(self.slack)):
             return None
 
         def settle() -> Tensor | None:
@@ -367,9 +384,19 @@ class LocalModule(GP):
             return self.pseudo
 
         noise = None if data.held.noise is None else self.likelihood.noise_covar.noise
-        rows = [data.inputs, self.train_targets, self.covariates, noise, self.groups, self.sizes, self.censored]
-        settings = self.limits, self.censors_limits, int(self.choice.given)
-        return self.caches.pseudo(rows, [*self.parameters(), *self.buffers()], settings, settle)
+        rows = [
+            data.inputs,
+            self.train_targets,
+            self.covariates,
+            noise,
+            self.groups,
+            self.sizes,
+            self.censored,
+        ]
+        state = [part for name, part in self.named_buffers() if name not in _FOR_PREDICTING]
+        return self.caches.pseudo(
+            rows, [*self.parameters(), *state], (self.limits, int(self.choice.given)), settle
+        )
 
     @contextmanager
     def _richest_metric(self) -> Iterator[None]:
@@ -437,6 +464,7 @@ class LocalModule(GP):
         )
         with self._richest_metric() if is_richer else nullcontext():
             self.process(pooled=False).set_hyperparameters(values)
+        self.slack.zero_()
 
     def set_train_data(
         self,
@@ -466,11 +494,11 @@ class LocalModule(GP):
         """
         data = self.process("set_train_data", pooled=False).data
         new, labels = checked_replacement(data, inputs, targets, strict, train_Yvar, covariates, groups)
-        family, values = self.hyper.family, new.targets.to(data.device)
-        family_named(self.family, None, censored=censored)
+        family, values = self.family, new.targets.to(data.device)
+        family_named(family, None, censored=censored)
         sizes, marks = as_sizes(family, values, exposure, trials), as_censored(censored, values)
         sizes, marks = self.sizes if sizes is None else sizes, self.censored if censored is None else marks
-        for name, kept in ((family and family.size_name, sizes), ("censored", marks)):
+        for name, kept in ((SIZE_NAMES.get(family or ""), sizes), ("censored", marks)):
             if kept is not None and len(kept) != len(values):
                 raise InputError(f"{name} is needed too, because the number of rows changes.")
         if family is not None:
@@ -547,8 +575,6 @@ class LocalModule(GP):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.columns is not None and set(self.columns.per_day) - {1}:
             destination[f"{prefix}per_day"] = torch.tensor(self.columns.per_day)
-        if self.limits and self.censors_limits:
-            destination[f"{prefix}censors_limits"] = torch.tensor(True)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         prepare_to_load(self, state_dict, prefix)

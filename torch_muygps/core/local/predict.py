@@ -286,11 +286,12 @@ def as_prediction(
     ``unshared`` is the terms' ``query_noise``, which ``latent`` still includes. ``size`` is a family's.
     """
     transforms, limits, standard = process.data.transforms, process.data.limits, process.standard_error()
+    dtype = torch.promote_types(dtype, transforms.dtype)
     variance = process.hyper.predictive_variance(latent, noise, factor=factor)
     latent = (latent - unshared * process.hyper.scale()).clamp_min_(0).mul_(1 if factor is None else factor)
     if (family := process.hyper.family) is not None:
-        shape, dtype = (-1,) if process.data.flat_targets else (-1, 1), torch.promote_types(dtype, transforms.dtype)
-        moments = mean, *(part.clamp_min(PIVOT_FLOOR) for part in (latent, variance))
+        shape = (-1,) if process.data.flat_targets else (-1, 1)
+        moments = mean, latent.clamp_min(PIVOT_FLOOR), variance.clamp_min(PIVOT_FLOOR)
         size = torch.ones_like(mean) if size is None else size
         return family_prediction(family, *moments, size, lambda column: column.reshape(shape).to(dtype))
     if transforms.outcome is not None and transforms.outcome_is_linear:
@@ -306,7 +307,7 @@ def as_prediction(
     if limits is not None or not transforms.outcome_is_linear:
         ends = limits or Limits.of((None, None), process.data.outputs, mean.device)
         (mean, variance), latent = observed.moments(*ends), noise_free.moments(*ends)[1]
-    columns = [column.to(torch.promote_types(dtype, transforms.dtype)) for column in (mean, variance, latent)]
+    columns = [column.to(dtype) for column in (mean, variance, latent)]
     broken = ~(torch.isfinite(columns[0]) & torch.isfinite(columns[1]))
     if broken.any():
         raise NumericalError(

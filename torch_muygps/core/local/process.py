@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torch_muygps._support.counts import SIZE_NAMES
 from torch_muygps.core.effects.record import Effects
 from torch_muygps.core.families.evidence import as_sizes
 from torch_muygps.core.geometry import (
@@ -233,11 +234,11 @@ class LocalProcess:
         self, X: Tensor, noise: Any, needed: bool, exposure: Any = None, trials: Any = None
     ) -> Tensor | None:
         """A family's checked sizes at ``q x d`` queries, ``q x 1``, or None. It takes no known ``noise``."""
-        family, sizes = self.hyper.family, as_sizes(self.hyper.family, X, exposure, trials)
+        family, sizes = self.data.family, as_sizes(self.data.family, X, exposure, trials)
         if family is not None and noise is not None:
             raise InputError("A known noise cannot go with a family, which says how the values arise.")
         if family is not None and needed and sizes is None and self.data.sizes is not None:
-            name = family.size_name
+            name = SIZE_NAMES[family]
             raise InputError(f"{name} is missing: this model needs it at X. For a map, give {name}=1.")
         return sizes
 

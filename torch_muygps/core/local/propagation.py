@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_muygps.core.families.evidence import Evidence
 from torch_muygps.core.geometry import MetricIndex
+from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.process import LocalProcess, Observations
 from torch_muygps.errors import ConvergenceWarning, NumericalError, warn
 from torch_muygps.kriging.problem import PIVOT_FLOOR
@@ -28,6 +29,7 @@ class Propagation:
     """The ``pseudo``-values of a process's ``evidence`` and their noise variances, ``2 x n x m``.
 
     The process holds the rows as they were given. ``start`` may have the pseudo-values of an earlier run.
+    ``cavities`` has the means and variances of the last sweep, and ``blocks`` the rows that it updates.
     """
 
     def __init__(self, process: LocalProcess, evidence: Evidence, start: Tensor | None = None) -> None:
@@ -38,21 +40,30 @@ class Propagation:
             self.pseudo = torch.stack(family.guess(values, details))
         if start is not None and start.shape == self.pseudo.shape:
             self.pseudo = start.to(values).where((details != 0) & (start[1].to(values) > 0), self.pseudo)
+        self.cavities = torch.ones_like(self.pseudo)
         rows = details.any(1).nonzero()[:, 0]
         rows = rows[np.random.default_rng(0).permutation(len(rows))]
         parts = rows.tensor_split(max(_BLOCKS, len(rows) // _LARGEST_BLOCK))
-        self._blocks = [part.sort().values for part in parts if len(part)]
+        self.blocks = [part.sort().values for part in parts if len(part)]
         self._searched: tuple[MetricIndex, list[Tensor]] | None = None
 
     def gaussian(self) -> LocalProcess:
         """The process of the present pseudo-values."""
         return replace(self.process, data=self.process.data.standing_in(self.pseudo.clone()))
 
+    def on(self, rows: Tensor) -> "Propagation":
+        """A new one, as if there were only these rows."""
+        data = replace(self.process.data, held=self.process.data.rows(rows))
+        return Propagation(replace(self.process, data=data, caches=Caches()), self.evidence.at(rows))
+
     def _neighbors(self) -> list[Tensor]:
-        """Those of each block. Their count is the user's or the default, whatever a fit chose to predict by."""
+        """Those of each block. Their count is the user's or the default, whatever a fit has chosen."""
         index, rule = self.process.index(), NeighborhoodRule(int(self.process.choice.given))
         if self._searched is None or self._searched[0] is not index:
-            self._searched = index, [rule.select(index, index.sites[own], own)[1].int() for own in self._blocks]
+            self._searched = (
+                index,
+                [rule.select(index, index.sites[own], own)[1].int() for own in self.blocks],
+            )
         return self._searched[1]
 
     @torch.no_grad()
@@ -65,14 +76,16 @@ class Propagation:
         points, prior, unsure = (None if part[0] is None else torch.cat(part) for part in parts)
         assert points is not None and prior is not None
         known = torch.zeros_like(noise) if known is None else known.double().expand_as(noise)
-        seen = Observations(points, points, points, prior, None, None, values - prior, noise + known, None, None)
+        seen = Observations(
+            points, points, points, prior, None, None, values - prior, noise + known, None, None
+        )
         solver, total = process.training_solver(), 0.0
-        for rows, neighbors in zip(self._blocks, self._neighbors(), strict=True):
+        for rows, neighbors in zip(self.blocks, self._neighbors(), strict=True):
             kriged = process.krige(process.fields(seen), points[rows], neighbors.long(), solver, own=rows)
             fixed = known[rows] + (0 if unsure is None else unsure[rows])
             mean = kriged.mean + prior[rows]
             variance = process.hyper.predictive_variance(kriged.variance, fixed, PIVOT_FLOOR)
-            own = self.evidence.at(rows)
+            own, self.cavities[:, rows] = self.evidence.at(rows), torch.stack([mean, variance])
             _, wanted, spread = own.tilted(mean, variance)
             # Precisions as shares of the cavity's, and the pulls that they exert on its mean.
             old, new = variance / noise[rows], (variance / spread - 1).clamp_min(_WEAKEST)
@@ -81,7 +94,10 @@ class Propagation:
             is_free = own.details != 0
             total += (change + (new.log1p() - old.log1p()).square() / 2)[is_free].sum().item()
             new, pull = old.lerp(new, step), old_pull.lerp(pull, step)
-            values[rows], noise[rows] = (mean + pull / new).where(is_free, own.values), (variance / new).where(is_free, 0)
+            values[rows], noise[rows] = (
+                (mean + pull / new).where(is_free, own.values),
+                (variance / new).where(is_free, 0),
+            )
             seen.residuals[rows], seen.noise[rows] = values[rows] - prior[rows], noise[rows] + known[rows]  # type: ignore[index]
         if not np.isfinite(total):
             raise NumericalError(
@@ -101,7 +117,7 @@ class Propagation:
             step = max(0.7 * step, 0.2) if change > before else step
         warn(
             f"Expectation propagation has not converged: the rows still move by {change:.2g} standard "
-            "deviations in a sweep, and predictions may be off by as much. Fit the model, or raise its nugget.",
+            "deviations in a sweep, so predictions may be off. Fit the model, or raise its nugget.",
             ConvergenceWarning,
             stacklevel=5,
         )

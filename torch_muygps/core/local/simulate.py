@@ -203,7 +203,10 @@ class Simulation:
             for rows in chunks_of(X, step, is_patched):
                 given = self.condition(
                     X[rows],
-                    *(None if part is None else part[rows] for part in (covariates, known, keys, codes, size)),
+                    *(
+                        None if part is None else part[rows]
+                        for part in (covariates, known, keys, codes, size)
+                    ),
                 )
                 for block in self.blocks():
                     yield rows, given, block

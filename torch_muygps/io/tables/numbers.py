@@ -19,6 +19,7 @@ from torch_muygps.io.tables.table import Column, Formatted, Table, as_text
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = "'\u2019 \u00a0\u202f\u2009"
 _DETECTION_LIMIT = r"[<>≤≥]=?\s*-?[.,]?\d.*|<\s*\w+|bdl|lod|loq"
+_UPPER_BOUND = r"^[<≤]=?\s*(-?[.,]?\d)"
 
 
 def _plain(mark: str) -> str:
@@ -73,7 +74,12 @@ class _Cells:
         return int(self.rows[first]), quoted(self.text[first].as_py())
 
 
-def _split(column: Column, missing_words: Sequence[str]) -> _Cells:
+def is_upper_bound(column: Column) -> np.ndarray:
+    """Which cells are written as in ``<0.5``."""
+    return pc.match_substring_regex(_tidy(as_text(column)), _UPPER_BOUND).to_numpy()
+
+
+def _split(column: Column, missing_words: Sequence[str], has_bounds: bool) -> _Cells:
     values = np.full(len(column), np.nan)
     if isinstance(column, list):
         column = [cell.value if isinstance(cell, Formatted) else cell for cell in column]
@@ -85,6 +91,7 @@ def _split(column: Column, missing_words: Sequence[str]) -> _Cells:
     text = _tidy(as_text(column))
     present = pc.invert(pc.is_in(text, pa.array(missing_words, pa.large_string())))
     text = text.filter(present)
+    text = pc.replace_substring_regex(text, _UPPER_BOUND, r"\1") if has_bounds else text
     readable = {mark: _matches(text, f"{_plain(mark)}|{_grouped(mark)}") for mark in _OTHER_MARK}
     return _Cells(values, np.flatnonzero(present.to_numpy()), text, readable)
 
@@ -102,7 +109,10 @@ def _refuse_cells(table: Table, index: int, rows: np.ndarray, cause: str, advice
 def _refuse_unreadable(table: Table, index: int, cells: _Cells) -> None:
     rows = cells.rows[cells.unreadable]
     limits = _matches(cells.text.filter(cells.unreadable), _DETECTION_LIMIT)
-    advice = "Leaving it out would bias the map. Replace it with an estimate, such as half of a lower limit."
+    advice = (
+        "Leaving it out would bias the map. --censored reads a target such as <0.5 as a value below 0.5. "
+        "Replace any other with an estimate."
+    )
     _refuse_cells(table, index, rows[limits], "is a detection limit, not a value", advice)
     _refuse_cells(table, index, rows, "is not a number")
 
@@ -163,6 +173,7 @@ def read_numbers(
     missing: Sequence[str],
     decimal: str | None,
     inputs: Mapping[int, str | None] | None = None,
+    bounded: int | None = None,
 ) -> list[np.ndarray]:
     """Return the columns at ``indices`` as float64, with NaN for what is missing.
 
@@ -172,6 +183,7 @@ def read_numbers(
         missing: Further spellings of a missing value, as numbers or as words.
         decimal: ``"."`` or ``","``, or None to work it out.
         inputs: The positions that may hold coordinates, each with "longitude" or "latitude" if that is known.
+        bounded: The position of a column in which ``<0.5`` is read as 0.5.
     """
     words, sentinels = list(MISSING_WORDS), []
     for word in missing:
@@ -180,7 +192,7 @@ def read_numbers(
             sentinels.append(float(words[-1].replace(",", ".")))
             if np.isfinite(sentinels[-1]):
                 words.pop()
-    columns = {index: _split(table.columns[index], words) for index in indices}
+    columns = {index: _split(table.columns[index], words, index == bounded) for index in indices}
     inputs = inputs or {}
     _settle_angles(table, columns, inputs)
     for index, cells in columns.items():
@@ -195,7 +207,8 @@ def read_numbers(
         cells.values[cells.rows] = _parse(cells.text, mark)
         if table.style and mark == "," and pc.any(pc.match_substring(cells.text, ",")).as_py():
             table.style.decimal = ","
-        table.numbers[index] = cells.values
+        if index != bounded:  # As plain numbers, the output would lose its bounds.
+            table.numbers[index] = cells.values
         result[index] = np.where(is_sentinel(cells.values, sentinels), np.nan, cells.values)
         _refuse_cells(table, index, np.flatnonzero(np.isinf(result[index])), "is not a finite number")
         warn_of_sentinels(partial(table.describe_cell, column=index), result[index], is_input=index in inputs)

@@ -26,10 +26,11 @@ from torch_muygps.kriging.solver import warn_of_jitter
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.batches import FEW_ROWS, farthest_distance
 from torch_muygps.training.local.acquisition import ACQUISITIONS
+from torch_muygps.training.local.censoring import calibrate_limits, completed_targets
 from torch_muygps.training.local.check import as_predicted, check_fit, coverage_of
 from torch_muygps.training.local.history import HistoryFit
 from torch_muygps.training.local.information import ranges_of
-from torch_muygps.training.local.latent import completed_targets, fit_family
+from torch_muygps.training.local.latent import fit_family
 from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.methods import METHODS, PAPER_METHODS, MethodOptions, by_default
 from torch_muygps.training.local.objective import Solution
@@ -73,6 +74,9 @@ def fit_local(
     separate_outputs: bool | None = None,
 ) -> FitReport:
     """Train a ``LocalMuyGP`` by predicting a batch of its own points. The cost hardly grows with ``n``.
+
+    A model with a family maximises its marginal likelihood by expectation propagation, and takes no
+    ``method``, ``loss`` or ``preset``. With censored rows that comes first, and then the fit described here.
 
     Args:
         model: The model. It is changed in place, and left as it was if the fit fails or is interrupted.
@@ -151,9 +155,10 @@ def fit_local(
         held = None if stationary else HeldMetric()
         process = replace(process, rule=process.choice.rule(), pool=RowPool(reserve), held_metric=held)
         names = trained_names(process.hyper, wanted)
+        if isinstance(model, LocalModule):
+            model.slack.zero_()
         if isinstance(model, LocalModule) and (evidence := model.evidence()) is not None:
-            as_given = model.process(pooled=False)
-            as_given = replace(as_given, rule=process.rule, held_metric=HeldMetric())
+            as_given = replace(model.process(pooled=False), rule=process.rule, held_metric=HeldMetric())
             task = FitTask(as_given, names, LOSSES[loss], size, random, True, bar, design, not stationary)
             if model.family:
                 return fit_family(model, task, evidence, method, levels, seed)
@@ -168,7 +173,9 @@ def fit_local(
         if separate_outputs is None and not stationary and (cost := cost_of_sharing(task)):
             warn(cost, AccuracyWarning, stacklevel=3)
         if isinstance(model, LocalModule) and evidence is not None:
-            model.spikes = model._own_spikes(model.spikes)
+            model.spikes = model._own_spikes(model.spikes)  # A draw is no outlier.
+            if not stationary:
+                calibrate_limits(model)
             model.process()  # It settles the pseudo-values.
     del task, options
     release_memory(count)

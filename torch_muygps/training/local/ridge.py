@@ -30,7 +30,9 @@ class Ridge(NamedTuple):
     deviance: float
 
 
-def ridge(design: Tensor, values: Tensor, groups: Tensor, variances: Tensor, known: Tensor | None = None) -> Ridge:
+def ridge(
+    design: Tensor, values: Tensor, groups: Tensor, variances: Tensor, known: Tensor | None = None
+) -> Ridge:
     """Regress ``n`` values with independent errors of one variance on an ``n x p`` design.
 
     ``groups`` has each weight's number, and ``variances`` its typical prior variance. Each group's is moved
