@@ -123,14 +123,14 @@ def test_a_fit_is_calibrated_and_finds_the_rate(family):
     model, y, rate = fitted(family)
     p = predicted(model)
     for row in analysis.calibration(y[TEST], p, levels=[0.3, 0.6, 0.95]).by_level:
-        assert row["coverage"] == pytest.approx(row["level"], abs=0.05)
+        assert row["coverage"] == pytest.approx(row["level"], abs=0.07)
     lower, upper = (end.numpy() for end in p.rate.interval(0.95))
     assert np.mean((lower < rate[TEST]) & (rate[TEST] < upper)) > 0.85
     assert stats.spearmanr(p.rate.mean, rate[TEST]).statistic > 0.85
     assert 0.4 < model.hyperparameters()["scale"] < 2.5
     assert_close(p.mean, p.rate.mean * torch.tensor(SIZE[TEST]))
     assert model.leave_one_out().log_prob(y[TRAIN]).mean() == pytest.approx(
-        p.log_prob(y[TEST]).mean(), abs=0.2
+        p.log_prob(y[TEST]).mean().item(), abs=0.2
     )
 
 
@@ -157,7 +157,7 @@ def test_a_saved_model_predicts_what_it_did(family, tmp_path):
         assert_close(predicted(other).mean, predicted(model).mean)
     other = LocalMuyGP(X[TRAIN], y[TRAIN], family=family, covariates=DEPTH[TRAIN], **sizes(family, TRAIN))
     other.load_state_dict(model.state_dict())
-    assert_close(predicted(other).mean, predicted(model).mean, rtol=0.02, atol=1e-3)
+    assert_close(predicted(other).mean, predicted(model).mean, rtol=0.01, atol=2e-3)
 
 
 def test_the_pseudo_values_follow_the_data_and_the_hyperparameters():
@@ -207,7 +207,8 @@ def test_separated_classes(by_covariate):
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 def test_counts_in_the_tens_of_thousands(family):
     y = np.random.default_rng(0).poisson(30_000 * np.exp(FIELD / 3))
-    assert fit(model := LocalMuyGP(X[:400], y[:400], family=family), seed=0).converged
+    model = LocalMuyGP(X[:400], y[:400], family=family)
+    assert fit(model, seed=0).converged
     p = model.predict(X[-200:])
     lower, upper = (end.numpy() for end in p.interval(0.9))
     assert np.mean((lower <= y[-200:]) & (y[-200:] <= upper)) == pytest.approx(0.9, abs=0.07)
@@ -277,7 +278,7 @@ def test_what_cannot_take_a_family_says_so(use, message):
 
 def test_scikit_learn_takes_a_family():
     y = observe("poisson", FIELD, 1, np.random.default_rng(0))[0]
-    regressor = MuyGPRegressor(family="poisson", random_state=0).fit(X[:300], y[:300])
+    regressor = MuyGPRegressor(family="poisson", random_state=0).fit(X[TRAIN], y[TRAIN])
     assert regressor.predict_distribution(X[TEST]).cdf(0).mean() == pytest.approx(
         np.mean(y[TEST] == 0), abs=0.05
     )

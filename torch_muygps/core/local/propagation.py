@@ -20,7 +20,7 @@ from torch_muygps.kriging.problem import PIVOT_FLOOR
 from torch_muygps.neighbors.rule import NeighborhoodRule
 
 _BLOCKS, _LARGEST_BLOCK = 6, 2**13  # Rows that change at once overshoot, if they are neighbours.
-_TOLERANCE = 0.01  # On the root mean square change of the rows' posteriors, in standard deviations.
+_TOLERANCE = 0.002  # On the root mean square change of the rows' posteriors, in standard deviations.
 _MOST_SWEEPS = 60
 _WEAKEST = 1e-6  # A pseudo-value's precision, as a share of its cavity's.
 
