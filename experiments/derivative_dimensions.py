@@ -16,7 +16,7 @@ from torch_muygps import DerivativeGP, fit
 
 FIRST_SEED = 10  # Lower ones were used in development.
 SAMPLES = {150: 8, 500: 2, 1500: 2, 10_000: 1}
-METHOD_CASES = {"Friedman": (1000, 2500, 5000), "Peak, 6-D": (2500,), "Arm": (150, 1500)}
+METHOD_CASES = {"Friedman": (1000, 2500, 5000), "Peak, 6-D": (2500,), "Arm": (150, 1500, 10_000)}
 # It varies on a short scale along every axis.
 PEAK = Function(lambda x: 1 / (1 + (x - 0.2).square().sum(1)) + 0.1 * x[:, 0] * x[:, 1], (-1,) * 6, (1,) * 6)
 KNOWN = FUNCTIONS | {"Peak, 6-D": PEAK}

@@ -148,7 +148,7 @@ def test_a_huge_grid_is_refused_at_the_door(dim, grid_size):
 
 @pytest.mark.parametrize(
     ("count", "dim", "method"),
-    [(100, 2, "exact"), (3000, 2, "dski"), (3000, 6, "exact"), (20_000, 6, "dskip")],
+    [(100, 2, "exact"), (3000, 2, "dski"), (20_000, 5, "dskip"), (20_000, 6, "exact"), (60_000, 6, "dskip")],
 )
 def test_auto_chooses_by_size_and_dimension(count, dim, method):
     assert DerivativeGP(*wave(count, dim)).method == method

@@ -6,7 +6,9 @@ METHODS = ("auto", "exact", "dski", "dskip")
 ALWAYS_DENSE = 6000  # Predictions from up to this many observations are by Cholesky, whatever CG would cost.
 GRID_DIMENSIONS = 3
 _EXACT_OBSERVATIONS = 2000
-_EXACT_POINTS = 10_000  # In many dimensions an exact product is no slower than D-SKIP's up to here.
+# D-SKIP has overtaken the exact method in up to five dimensions. In more, it was still slower at 10,000
+# points, and its lead beyond the second count is extrapolated from the cost of the products.
+_FEW_DIMENSIONS, _EXACT_POINTS = 5, (10_000, 50_000)
 
 
 def choose_method(kernel: str, count: int, dim: int, observations: int) -> str:
@@ -15,7 +17,7 @@ def choose_method(kernel: str, count: int, dim: int, observations: int) -> str:
         return "exact"
     if dim <= GRID_DIMENSIONS:
         return "dski"
-    return "exact" if kernel == "spline" or count <= _EXACT_POINTS else "dskip"
+    return "exact" if kernel == "spline" or count <= _EXACT_POINTS[dim > _FEW_DIMENSIONS] else "dskip"
 
 
 @dataclass(frozen=True)
