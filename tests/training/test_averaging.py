@@ -59,11 +59,11 @@ def test_twenty_rows_give_honest_intervals():
     assert np.mean(covered) > 0.92 and min(covered) > 0.75
 
 
-def test_the_order_of_the_rows_hardly_matters():
+def test_the_order_of_few_rows_does_not_matter():
     X, y, Z, _ = survey(80, 1)
     one, other = predicted(X, y, Z), predicted(X[::-1], y[::-1], Z)
-    assert ((one.mean - other.mean).abs() / one.stddev).max() < 0.4
-    assert (one.stddev / other.stddev).log().abs().max() < np.log(1.25)
+    assert ((one.mean - other.mean).abs() / one.stddev).max() < 0.02
+    assert (one.stddev / other.stddev).log().abs().max() < 0.02
 
 
 def test_crowded_exact_points_do_not_spoil_the_rest():

@@ -80,7 +80,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         groups: ``n`` labels: the track, station, hole or instrument behind each row. The rows of a group
             share an offset, whose variance is learned.
         neighborhood: ``"nearest"``; ``"sectors"`` to take neighbours from all sides; or ``"patches"`` to
-            blend patches of ``4 * nn_count`` rows, for a map without seams. Those two take up to three
+            blend patches of ``3 * nn_count`` rows, for a map without seams. Those two take up to three
             inputs. ``"auto"`` is the nearest, until a default ``fit`` that may choose the count picks one.
         trend: ``"auto"`` lets the default fit learn curved effects and interactions of the covariates, and
             shrink what the data do not support. ``"linear"`` keeps plain slopes.

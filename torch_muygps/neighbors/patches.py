@@ -17,12 +17,13 @@ from torch import Tensor
 
 from torch_muygps.compiled.threads import thread_count
 from torch_muygps.neighbors.base import NeighborIndex
+from torch_muygps.neighbors.sectors import SECTORS, Sectors
 
-THINNING = 16
+THINNING = 32
 """A patch's far rows come from one row in so many."""
 
 _OVERLAP = 1.1  # A ball's radius over the distance from its cube's centre to a corner.
-_INSIDE, _PROBES = 0.5, 1 / 3  # The shares of a patch's rows that its ball may hold, and that come from afar.
+_INSIDE, _PROBES = 0.5, 0.2  # The shares of a patch's rows that its ball may hold, and that come from afar.
 _PROBED = (1.0, 8.0)  # In radii of the ball.
 _MOST_LEVELS = 40  # Rows at one site never part.
 _MOST_QUERIES = 1024  # A patch with more is solved in pieces, which threads can share.
@@ -86,7 +87,7 @@ def compact_order(points: Tensor) -> Tensor:
     return torch.from_numpy(tree.indices).to(points.device)
 
 
-def cover(space: Space, sites: Tensor, size: int) -> Cover:
+def cover(space: Space, sites: Tensor, size: int, on_sphere: bool = False) -> Cover:
     """Patches of ``size`` rows for one or more ``q x d`` sites."""
     corners, count = (
         space.locate(torch.cartesian_prod(*space.box.T).view(-1, sites.shape[1])),
@@ -117,7 +118,8 @@ def cover(space: Space, sites: Tensor, size: int) -> Cover:
     shares = weights / weights.new_zeros(len(points)).index_add(0, queries, weights)[queries]
     step = max(1, _ROWS_PER_CHUNK // size)
     chunks = zip(centres.split(step), radii.split(step), strict=True)
-    rows = torch.cat([_rows(space, *chunk, min(size, count)) for chunk in chunks])
+    origin = space.locate(sites.new_zeros(1, sites.shape[1]))[0] if on_sphere else None
+    rows = torch.cat([_rows(space, *chunk, min(size, count), origin) for chunk in chunks])
     return Cover(rows[patches], torch.nn.functional.pad(sizes.cumsum(0), (1, 0)), queries, shares)
 
 
@@ -142,23 +144,24 @@ def _leaves(
     return torch.cat(leaves), torch.cat(radii)
 
 
-def _rows(space: Space, centres: Tensor, radii: Tensor, size: int) -> Tensor:
-    """Each ball's ``size`` rows: the nearest, and those nearest to probes at many distances on all sides.
+def _rows(space: Space, centres: Tensor, radii: Tensor, size: int, origin: Tensor | None) -> Tensor:
+    """Each ball's ``size`` rows: the nearest, a few from each sector, and those nearest to far probes.
 
-    In a gap the probes find the whole rim, and among data the broad pattern. They look in thinned data,
-    since the very edge of a cloud or a swath is seldom typical.
+    In a gap the sectors find the whole rim. The probes find the broad pattern. They look in thinned data,
+    since the very edge of a cloud or a swath is seldom typical. ``origin`` is the sphere's centre, if any.
     """
     (count, dim), probes = centres.shape, int(_PROBES * size)
     even = Halton(dim + 1, scramble=False).random(probes + 2)[2:]
     directions = ndtri(even[:, 1:])
     lengths = _PROBED[0] * (_PROBED[1] / _PROBED[0]) ** even[:, :1]
     offsets = centres.new_tensor(directions * lengths / np.linalg.norm(directions, axis=1, keepdims=True))
-    nearest = space.index.query(centres, size)[1]
+    quota = (size - probes - int(_INSIDE * size)) // SECTORS  # Leaves room for all the rows in the ball.
+    near = space.index.query(centres, size - probes, None, Sectors(quota, origin) if quota else None)[1]
     pool, thinned = space.thinned
     targets = (centres[:, None] + radii[:, None, None] * offsets).flatten(0, 1)
     far = pool[thinned.query(targets, 1)[1].view(count, -1)]
     # Where a probe finds a row that is taken, the next nearest takes its place.
-    wanted = torch.cat([nearest[:, : size - probes], far, nearest[:, size - probes :]], 1)
+    wanted = torch.cat([near, far, space.index.query(centres, size)[1]], 1)
     ranked, order = wanted.sort(dim=1, stable=True)
     is_repeat = torch.zeros_like(wanted, dtype=torch.bool).scatter_(
         1, order[:, 1:], ranked[:, 1:] == ranked[:, :-1]

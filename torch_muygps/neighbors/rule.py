@@ -10,7 +10,7 @@ from torch_muygps.neighbors.sectors import SECTORS, Sectors, choose_by_sector
 
 RULES = ("auto", "nearest", "sectors", "patches")
 
-_ROWS_PER_NEIGHBOR = 4  # So that a query anywhere in a patch has about ``count`` of them close by.
+_ROWS_PER_NEIGHBOR = 3  # So that a query anywhere in a patch has about ``count`` of them close by.
 
 
 class Located(Protocol):

@@ -296,7 +296,7 @@ class LocalProcess:
     def is_patched(self, rule: NeighborhoodRule) -> bool:
         """Whether ``rule`` blends patches. Without a local scale, the exact GP is as continuous."""
         is_exact = rule.count >= self.data.count and (
-            rule.count > MOST_EXACT / 4 or not self.hyper.has_local_scale
+            rule.rows > MOST_EXACT or not self.hyper.has_local_scale
         )
         return rule.in_patches and self.data.is_whole and not is_exact
 
@@ -306,7 +306,8 @@ class LocalProcess:
         """What ``rule`` predicts ``q x d`` sites from, the neighbours' places in that, and their solver."""
         if not (self.is_patched(rule) and len(sites)):
             return *self.gather(rule.select(self.index(), sites)[1]), solver
-        found = cover(self.caches.index(self.data, self.index_metric(), self.backend), sites, rule.rows)
+        index = self.caches.index(self.data, self.index_metric(), self.backend)
+        found = cover(index, sites, rule.rows, rule.on_sphere)
         used, places = found.rows.unique(return_inverse=True)
         return (
             self.observations(used),

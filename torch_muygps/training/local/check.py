@@ -22,6 +22,7 @@ _SLACK = 0.03  # Errors that are not of the assumed shape cannot meet every leve
 _SIZE = 2048
 _WORK_LIMIT = 3e10  # Points times the cube of their blocks' size: a fraction of a second.
 _FEWEST_POINTS = 5
+_RESERVE, _ROWS_FOR_HALF_RESERVE = 0.1, 300
 _STANDARD_ERRORS = 3.0
 _CLEAR_LOSS = 0.1  # As a share of the baseline's mean squared error.
 _REGIONS = 64
@@ -113,10 +114,16 @@ def from_all_rows(task: FitTask, batch: Batch) -> tuple[Tensor, BatchPrediction]
 
 
 @torch.no_grad()
+def reserve_for(count: int) -> float:
+    """The share of ``count`` rows to keep for the check: none, if they would be too few for it."""
+    share = _RESERVE * count / (count + _ROWS_FOR_HALF_RESERVE)
+    return share if share * count >= _FEWEST_POINTS else 0.0
+
+
 def check_fit(task: FitTask, levels: Sequence[float]) -> tuple[SelfCheck | None, list[str]]:
     """The scores on the reserved rows, if there are enough of them, and a sentence for each failure."""
     process = replace(task.process, pool=task.process.pool._replace(is_check=True))
-    if process.data.count * process.pool.reserve < _FEWEST_POINTS:
+    if not process.pool.reserve:
         return None, []
     batch, error, variance = as_predicted(task, process, Stream.CHECK)
     if (distinct := len(batch.rows.unique())) < _FEWEST_POINTS:

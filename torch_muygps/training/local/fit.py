@@ -26,7 +26,7 @@ from torch_muygps.kriging.solver import warn_of_jitter
 from torch_muygps.training.holdout import HoldOutDesign
 from torch_muygps.training.holdout.batches import FEW_ROWS, farthest_distance
 from torch_muygps.training.local.acquisition import ACQUISITIONS
-from torch_muygps.training.local.check import as_predicted, check_fit, coverage_of
+from torch_muygps.training.local.check import as_predicted, check_fit, coverage_of, reserve_for
 from torch_muygps.training.local.history import HistoryFit
 from torch_muygps.training.local.information import ranges_of
 from torch_muygps.training.local.losses import LOSSES
@@ -49,7 +49,6 @@ _SMALL_BATCH_SIZE = 1024
 _BATCH_SIZE = 16384
 _SLOW_BATCH_SIZE = 2048
 FEWEST_POINTS = 3
-_RESERVE, _ROWS_FOR_HALF_RESERVE = 0.1, 300
 
 
 def fit_local(
@@ -144,7 +143,7 @@ def fit_local(
     ):
         process = process.forget_fit(trained_names(process.hyper, wanted), learns_history=not stationary)
         count = process.data.count
-        reserve = 0.0 if stationary else _RESERVE * count / (count + _ROWS_FOR_HALF_RESERVE)
+        reserve = 0.0 if stationary else reserve_for(count)
         held = None if stationary else HeldMetric()
         process = replace(process, rule=process.choice.rule(), pool=RowPool(reserve), held_metric=held)
         names = trained_names(process.hyper, wanted)

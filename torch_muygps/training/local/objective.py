@@ -14,7 +14,7 @@ from torch_muygps.core.hyperparameters import Hyperparameters
 from torch_muygps.core.local.process import Observations
 from torch_muygps.kriging.dense import DenseFactor
 from torch_muygps.kriging.problem import PIVOT_FLOOR, Kriged
-from torch_muygps.training.holdout.batches import Batch, sample_rows, sample_training_rows
+from torch_muygps.training.holdout.batches import Batch, sample_rows
 from torch_muygps.training.local.task import FitTask, Stream
 
 _SMALLEST_FACTOR, _SCALE_ITERATIONS = 1e-14, 30
@@ -207,8 +207,10 @@ def objective_of(task: FitTask, most: int | None = None) -> Objective:
     """The loss on the exact likelihood if the task is that small, or else on what it draws."""
     if not task.is_exact:
         return Objective(task, task.draw(most))
-    order = sample_training_rows(task.process, task.process.data.count, task.random(Stream.BATCH))
-    return ExactObjective(task, order[task.process.pool.may_hold_out(order)])
+    inputs, pool = task.process.data.inputs, task.process.pool
+    by_place = np.lexsort(inputs.detach().cpu().numpy().T)  # So that the order of the table does not matter.
+    order = torch.from_numpy(task.random(Stream.BATCH).permutation(by_place)).to(inputs.device)
+    return ExactObjective(task, order[pool.is_visible(order) & pool.may_hold_out(order)])
 
 
 class Solution(NamedTuple):
