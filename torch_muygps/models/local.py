@@ -266,11 +266,11 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         if rows is not None and not self.training:
             raise InputError("rows names training points to leave out, which needs model.train().")
         if self.training and self.fantasies is None:
-            self.require_plain_values("Training mode, which model.eval() ends,")
             by_row = self.process(pooled=False)
             if torch.is_grad_enabled():  # Gradient steps train what the outputs share.
                 by_row = replace(by_row, hyper=replace(by_row.hyper, output_values=X.new_zeros(0, 0)))
             if (left_out := leave_out(by_row, X, rows)) is not None:
+                self.require_plain_values("Training mode, which model.eval() ends,")
                 return left_out.as_normal(by_row.hyper, X.dtype)
         process = self.process()
         result = joint(process, self.fantasies, X, process.data.covariates_at(covariates, X))
