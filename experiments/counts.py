@@ -27,7 +27,7 @@ QUICK_ROWS = 400
 
 
 class Task(NamedTuple):
-    """``extras`` has any covariates, exposure or trials. Rows of one ``fold`` are hidden together, -1 never."""
+    """``extras`` has any covariates, exposure or trials. A ``fold`` is hidden together, and -1 never."""
 
     X: pd.DataFrame
     y: pd.Series

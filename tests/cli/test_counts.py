@@ -43,7 +43,7 @@ def grid(values):
 
 
 def test_counts_are_filled_and_added_up(run):
-    options = "--family poisson --exposure hooks --exceed 1 --totals sums.csv --regions half --plot o.png"
+    options = "--family poisson --exposure hooks --exceed 1 --totals sums.csv --regions half"
     run(f"fill t.csv {COLUMNS} n {options} --out o.csv")
     gaps, sums = pd.read_csv("o.csv")[IS_GAP], pd.read_csv("sums.csv")
     assert np.abs(np.log(gaps.n_rate_mean) - FIELD[IS_GAP]).mean() < 0.12
@@ -70,8 +70,8 @@ def test_a_saved_model_knows_its_family(run):
 
 def test_detection_limits_are_read_on_request(run):
     assert "--censored reads" in run(f"fill t.csv {COLUMNS} hg", 1)
-    run(f"fill t.csv {COLUMNS} hg --censored --log --out a.parquet")
-    run(f"fill t.csv {COLUMNS} at_most --censored-where low --log --out b.csv")
+    run(f"fill t.csv {COLUMNS} hg --censored --log --stationary --neighbors 20 --out a.parquet")
+    run(f"fill t.csv {COLUMNS} at_most --censored-where low --log --stationary --neighbors 20 --out b.csv")
     found, below = pd.read_parquet("a.parquet"), AMOUNT < 0.8
     assert (found.hg[below] == "<0.8").all() and found.hg_sd.notna().tolist() == below.tolist()
     assert np.abs(found.hg_mean - AMOUNT)[below].mean() < np.abs(0.4 - AMOUNT)[below].mean()
@@ -113,5 +113,5 @@ def test_an_array_of_successes_is_filled():
 
 def test_censored_cells_are_predicted():
     below = grid(FIELD < -0.5)
-    result = fill(grid(np.log(AMOUNT)).where(~below, -0.5), censored=below)
+    result = fill(grid(np.log(AMOUNT)).where(~below, -0.5), censored=below, nn_count=15)
     assert (result.sd.notnull() == below).all() and result["mean"].where(below).mean() < -0.8

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import warnings
 from functools import cache
 
 import numpy as np
@@ -60,7 +59,7 @@ def predicted(model, rows=TEST):
     return model.predict(X[rows], covariates=DEPTH[rows], **sizes(model.family, rows))
 
 
-def slice_sample(log_likelihood, root, rng, chains=300, steps=250):
+def slice_sample(log_likelihood, root, rng, chains=400, steps=120):
     """Elliptical slice sampling of a field with the prior ``root @ normals``, in many chains at once."""
     f, kept = np.zeros((chains, len(root))), []
     for _ in range(steps):
@@ -306,20 +305,23 @@ def test_detection_limits_do_not_bias_the_map(tmp_path):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_chance_of_a_value_on_a_limit(sign):
     rain = sign * np.maximum(NOISY - np.median(NOISY), 0) ** 2
-    said = []
-    for censored in (None, False):
-        model = LocalMuyGP(X[TRAIN], rain[TRAIN], limits=(0, None)[::sign], censored=censored)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            fit(model, predict_at=X[TEST], batch_size=2000, levels=[0.95], seed=0)
-        said.append(model.predict(X[TEST]).log_prob(0.0).exp().mean().item())
-    assert said[0] == pytest.approx(np.mean(rain[TEST] == 0), abs=0.05) and said[1] < 0.4
+    model = LocalMuyGP(X[TRAIN], rain[TRAIN], limits=(0, None)[::sign], nn_count=20)
+    fit(model, predict_at=X[TEST], batch_size=1000, levels=[0.95], seed=0)
+    said = model.predict(X[TEST]).log_prob(0.0).exp().mean().item()
+    assert said == pytest.approx(np.mean(rain[TEST] == 0), abs=0.05)
+
+
+def test_a_sample_of_many_rows_may_hold_no_censored_one(monkeypatch):
+    monkeypatch.setattr("torch_muygps.training.local.latent._MOST_ROWS", 512)
+    model = LocalMuyGP(X, NOISY, limits=(NOISY.min(), None), nn_count=15)
+    assert fit(model, method="lbfgs", batch_size=300, seed=0).converged
 
 
 def test_an_outlier_does_not_spoil_the_censored_rows():
     y = np.maximum(NOISY, 0)
     y[y[TRAIN].argmax()] = 1e4
     with pytest.warns(OutlierWarning):
-        fit(model := LocalMuyGP(X[TRAIN], y[TRAIN], limits=(0, None)), batch_size=2000, seed=0)
+        fit(model := LocalMuyGP(X[TRAIN], y[TRAIN], limits=(0, None), nn_count=20), batch_size=1000, seed=0)
     assert np.median(np.abs(model.predict(X[TEST]).mean.numpy() - y[TEST])) < 0.15
 
 

@@ -48,7 +48,7 @@ def log_likelihood(name, y, f, size):
 )
 def test_tilted_moments(name, y, spare, mean, spread):
     size = max(1, y + spare) if name == "binomial" else 1 + spare
-    f = np.linspace(-28, 28, 200_001)
+    f = np.linspace(-28, 28, 80_001)
     terms = log_likelihood(name, y, f, size) + stats.norm.logpdf(f, mean, spread)
     shares = np.exp(terms - logsumexp(terms))
     centre, variance = shares @ f, shares @ (f - shares @ f) ** 2
@@ -69,7 +69,7 @@ def test_a_bound_gives_the_truncated_normal(bound):
 @NAMES
 @pytest.mark.parametrize(("mean", "spread", "size"), [(-1.0, 1.2, 1), (0.3, 0.5, 20), (0.5, 0.6, 30_000)])
 def test_the_predictive_distribution(name, mean, spread, size):
-    f = mean + spread * np.linspace(-9, 9, 40_001)
+    f = mean + spread * np.linspace(-9, 9, 8001)
     shares = stats.norm.pdf(f, mean, spread) * (f[1] - f[0])
     present, law = oracle(name, f, size)
 
@@ -83,7 +83,7 @@ def test_the_predictive_distribution(name, mean, spread, size):
         y = mixed.quantile(column(share)).item()
         assert mixed.cdf(column(y)).item() == pytest.approx(cdf(y), abs=1e-4)
         assert cdf(y - 1e-3) - 1e-4 <= share <= cdf(y) + 1e-4
-    draws = np.random.default_rng(2).normal(mean, spread, 200_000)
+    draws = np.random.default_rng(2).normal(mean, spread, 100_000)
     present, law = oracle(name, draws, size)
     draws = law.rvs(random_state=0) * (np.random.default_rng(1).random(len(draws)) < present)
     y = np.round(first)

@@ -45,7 +45,7 @@ def family_named(family: Any, likelihood: Any, **others: Any) -> str | None:
     if family is None or check_choice(family, "family", ("gaussian", *FAMILIES)) == "gaussian":
         return None
     for name, value in {"likelihood": likelihood, **others}.items():
-        if value is not None:
+        if value is not None and value is not False:
             raise InputError(f"{name} cannot go with family={family!r}, which says how the values arise.")
     return family
 

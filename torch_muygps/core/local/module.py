@@ -52,7 +52,7 @@ from torch_muygps.neighbors import BACKENDS
 from torch_muygps.neighbors.rule import RULES
 from torch_muygps.neighbors.sectors import MOST_AXES
 
-_FOR_PREDICTING = ("checked_distance", "chosen_neighborhood", "local_scale")
+_PREDICTING = ("checked_distance", "chosen_neighborhood", "local_scale")  # Pseudo-values ignore these.
 
 
 class LocalModule(GP):
@@ -146,10 +146,8 @@ class LocalModule(GP):
             checked = Limits.of(limits, targets.shape[1], device)
             checked.check(targets, "train_Y")
             self.limits = checked.plain()
-        self.sizes, self.censored = (
-            as_sizes(self.family, targets, exposure, trials),
-            as_censored(censored, targets),
-        )
+        self.sizes = as_sizes(self.family, targets, exposure, trials)
+        self.censored = as_censored(censored, targets)
         check_transforms(input_transform, outcome_transform, coordinates)
         for name, transform in (
             ("input_transform", input_transform),
@@ -287,11 +285,11 @@ class LocalModule(GP):
         data = self.training_data
         values = data.held.targets.detach().double()
         if self.family:
-            return Evidence(
-                self.family_module, values, torch.ones_like(values) if self.sizes is None else self.sizes
-            )
-        sides = data.sides().double() if len(self.slack) else torch.zeros_like(values)
+            sizes = torch.ones_like(values) if self.sizes is None else self.sizes
+            return Evidence(self.family_module, values, sizes)
+        sides = torch.zeros_like(values)
         if len(self.slack):
+            sides = data.sides().double()
             values = values + sides * self.slack[0].where(sides > 0, self.slack[1])
         if self.censored is not None:
             rises = data.transforms.rises(data.inputs, data.held.targets)
@@ -384,19 +382,9 @@ class LocalModule(GP):
             return self.pseudo
 
         noise = None if data.held.noise is None else self.likelihood.noise_covar.noise
-        rows = [
-            data.inputs,
-            self.train_targets,
-            self.covariates,
-            noise,
-            self.groups,
-            self.sizes,
-            self.censored,
-        ]
-        state = [part for name, part in self.named_buffers() if name not in _FOR_PREDICTING]
-        return self.caches.pseudo(
-            rows, [*self.parameters(), *state], (self.limits, int(self.choice.given)), settle
-        )
+        rows = data.inputs, self.train_targets, self.covariates, noise, self.groups, self.sizes, self.censored
+        state = [*self.parameters(), *(own for name, own in self.named_buffers() if name not in _PREDICTING)]
+        return self.caches.pseudo([*rows], state, (self.limits, int(self.choice.given)), settle)
 
     @contextmanager
     def _richest_metric(self) -> Iterator[None]:

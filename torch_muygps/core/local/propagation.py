@@ -60,10 +60,8 @@ class Propagation:
         """Those of each block. Their count is the user's or the default, whatever a fit has chosen."""
         index, rule = self.process.index(), NeighborhoodRule(int(self.process.choice.given))
         if self._searched is None or self._searched[0] is not index:
-            self._searched = (
-                index,
-                [rule.select(index, index.sites[own], own)[1].int() for own in self.blocks],
-            )
+            found = [rule.select(index, index.sites[own], own)[1].int() for own in self.blocks]
+            self._searched = index, found
         return self._searched[1]
 
     @torch.no_grad()
@@ -76,9 +74,8 @@ class Propagation:
         points, prior, unsure = (None if part[0] is None else torch.cat(part) for part in parts)
         assert points is not None and prior is not None
         known = torch.zeros_like(noise) if known is None else known.double().expand_as(noise)
-        seen = Observations(
-            points, points, points, prior, None, None, values - prior, noise + known, None, None
-        )
+        residuals, noises = values - prior, noise + known
+        seen = Observations(points, points, points, prior, None, None, residuals, noises, None, None)
         solver, total = process.training_solver(), 0.0
         for rows, neighbors in zip(self.blocks, self._neighbors(), strict=True):
             kriged = process.krige(process.fields(seen), points[rows], neighbors.long(), solver, own=rows)
@@ -94,16 +91,14 @@ class Propagation:
             is_free = own.details != 0
             total += (change + (new.log1p() - old.log1p()).square() / 2)[is_free].sum().item()
             new, pull = old.lerp(new, step), old_pull.lerp(pull, step)
-            values[rows], noise[rows] = (
-                (mean + pull / new).where(is_free, own.values),
-                (variance / new).where(is_free, 0),
-            )
-            seen.residuals[rows], seen.noise[rows] = values[rows] - prior[rows], noise[rows] + known[rows]  # type: ignore[index]
+            values[rows] = (mean + pull / new).where(is_free, own.values)
+            noise[rows] = (variance / new).where(is_free, 0)
+            residuals[rows], noises[rows] = values[rows] - prior[rows], noise[rows] + known[rows]
         if not np.isfinite(total):
             raise NumericalError(
                 f"Expectation propagation broke down. Check the hyperparameters: {process.hyperparameters()}."
             )
-        return (total / int(self.evidence.details.count_nonzero())) ** 0.5
+        return (total / max(int(self.evidence.details.count_nonzero()), 1)) ** 0.5
 
     def settle(self) -> Tensor:
         """Sweep until nothing changes. Pseudo-values that have settled already stay exactly as they are."""
