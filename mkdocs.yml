@@ -63,6 +63,7 @@ nav:
       - gis.md
       - stacks.md
       - covariates.md
+      - cokriging.md
       - command-line.md
       - distributed.md
   - Other models:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torch_muygps.derivatives import active_subspace as active_subspace
     from torch_muygps.kernels import MaternKernel as MaternKernel
     from torch_muygps.models.classifier import LocalMuyGPClassifier as LocalMuyGPClassifier
+    from torch_muygps.models.cokriging import CoKrigingGP as CoKrigingGP
     from torch_muygps.models.exact import ExactMaternGP as ExactMaternGP
     from torch_muygps.models.fast_mean import FastMean as FastMean
     from torch_muygps.models.local import LocalMuyGP as LocalMuyGP
@@ -34,6 +35,7 @@ else:
         "derivatives": ["DerivativeGP", "DSKIKernel", "DSKIPKernel", "active_subspace"],
         "kernels": ["MaternKernel"],
         "models.classifier": ["LocalMuyGPClassifier"],
+        "models.cokriging": ["CoKrigingGP"],
         "models.exact": ["ExactMaternGP"],
         "models.fast_mean": ["FastMean"],
         "models.local": ["LocalMuyGP"],

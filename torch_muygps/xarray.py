@@ -21,6 +21,7 @@ from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.filling.modelling import Filler, build_model
 from torch_muygps.filling.results import Outputs
 from torch_muygps.filling.totals import totals
+from torch_muygps.filling.variables import fill_together
 from torch_muygps.io.rasters.axes import input_names, matching_names, stations_of
 from torch_muygps.io.rasters.cells import BYTES_PER_CELL, Cells, check_cell_count, finite_values
 from torch_muygps.training.local.fit import FEWEST_POINTS
@@ -29,7 +30,7 @@ __all__ = ["fill"]
 
 
 def fill(
-    data: xr.DataArray,
+    data: xr.DataArray | xr.Dataset,
     template: xr.DataArray | xr.Dataset | None = None,
     *,
     mask: Any = None,
@@ -57,6 +58,8 @@ def fill(
         data: A field, a cube with a time or depth axis, or scattered points with their coordinates.
             A grid on Dask may have any size. It is fitted at once, and the result is lazy. With ``template``,
             ``regions``, ``groups``, polygons or another projection it is still read into memory.
+            A Dataset's variables are filled together by co-kriging, in memory, and their results are named
+            ``red_mean`` and so on. ``covariates``, ``noise``, ``groups`` and ``regions`` cannot go with it.
         template: An array or dataset whose coordinates give the grid to predict on. Its values are not read.
             It may have another projection, other units or another calendar.
         mask: True or non-zero where a prediction is wanted. It may lack some dimensions, such as time.
@@ -94,13 +97,24 @@ def fill(
     outputs = Outputs(checks.check_level(level), shares, thresholds)
     reach = None if max_distance is None else checks.check_positive(max_distance, "max_distance")
     coordinates = checks.check_choice(coordinates, "coordinates", ("auto", *COORDINATES))
-    if not isinstance(data, xr.DataArray):
-        hint = " Pick one of its variables." if isinstance(data, xr.Dataset) else ""
-        raise InputError(f"data must be an xarray.DataArray, not {type(data).__name__}.{hint}")
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        raise InputError(f"data must be an xarray.DataArray or Dataset, not {type(data).__name__}.")
     if weights is not None and regions is None:
         raise InputError("weights is for totals. Give regions too, or regions=True for a single one.")
     names = [inputs] if isinstance(inputs, str) else inputs
     lonlat = None if coordinates == "auto" else coordinates == "lonlat"
+    if isinstance(data, xr.Dataset):
+        for name, value in {
+            "covariates": covariates,
+            "noise": noise,
+            "groups": groups,
+            "regions": regions,
+        }.items():
+            if value is not None:
+                raise InputError(f"{name} cannot go with a Dataset. Pick one of its variables.")
+        options = {"outcome_transform": outcome_transform, "limits": limits, "nn_count": nn_count}
+        pairs = {name: _places(own, template, names, lonlat) for name, own in _variables(data).items()}
+        return _fill_variables(pairs, mask, reach, outputs, seed=seed, progress=progress, **options)
     named, groups = named_covariates(covariates), stations_of(data) if groups is None else groups
 
     def new_filler(known: Sample, gaps: Sample | None, roles: Roles) -> Filler:
@@ -159,7 +173,7 @@ def fill(
 
     field, variables = source.cells.array, {}
     values = finite_values(data, "data") if is_lent else target.values
-    for name, _, column in outputs.columns(values, wanted, prediction):
+    for name, _, column, _ in outputs.columns(values, wanted, prediction):
         variables[name] = target.cells.labelled(column, result_attributes(field, name, outputs.level), field)
     result = xr.Dataset(variables)
     if zones is None:
@@ -171,6 +185,41 @@ def fill(
         if units := zones.units_of(str(name), field.attrs.get("units", "")):
             column.attrs["units"] = units
     return xr.merge([result, table], join="left")
+
+
+def _variables(data: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Its fields, with their dimensions in one order."""
+    data = data.drop_vars([*chain(*data.cf.bounds.values())])
+    data = data.set_coords([*chain(*data.cf.grid_mapping_names.values())])
+    fields = {str(name): own for name, own in data.items() if own.ndim}
+    if len(fields) < 2 or len({frozenset(own.dims) for own in fields.values()}) > 1:
+        found = {name: own.dims for name, own in fields.items()}
+        raise InputError(f"data must have two or more variables on one grid, not {found}. Pick some, or one.")
+    return {name: own.transpose(*next(iter(fields.values())).dims) for name, own in fields.items()}
+
+
+def _fill_variables(
+    pairs: dict[str, tuple[ArrayPlaces, ArrayPlaces]],
+    mask: Any,
+    reach: float | None,
+    outputs: Outputs,
+    **options: Any,
+) -> xr.Dataset:
+    """Fill each variable's target from all variables' sources."""
+    sources, targets = {name: own for name, (own, _) in pairs.items()}, [own for _, own in pairs.values()]
+    inside = None if mask is None else targets[0].mask(mask)
+    wanted = [
+        target.within(
+            target.is_placed & np.isnan(target.values), inside, reach, source.sample(source.is_known)
+        )
+        for source, target in pairs.values()
+    ]
+    results, variables = fill_together(sources, targets, wanted, outputs, **options)[0], {}
+    for (name, (source, target)), columns in zip(pairs.items(), results, strict=True):
+        for own in columns:
+            attributes = result_attributes(field := source.cells.array, own.name, outputs.level)
+            variables[f"{name}_{own.name}"] = target.cells.labelled(own.values, attributes, field)
+    return xr.Dataset(variables)
 
 
 def _places(

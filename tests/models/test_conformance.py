@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms import Log, Normalize, Standardize
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from gpytorch.priors import NormalPrior
 from torch.testing import assert_close
@@ -125,6 +125,11 @@ def test_a_file_with_a_history_still_loads():
     assert_close([found.mean, found.variance], metadata["predicted"], rtol=1e-6, atol=1e-8)
 
 
+def test_a_file_with_cokriging_still_loads():
+    model, metadata = load_with_metadata(FILES / "cokriging_v3.muygp")
+    assert_close(predicted(model), metadata["predicted"], rtol=1e-6, atol=1e-8)
+
+
 def test_a_prior_that_a_file_would_lose_is_refused(tmp_path):
     model = MODELS["exact"]()
     model.covar_module.register_prior("scale_prior", NormalPrior(1.0, 1.0), "outputscale")
@@ -141,6 +146,13 @@ if __name__ == "__main__":  # python -m tests.models.test_conformance
         sites, values = data(400)
         fit(example := LocalMuyGP(sites, (3 * values).exp(), nn_count=8, limits=(0, None)), seed=0)
         save(example, path, {"predicted": [*predicted(example).values(), example.predict(Z).quantile(0.99)]})
+    if not (path := FILES / "cokriging_v3.muygp").exists():
+        both = torch.column_stack([Y.exp(), (2 * Y.flatten()).where(X[:, 0] > 0.4, torch.nan)])
+        fit(
+            example := LocalMuyGP(X, both, cokriging=True, outcome_transform=[Log(), None], nn_count=8),
+            seed=0,
+        )
+        save(example, path, {"predicted": predicted(example)})
     if not (path := FILES / "history_v3.muygp").exists():
         from tests.models.test_history import stations, with_covariation
 

@@ -1,6 +1,9 @@
 """The empirical variogram of a model's data, beside what the model expects of the same pairs of rows."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +13,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torch_muygps._support.checks import check_count, check_positive
+from torch_muygps.core.cokriging.module import CokrigingModule
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.core.local.process import LocalProcess, Observations
 from torch_muygps.core.terms.nugget import Nugget
@@ -17,7 +21,7 @@ from torch_muygps.errors import InputError
 from torch_muygps.kernels.metric import apply_metric
 
 _SAMPLE, _NEAREST, _THINNING = 1500, 32, 4
-_PAIRS_PER_CHUNK = 2**16
+_PAIRS_PER_CHUNK, _FEWEST_SHARED = 2**16, 20
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,9 @@ class Variogram:
         fitted: What the model expects of that, noise included.
         pairs: The number of pairs.
         unit: What the distance is measured in.
+        cross: With cokriging, the cross-variogram with each other variable, by its name. It is scaled to this
+            variable's spread, so that its sill over this one's is about their ``correlation``. Its empirical
+            values are NaN if the two share too few rows.
     """
 
     distance: np.ndarray
@@ -37,6 +44,8 @@ class Variogram:
     fitted: np.ndarray
     pairs: np.ndarray
     unit: str
+    cross: dict[str, "Variogram"] = field(default_factory=dict)
+    correlation: float = 1.0
 
     def plot(self, axes: Axes | None = None) -> Figure:
         """Draw the empirical values over the fitted ones, on ``axes`` or a new figure. Return the figure."""
@@ -45,19 +54,25 @@ class Variogram:
         axes.plot(self.distance, self.fitted, label="fitted model")
         sizes = 10 + 50 * np.sqrt(self.pairs / self.pairs.max())
         axes.scatter(self.distance, self.empirical, sizes, "black", zorder=3, label="data, sized by pairs")
-        axes.set(xlabel=f"distance ({self.unit})", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+        for name, own in self.cross.items():
+            (line,) = axes.plot(
+                own.distance, own.fitted, label=f"with {name}: correlation {own.correlation:.2f}"
+            )
+            axes.scatter(own.distance, own.empirical, 10, color=line.get_color())
+        lowest = None if self.cross else 0
+        axes.set(xlabel=f"distance ({self.unit})", ylabel="semivariance", xlim=(0, None), ylim=(lowest, None))
         axes.legend(loc="lower right")
         return axes.figure.figure
 
 
 @torch.no_grad()
 def variogram(
-    model: LocalModule,
+    model: LocalModule | CokrigingModule,
     *,
     max_distance: float | None = None,
     bins: int = 15,
     scaled: bool = False,
-    output: int = 0,
+    output: Any = 0,
     seed: int = 0,
 ) -> Variogram:
     """Compare the variogram of a ``LocalMuyGP``'s data with its stationary part's.
@@ -70,16 +85,38 @@ def variogram(
         max_distance: The longest distance. By default, a third of the diagonal of the data's box.
         bins: The number of equal bands up to it.
         scaled: Whether to measure distance in lengthscales, which suits inputs of different units.
-        output: Which of several outputs to take.
+        output: Which of several outputs to take. With cokriging it may be a name.
         seed: Chooses the pairs. Up to 1,500 rows all are used.
     """
-    if not isinstance(model, LocalModule):
+    if not isinstance(model, LocalModule | CokrigingModule):
         raise InputError(f"model must be a LocalMuyGP, not {type(model).__name__}.")
-    process, bins = model.process("variogram", pooled=False), check_count(bins, "bins")
+    unit = "degrees of arc" if model.coordinates == "lonlat" else "units of the inputs"
+    bands = partial(
+        _in_bands, max_distance, check_count(bins, "bins"), seed, "lengthscales" if scaled else unit
+    )
+    if isinstance(model, CokrigingModule):
+        return _with_cross_variograms(model, model.output_named(output), scaled, bands)
+    process = model.process("variogram", pooled=False)
     if check_count(output, "output", minimum=0) >= process.data.outputs:
         raise InputError(f"output must be below the model's {process.data.outputs} output(s), not {output}.")
     seen = process.observations()
-    places = (apply_metric(seen.sites, process.metric()) if scaled else seen.sites).cpu().numpy()
+    return bands(
+        apply_metric(seen.sites, process.metric()) if scaled else seen.sites,
+        lambda rows: seen.residuals[rows, output].diff(dim=0)[0].square() / 2,
+        partial(_expected, process, seen, output=output),
+    )
+
+
+def _in_bands(
+    max_distance: float | None,
+    bins: int,
+    seed: int,
+    unit: str,
+    sites: Tensor,
+    *halves: Callable[[Tensor], Tensor],
+) -> Variogram:
+    """The means by distance of the empirical and the fitted ``halves`` of ``2 x p`` pairs of rows."""
+    places = sites.cpu().numpy()
     if max_distance is None:
         reach = np.linalg.norm(np.ptp(places, axis=0)).item() / 3
     else:
@@ -88,18 +125,47 @@ def variogram(
     distance = np.linalg.norm(places[pairs[0]] - places[pairs[1]], axis=1)
     if not (is_near := distance < reach).any():
         raise InputError(f"No two rows lie within max_distance, which is {reach:.3g}.")
-    distance, rows = distance[is_near], torch.from_numpy(pairs[:, is_near]).to(seen.sites.device)
-    empirical = seen.residuals[rows, output].diff(dim=0)[0].square() / 2
-    fitted = torch.cat([_expected(process, seen, part, output) for part in rows.split(_PAIRS_PER_CHUNK, 1)])
+    distance, rows = distance[is_near], torch.from_numpy(pairs[:, is_near]).to(sites.device)
+    each = (
+        torch.cat([half(part) for part in rows.split(_PAIRS_PER_CHUNK, 1)]).cpu().numpy() for half in halves
+    )
     _, band, counts = np.unique(
         (distance / reach * bins).astype(int), return_inverse=True, return_counts=True
     )
-    lag, found, expected = (
-        np.bincount(band, values) / counts
-        for values in (distance, empirical.cpu().numpy(), fitted.cpu().numpy())
+    lag, found, expected = (np.bincount(band, values) / counts for values in (distance, *each))
+    return Variogram(lag, found, expected, counts, unit)
+
+
+def _with_cross_variograms(
+    model: CokrigingModule, output: int, scaled: bool, bands: Callable[..., Variogram]
+) -> Variogram:
+    process, correlations = model.process(), model.hyperparameters()["correlation"][output].tolist()
+    values, places = (
+        process.data.held.targets / process.unit,
+        process.search.places if scaled else process.search.sites,
     )
-    unit = "degrees of arc" if process.data.coordinates == "lonlat" else "units of the inputs"
-    return Variogram(lag, found, expected, counts, "lengthscales" if scaled else unit)
+    m, variance = model.num_outputs, process.unit[output].square()
+
+    def between(other: int, needed: list[int]) -> Variogram:
+        rows = values[:, needed].isfinite().all(1).nonzero()[:, 0]
+
+        def expected(pairs: Tensor) -> Tensor:
+            points = [process.points_of(rows[pairs.T] * m + own) for own in (output, other)]
+            block = process.kernel.forward(points[0], points[1])
+            return variance * (block[:, 0, 0] - block[:, 0, 1])
+
+        def found(pairs: Tensor) -> Tensor:
+            steps = values[rows[pairs]].diff(dim=0)[0]
+            return variance * steps[:, output] * steps[:, other] / 2
+
+        if len(rows) < _FEWEST_SHARED and len(needed) > 1:
+            return between(other, [output])
+        return replace(bands(places[rows], found, expected), correlation=correlations[other])
+
+    cross = {
+        name: between(other, [output, other]) for other, name in enumerate(model.names) if other != output
+    }
+    return replace(between(output, [output]), cross=cross)
 
 
 def _some_pairs(places: np.ndarray, generator: np.random.Generator) -> np.ndarray:

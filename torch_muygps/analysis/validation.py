@@ -15,6 +15,7 @@ from torch_muygps._support.checks import check_choice, check_count, check_level,
 from torch_muygps._support.progress import progress_bar
 from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.analysis.assessment import Assessment, Trial
+from torch_muygps.analysis.hiding import Hiding
 from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.state import original_outcomes
@@ -27,6 +28,7 @@ from torch_muygps.errors import (
     muted,
 )
 from torch_muygps.kriging.problem import NEW_GROUP
+from torch_muygps.models.cokriging import CoKrigingGP
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.training.dispatch import TrainsItself, fit
 from torch_muygps.training.history.records import relearn_history
@@ -72,7 +74,7 @@ class CrossValidation(Assessment):
 
 
 def cross_validate(
-    model: LocalMuyGP,
+    model: LocalMuyGP | CoKrigingGP,
     *,
     design: str = "auto",
     predict_at: Any = None,
@@ -86,6 +88,7 @@ def cross_validate(
     level: float = 0.95,
     seed: int | None = None,
     progress: bool | None = None,
+    output: int | str | None = None,
 ) -> CrossValidation:
     """Score a ``LocalMuyGP`` on rows that are hidden from a copy of it. The model itself is not changed.
 
@@ -107,7 +110,14 @@ def cross_validate(
         level: The level of the scored interval.
         seed: Makes the folds and the fits repeatable.
         progress: Whether to draw progress bars. By default, for long work on a terminal.
+        output: With cokriging, the number or name of the variable to hide and score: by default the first.
+            The other variables stay.
     """
+    among = Hiding(model, output or 0) if isinstance(model, CoKrigingGP) else None
+    if among is not None:
+        model = among.alone
+    elif output is not None:
+        raise InputError("output is for a model with cokriging. Any other hides whole rows.")
     if not isinstance(model, LocalMuyGP) or isinstance(model, TrainsItself):
         raise InputError(f"model must be a LocalMuyGP in one process, not {type(model).__name__}.")
     data, seed = model.process("cross_validate", pooled=False).data, resolve_seed(seed)
@@ -139,23 +149,28 @@ def cross_validate(
                 for mask in (~plan.masks[number], fold_of == number)
             )
             rest, test = copy_on(model, kept), data.rows(scored)
-            if refit:
-                options = {"seed": seed, "progress": progress, **(fit_options or {})}
-                if "holdout" not in options:
-                    options = {"predict_at": test.inputs, "predict_groups": test.groups} | options
-                reports.append(_fit_quietly(rest, kept, options))
+            options = {"seed": seed, "progress": progress, **(fit_options or {})}
+            if among is not None:
+                others = among.without(plan.masks[number])
+                reports += [_fit_quietly(others, kept, options)] if refit else []
+                prediction = among.column(others.predict(test.inputs, nn_count=nn_count, progress=progress))
             else:
-                _relearn_tables(rest, seed)
-            rest.checked_distance.fill_(torch.inf)  # These rows are hidden on purpose.
-            with muted(ExtrapolationWarning):
-                prediction = rest.predict(
-                    test.inputs,
-                    covariates=test.covariates,
-                    noise=None if noise is None else noise[scored],
-                    groups=test.groups,
-                    nn_count=nn_count,
-                    progress=progress,
-                )
+                if refit:
+                    if "holdout" not in options:
+                        options = {"predict_at": test.inputs, "predict_groups": test.groups} | options
+                    reports.append(_fit_quietly(rest, kept, options))
+                else:
+                    _relearn_tables(rest, seed)
+                rest.checked_distance.fill_(torch.inf)  # These rows are hidden on purpose.
+                with muted(ExtrapolationWarning):
+                    prediction = rest.predict(
+                        test.inputs,
+                        covariates=test.covariates,
+                        noise=None if noise is None else noise[scored],
+                        groups=test.groups,
+                        nn_count=nn_count,
+                        progress=progress,
+                    )
             trials.append(Trial.of(rest, test.inputs, values[scored], prediction))
             rows.append(scored.cpu())
             bar.update()
@@ -164,7 +179,7 @@ def cross_validate(
         _ORIGINS.get(plan.design, _ORIGINS["kfold"]) + (f", in {len(rows)} folds" if len(rows) > 1 else ""),
         level,
         design=plan.design,
-        rows=torch.cat(rows),
+        rows=torch.cat(rows) if among is None else among.rows[torch.cat(rows)],
         fold=torch.cat([torch.full_like(part, number) for number, part in enumerate(rows)]),
         distance_ratio=plan.distance_ratio,
         reports=reports,
@@ -238,7 +253,7 @@ def _relearn_tables(model: LocalMuyGP, seed: int) -> None:
         relearn_history(model.process())
 
 
-def _fit_quietly(model: LocalMuyGP, rows: Tensor, options: dict[str, Any]) -> FitReport:
+def _fit_quietly(model: LocalMuyGP | CoKrigingGP, rows: Tensor, options: dict[str, Any]) -> FitReport:
     """Fit a fold that holds these ``rows``, and leave its warnings to ``_warn_of_fits``."""
     with muted(OutlierWarning, ConvergenceWarning):
         report = fit(model, **options)

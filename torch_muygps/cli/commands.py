@@ -14,6 +14,7 @@ from torch_muygps.cli.grid import check_grid_size, check_slices
 from torch_muygps.cli.options import report_progress
 from torch_muygps.cli.paths import named_file
 from torch_muygps.cli.sources import places_to_fill, places_to_predict, read_data, unseen_rows, wanted_gaps
+from torch_muygps.cli.variables import fill_targets
 from torch_muygps.errors import InputError, MemoryLimitError, WholeRasterError
 from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.filling.results import Added, Outputs
@@ -31,6 +32,8 @@ _FEWEST_ROWS = 3
 
 def fill(options: Namespace, stdout: TextIO) -> None:
     """Predict the rows that lack a target. The others keep their value, and get no error bar."""
+    if options.targets[1:]:
+        return _write(*fill_targets(options, _outputs(options)), options, stdout)
     if options.scheduler:
         return _fill_in_chunks(options)
     try:
@@ -143,7 +146,11 @@ COMMANDS = {command.__name__: command for command in (fill, fit, predict, simula
 def _fill_in_chunks(options: Namespace) -> None:
     from torch_muygps.cli.chunked import fill_in_chunks
 
-    fill_in_chunks(options, Outputs(options.level, options.quantiles or [], options.exceed or []), _fit)
+    fill_in_chunks(options, _outputs(options), _fit)
+
+
+def _outputs(options: Namespace) -> Outputs:
+    return Outputs(options.level, options.quantiles or [], options.exceed or [])
 
 
 def _check_values(data: Sample, roles: Roles) -> None:
@@ -190,7 +197,7 @@ def _predict(
     stdout: TextIO,
 ) -> None:
     """Predict the wanted gaps, and write all that the options ask for."""
-    name, outputs = places.roles.name, Outputs(options.level, options.quantiles or [], options.exceed or [])
+    name, outputs = places.roles.name, _outputs(options)
     places.check_writable([f"{name}_{statistic}" for statistic in outputs.statistics()], options.out)
     if options.command == "fill" and not np.isnan(places.values).any():
         target = quoted(places.roles.target)

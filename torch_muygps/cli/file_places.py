@@ -41,6 +41,10 @@ class FilePlaces(Places):
     def _own(self, name: str) -> tuple[np.ndarray, str]:
         """A column or variable of the same file, with NaN for what is missing, and its units."""
 
+    def has_places_of(self, other: Any) -> bool:
+        """Whether another target of the same file has the same rows or cells."""
+        return True
+
     def field(self, name: str) -> tuple[np.ndarray, str]:
         """The same, or a raster file's values at these places, or which of them some polygons cover."""
         if (file := named_file(name)) is None:

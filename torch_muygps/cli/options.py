@@ -3,8 +3,10 @@
 import argparse
 import datetime
 import io
+import itertools
 import math
 import re
+import sys
 import zipfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -42,6 +44,8 @@ _USAGE = {
     "simulate": "(MODEL | TABLE --target COL --inputs COL... | RASTER) [POINTS | --grid N...] [--draws N]",
     "demo": "[--plot FILE]",
 }
+_FOR_ONE_TARGET = ["covariates", "groups", "noise_sd", "noise_variance", "stationary", "trend"]
+_FOR_ONE_TARGET += ["totals", "plot", "scheduler"]
 _TABLE = (
     'a text, Parquet or xlsx table, which may be compressed; "-" for standard input; points as a '
     "Shapefile, GeoPackage, GeoJSON or GeoParquet; or a NetCDF, Zarr or GeoTIFF raster"
@@ -125,7 +129,8 @@ def _add(group: Any, usage: str, meaning: str, kind: Any = None, **settings: Any
 def _add_columns(parser: argparse.ArgumentParser, *, is_new: bool, fits: bool = True) -> None:
     title = "columns" if is_new else "columns (a model file knows its own)"
     add = partial(_add, parser.add_argument_group(title))
-    add("--target COL", "the values to predict (COL is a name or number, or a raster's variable or band)")
+    meaning = "the values to predict (COL is a name or number, or a raster's variable or band)"
+    add("--target COL", f"{meaning}. After TABLE, fill takes several, and lets them inform each other")
     add("--inputs COL...", "the coordinates, numbers or dates: rows that are near in them are alike")
     add("--covariates COL...", "columns or rasters that help to predict, such as altitude or soil type")
     add("--crs NAME", "the projection of a file that states none, or of --grid: EPSG:32618")
@@ -297,7 +302,9 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     absent += ["inputs", "covariates", "noise_sd", "noise_variance", "limits", "log", "quantiles", "exceed"]
     absent += ["mask", "max_distance", "slices", "crs", "date_order", "target", "plot", "level"]
     absent += ["totals", "regions", "weights", "noise_free", "categorical", "trend"]
-    options = parser.parse_args(arguments, argparse.Namespace(**dict.fromkeys(absent), more=[]))
+    words, others = _without_further_targets(list(sys.argv[1:] if arguments is None else arguments))
+    options = parser.parse_args(words, argparse.Namespace(**dict.fromkeys(absent), more=[]))
+    options.targets = [options.target, *others]
     if options.command is None:
         parser.error("name a command: fill, fit, predict, simulate, validate or demo")
     if options.command == "simulate" and _is_model_file(options.table):
@@ -308,6 +315,19 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
         options.out = None
     options.progress = False if options.quiet else None
     return options
+
+
+def _without_further_targets(words: list[str]) -> tuple[list[str], list[str]]:
+    """Take out those after the first. Unless TABLE comes first, the word after a target may be that."""
+    if (
+        "--target" not in words[2:]
+        or words[0] not in ("fill", "fit", "validate")
+        or words[1].startswith("--")
+    ):
+        return words, []
+    start = words.index("--target") + 2
+    others = list(itertools.takewhile(lambda word: not word.startswith("-"), words[start:]))
+    return words[:start] + words[start + len(others) :], others
 
 
 def report_progress(options: argparse.Namespace, message: str) -> None:
@@ -325,6 +345,11 @@ def _is_model_file(path: Path) -> bool:
 
 
 def _conflict(options: argparse.Namespace) -> str | None:
+    if options.targets[1:]:
+        if options.command != "fill":
+            return f"{options.command} takes one --target. Only fill takes several"
+        for name in filter(vars(options).get, _FOR_ONE_TARGET):
+            return f"--{name.replace('_', '-')} cannot go with several targets"
     if options.model and options.command != "validate" and (options.table is None) == (options.grid is None):
         return f"{options.command} needs either a TABLE of points, right after MODEL, or --grid"
     if options.predict_at and options.grid:

@@ -71,6 +71,9 @@ class RasterPlaces(CellPlaces, FilePlaces):
         codes, values = pd.factorize(self.sample(np.ones(len(self.values), bool)).sites[:, axis], sort=True)
         return Labels(codes, np.array([self.roles.spelled(axis, value) for value in values]), name)
 
+    def has_places_of(self, other: Any) -> bool:
+        return self.cells.array.dims == other.cells.array.dims and len(self.values) == len(other.values)
+
     def _as_table(self) -> TablePlaces:
         rows = self._measurements(np.ones(len(self.values), bool))
         return TablePlaces.of_sites(self.source, rows, replace(self.roles, covariates=[]), self._options)
@@ -94,8 +97,9 @@ class RasterPlaces(CellPlaces, FilePlaces):
         if has_bands(path):
             added = (part for result in added for part in result.one_by_one())
         variables = {
-            name: self.cells.labelled(values, result_attributes(field, statistic, level), field)
-            for name, statistic, values in added
+            name: self.cells.labelled(values, result_attributes(like, statistic, level), like)
+            for name, statistic, values, own in added
+            for like in [field if own is None else own.cells.array]
         }
         with writing(variables, self.cells, self._options) as put:
             put({}, {name: array.variable for name, array in variables.items()})

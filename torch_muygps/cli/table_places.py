@@ -120,7 +120,7 @@ class TablePlaces(FilePlaces):
     def write(self, added: Iterable[Added], stdout: TextIO) -> None:
         table, path = self._table, self._options.out
         self._add_points(path)
-        for name, _, values in (part for result in added for part in result.one_by_one()):
+        for name, _, values, _ in (part for result in added for part in result.one_by_one()):
             table.append(name, values)
         suffix = path and path.suffix.lower()
         if table.shapes is not None and not (table.schema and suffix == ".parquet"):

@@ -14,11 +14,15 @@ if TYPE_CHECKING:
 
 
 class Added(NamedTuple):
-    """A result: its ``name``, which ``statistic`` it is, and ``n`` or ``draws x n`` values, or NaN."""
+    """A result: its ``name``, which ``statistic`` it is, and ``n`` or ``draws x n`` values, or NaN.
+
+    If several variables are filled, its ``origin`` is the places of its own.
+    """
 
     name: str
     statistic: str
     values: np.ndarray
+    origin: Any = None
 
     def one_by_one(self) -> list[Added]:
         """Draws as results of their own, numbered from 1."""
@@ -49,11 +53,16 @@ class Outputs(NamedTuple):
         """The values to exceed, by their columns' names."""
         return {f"above_{value:.12g}": value for value in self.exceed}
 
-    def columns(self, values: np.ndarray, wanted: np.ndarray, prediction: Prediction) -> Iterator[Added]:
-        """Each column in turn, from ``n`` measured ``values`` and the prediction at the ``wanted`` gaps."""
+    def columns(
+        self, values: np.ndarray, wanted: np.ndarray, prediction: Prediction, part: Any = ...
+    ) -> Iterator[Added]:
+        """Each column in turn, from ``n`` measured ``values`` and the prediction at the ``wanted`` gaps.
+
+        ``part`` picks those out of a prediction of more.
+        """
         above = self.thresholds()
         for name, statistic in self.statistics().items():
             measured = values if name == "mean" else values > above[name] if name in above else np.nan
             column = np.where(np.isnan(values), np.nan, measured)
-            column[wanted] = statistic(prediction).numpy()
+            column[wanted] = statistic(prediction).numpy()[part]
             yield Added(name, name, column)

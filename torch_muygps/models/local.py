@@ -1,7 +1,9 @@
 """``LocalMuyGP``: a Gaussian process that predicts each point from its nearest neighbours."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import wraps
 from typing import Any, Self
 
 import torch
@@ -18,6 +20,7 @@ from torch_muygps.core.common import as_observation_noise, per_output, require_n
 from torch_muygps.core.geometry import MetricIndex
 from torch_muygps.core.hyperparameters import restored_on_error
 from torch_muygps.core.local.fantasy import Fantasies, joined
+from torch_muygps.core.local.groups import labels_with
 from torch_muygps.core.local.held_out import leave_out
 from torch_muygps.core.local.joint import joint
 from torch_muygps.core.local.module import LocalModule
@@ -27,6 +30,7 @@ from torch_muygps.core.local.regions import RegionalTotals, regional_totals
 from torch_muygps.core.local.simulate import Simulation, simulate
 from torch_muygps.errors import InputError
 from torch_muygps.models.botorch_glue import FitRequest, is_asked_by
+from torch_muygps.models.cokriging import CoKrigingGP
 from torch_muygps.models.local_record import from_record, to_record
 from torch_muygps.models.paths import LocalPaths
 from torch_muygps.prediction import Prediction
@@ -84,7 +88,22 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             inputs. ``"auto"`` is the nearest, until a default ``fit`` that may choose the count picks one.
         trend: ``"auto"`` lets the default fit learn curved effects and interactions of the covariates, and
             shrink what the data do not support. ``"linear"`` keeps plain slopes.
+        cokriging: Whether the outputs are correlated, with NaN in ``train_Y`` for what was not measured. The
+            model is then a ``CoKrigingGP``, which lists the arguments that it takes.
     """
+
+    @wraps(LocalModule.__init__, assigned=())  # type: ignore[misc]  # The class keeps its signature.
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        if not (options.get("cokriging") and cls is LocalMuyGP):
+            return super().__new__(cls)
+        signature, taken = inspect.signature(cls), inspect.signature(CoKrigingGP).parameters
+        given = signature.bind(*arguments, **options).arguments
+        for name in given.keys() - {*taken, "cokriging"}:
+            default = signature.parameters[name].default
+            if type(given[name]) is not type(default) or given[name] != default:
+                hint = " Give a covariate as a further column of train_Y." * (name == "covariates")
+                raise InputError(f"{name} cannot go with cokriging.{hint}")
+        return CoKrigingGP(**{name: value for name, value in given.items() if name in taken})
 
     def predict(
         self,
@@ -290,13 +309,12 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
     def condition_on_observations(  # type: ignore[override]
-        self, X: Any, Y: Any, noise: Any = None, *, covariates: Any = None
+        self, X: Any, Y: Any, noise: Any = None, *, covariates: Any = None, groups: Any = None
     ) -> Self:
         """Return a copy that has also seen ``Y`` (``... x r x m``) at ``X`` (``... x r x d``).
 
         Batch dimensions or gradients make a fantasy model, which shares this one's data and offers only
         ``posterior``, calls and further conditioning. So does ``noise`` in a model without ``train_Yvar``.
-        So does any call on a model with groups, where each new observation is a group of its own.
 
         Args:
             X: The new points.
@@ -304,10 +322,12 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             noise: Their variances, ``... x r x m``, in the units of ``train_targets``. It is needed with
                 ``train_Yvar``, and without it takes the place of the learned noise.
             covariates: ``... x r x c``, if the model has covariates.
+            groups: ``r`` labels, if the model has groups. By default, and always in a fantasy model, each new
+                observation is a group of its own.
         """
         X = self.batched_queries(X, "X", observed=True)
         Y = per_output(Y, "Y", X.shape[-2], self.num_outputs).to(X.device)
-        return self._conditioned(X, self.training_data.transforms.outcomes(X, Y), noise, covariates)
+        return self._conditioned(X, self.training_data.transforms.outcomes(X, Y), noise, covariates, groups)
 
     def get_fantasy_model(
         self, inputs: Any, targets: Any, *, noise: Any = None, covariates: Any = None
@@ -328,7 +348,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             X, Y, None if noise is None else with_outputs_last(noise, "noise"), covariates
         )
 
-    def _conditioned(self, X: Tensor, Y: Tensor, noise: Any, covariates: Any) -> Self:
+    def _conditioned(self, X: Tensor, Y: Tensor, noise: Any, covariates: Any, groups: Any = None) -> Self:
         """A copy that has also seen ``... x r x m`` values ``Y``, in the units of ``train_targets``."""
         process = self.process()
         held, covariates = process.data.original, process.data.covariates_at(covariates, X)
@@ -344,12 +364,7 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
                 f"The batch shapes of the model and the new data, {shapes}, do not broadcast."
             ) from None
 
-        is_plain = (
-            not batch
-            and self.fantasies is None
-            and self.groups is None
-            and (noise is None) == (held.noise is None)
-        )
+        is_plain = not batch and self.fantasies is None and (noise is None) == (held.noise is None)
         if is_plain and not any(part.requires_grad for part in parts):
             child = self.snapshot()
             child.set_train_data(
@@ -358,8 +373,11 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
                 strict=False,
                 train_Yvar=None if held.noise is None else joined(held.noise.expand(-1, Y.shape[1]), noise),
                 covariates=None if held.covariates is None else joined(held.covariates, covariates),
+                groups=labels_with(held.groups, self.group_labels, groups, len(X)),
             )
             return child
+        if groups is not None:
+            raise InputError("groups cannot go with a fantasy model, whose new rows are each a group.")
 
         # As in GPyTorch, it takes the place of the learned noise.
         if noise is not None and held.noise is None:

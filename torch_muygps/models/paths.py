@@ -8,7 +8,7 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Tensor
 
 from torch_muygps.core.local.module import LocalModule
-from torch_muygps.core.local.simulate import Simulation
+from torch_muygps.core.local.simulate import Simulation, blocks_of
 from torch_muygps.errors import InputError
 
 
@@ -39,7 +39,7 @@ class LocalPaths(SamplePath):
         given = simulation.condition(
             X.flatten(0, -2), None if covariates is None else covariates.flatten(0, -2)
         )
-        errors = torch.cat([simulation.errors(given, block) for block in simulation.blocks()])
+        errors = torch.cat([simulation.errors(given, block) for block in blocks_of(simulation.count)])
         values = simulation.values(given, errors).mT.reshape(own.numel(), X.shape[:-2].numel(), -1)
         paths, sets = (
             torch.arange(shape.numel(), device=X.device).view(shape) for shape in (own, X.shape[:-2])

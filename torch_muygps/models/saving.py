@@ -16,6 +16,7 @@ from torch_muygps._support.files import replacing
 from torch_muygps.derivatives.model import DerivativeGP
 from torch_muygps.errors import InputError, ModelFileError
 from torch_muygps.models.classifier import LocalMuyGPClassifier
+from torch_muygps.models.cokriging import CoKrigingGP
 from torch_muygps.models.exact import ExactMaternGP
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.version import __version__
@@ -25,6 +26,7 @@ _FORMAT = "torch_muygps"
 _MODELS: dict[str, Any] = {
     "LocalMuyGP": LocalMuyGP,
     "LocalMuyGPClassifier": LocalMuyGPClassifier,
+    "CoKrigingGP": CoKrigingGP,
     "ExactMaternGP": ExactMaternGP,
     "DerivativeGP": DerivativeGP,
 }

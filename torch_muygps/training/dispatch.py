@@ -9,10 +9,12 @@ import torch
 from gpytorch.models import ExactGP
 
 from torch_muygps.core.classifier.module import ClassifierModule
+from torch_muygps.core.cokriging.module import CokrigingModule
 from torch_muygps.core.local.module import LocalModule
 from torch_muygps.derivatives.model import DerivativeGP
 from torch_muygps.errors import InputError
 from torch_muygps.training.classifier import fit_classifier
+from torch_muygps.training.cokriging.fit import fit_cokriging
 from torch_muygps.training.derivative import fit_derivative
 from torch_muygps.training.exact import fit_exact
 from torch_muygps.training.local import fit_local
@@ -21,6 +23,7 @@ from torch_muygps.training.report import FitReport
 _ROUTINES: dict[type, Callable[..., FitReport]] = {
     ClassifierModule: fit_classifier,
     LocalModule: fit_local,
+    CokrigingModule: fit_cokriging,
     DerivativeGP: fit_derivative,
     ExactGP: fit_exact,
 }
@@ -56,8 +59,8 @@ def fit(model: Any, **options: Any) -> FitReport:
     """Train ``model``'s hyperparameters in place, by the method that suits it.
 
     The options are those of the model's routine in ``torch_muygps.training``: ``local.fit_local``,
-    ``classifier.fit_classifier``, ``exact.fit_exact`` or ``derivative.fit_derivative``. All of them take
-    ``method``, ``params``, ``seed`` and ``progress``.
+    ``cokriging.fit.fit_cokriging``, ``classifier.fit_classifier``, ``exact.fit_exact`` or
+    ``derivative.fit_derivative``. All of them take ``method``, ``params``, ``seed`` and ``progress``.
 
     Example:
         >>> report = fit(model, predict_at=test_X, seed=0)

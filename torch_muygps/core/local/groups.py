@@ -47,3 +47,12 @@ def look_up_groups(value: Any, name: str, rows: int, labels: list[Any] | None) -
     places, given = distinct_labels(value, name, rows)
     codes = {label: code for code, label in enumerate(labels, 1)}
     return torch.tensor([*(codes.get(label, NEW_GROUP) for label in given), NEW_GROUP])[places]
+
+
+def labels_with(codes: Tensor | None, labels: list[Any] | None, added: Any, rows: int) -> Any:
+    """The training rows' labels, and then the ``added`` ones of so many new ``rows``, or None for each."""
+    if codes is None or labels is None:
+        return added
+    places, new = (np.full(rows, -1), []) if added is None else distinct_labels(added, "groups", rows)
+    old = np.array([*labels, None], object)[codes.clamp_max(len(labels) + 1).cpu().numpy() - 1]
+    return np.concatenate([old, np.array([*new, None], object)[places]])

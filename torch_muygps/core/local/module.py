@@ -98,8 +98,11 @@ class LocalModule(GP):
         groups: Any = None,
         neighborhood: str = "auto",
         trend: str = "auto",
+        cokriging: bool = False,
     ) -> None:
         super().__init__()
+        if cokriging:  # LocalMuyGP itself hands these to another class.
+            raise InputError(f"cokriging cannot go with a {type(self).__name__}. Use LocalMuyGP.")
         if isinstance(train_Yvar, Likelihood) and likelihood is None:
             train_Yvar, likelihood = None, train_Yvar
         self.caches = Caches()

@@ -13,12 +13,13 @@ from torch_muygps._support.progress import progress_bar
 from torch_muygps.core.common import as_noise
 from torch_muygps.core.effects.record import ROWS_ALL_FITTED
 from torch_muygps.core.local.cautions import is_untested, warn_of_covariates, warn_of_distance
+from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.process import LocalProcess, Observations
 from torch_muygps.core.local.spikes import Spikes
 from torch_muygps.core.local.transforms import OutcomeMap
-from torch_muygps.distributions import Limited, LocationScale, Transformed
+from torch_muygps.distributions import Limited, LocationScale, StandardNormal, Transformed
 from torch_muygps.errors import NumericalError
 from torch_muygps.kriging.problem import PIVOT_FLOOR, Kriged
 from torch_muygps.kriging.solver import Solver, warn_of_jitter
@@ -280,9 +281,22 @@ def as_prediction(
 
     ``unshared`` is the terms' ``query_noise``, which ``latent`` still includes.
     """
-    transforms, limits, standard = process.data.transforms, process.data.limits, process.standard_error()
     variance = process.hyper.predictive_variance(latent, noise, factor=factor)
     latent = (latent - unshared * process.hyper.scale()).clamp_min_(0).mul_(1 if factor is None else factor)
+    return finished(process.data, features, mean, latent, variance, process.standard_error(), dtype)
+
+
+def finished(
+    data: TrainingData,
+    features: Tensor,
+    mean: Tensor,
+    latent: Tensor,
+    variance: Tensor,
+    standard: StandardNormal,
+    dtype: torch.dtype,
+) -> Prediction:
+    """Take ``q x m`` moments from the units of ``train_targets`` to the data's, and within its limits."""
+    transforms, limits = data.transforms, data.limits
     if transforms.outcome is not None and transforms.outcome_is_linear:
         latent = transforms.outcome.untransform(mean, latent, X=features)[1]
         mean, variance = transforms.outcome.untransform(mean, variance, X=features)
@@ -294,16 +308,15 @@ def as_prediction(
             Transformed(LocationScale(mean, part), outcome) for part in (variance, latent)
         )
     if limits is not None or not transforms.outcome_is_linear:
-        ends = limits or Limits.of((None, None), process.data.outputs, mean.device)
+        ends = limits or Limits.of((None, None), data.outputs, mean.device)
         (mean, variance), latent = observed.moments(*ends), noise_free.moments(*ends)[1]
     columns = [column.to(torch.promote_types(dtype, transforms.dtype)) for column in (mean, variance, latent)]
     broken = ~(torch.isfinite(columns[0]) & torch.isfinite(columns[1]))
     if broken.any():
         raise NumericalError(
-            f"The prediction is not finite in {describe_rows(broken)}. Check the hyperparameters: "
-            f"{process.hyperparameters()}."
+            f"The prediction is not finite in {describe_rows(broken)}. Check the hyperparameters."
         )
-    mean, variance, latent = (column[:, 0] if process.data.flat_targets else column for column in columns)
+    mean, variance, latent = (column[:, 0] if data.flat_targets else column for column in columns)
     if limits is None and transforms.outcome_is_linear and not standard.tail:
         return Prediction(mean, variance, latent)
     return NonGaussianPrediction(

@@ -18,7 +18,7 @@ from torch_muygps._support.checks import (
     require_memory,
 )
 from torch_muygps.core.local.groups import distinct_labels
-from torch_muygps.core.local.simulate import Simulation
+from torch_muygps.core.local.simulate import Simulator
 from torch_muygps.errors import InputError
 
 
@@ -94,7 +94,7 @@ class RegionalTotals:
 
 @torch.no_grad()
 def regional_totals(
-    simulation: Simulation,
+    simulation: Simulator,
     X: Any,
     regions: Any,
     weights: Any,
@@ -106,7 +106,7 @@ def regional_totals(
     progress: bool | None,
 ) -> list[RegionalTotals]:
     """Add up each of ``quantities`` over each draw, and over its mirror image. See ``LocalMuyGP.totals``."""
-    data = simulation.process.data
+    data = simulation.data
     points = data.queries(X)
     found, labels = (
         (np.zeros(len(points), np.int64), ["all"])

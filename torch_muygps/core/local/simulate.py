@@ -5,10 +5,10 @@ has the same distribution, so the predicted mean plus that is a draw given the d
 is a function of the place alone: it does not depend on which other points are asked for.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from torch_muygps._support.seeding import keyed_normals
 from torch_muygps.core.common import as_noise
 from torch_muygps.core.digests import place_keys
 from torch_muygps.core.local.cautions import is_untested, warn_of_covariates, warn_of_distance
+from torch_muygps.core.local.data import TrainingData
 from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.joint import Joint, joint
 from torch_muygps.core.local.predict import chunks_of
@@ -57,6 +58,39 @@ class Conditioning(NamedTuple):
     keys: Tensor | None
 
 
+class Simulator(Protocol):
+    """What ``simulate`` and ``regional_totals`` need. ``Simulation`` describes each part."""
+
+    @property
+    def data(self) -> TrainingData: ...
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def in_chunks(self) -> Callable[..., Iterator[tuple[slice | Tensor, Any, range]]]: ...
+
+    def errors(self, given: Any, block: range) -> Tensor: ...
+
+    def values(self, given: Any, errors: Tensor) -> Tensor: ...
+
+
+def blocks_of(count: int) -> list[range]:
+    """The numbers of ``count`` draws, in the sets that share their waves."""
+    return [range(start, min(start + BLOCK, count)) for start in range(0, count, BLOCK)]
+
+
+def in_data_units(data: TrainingData, features: Tensor, values: Tensor) -> Tensor:
+    """``draws x q x m`` values at transformed inputs, in the data's units and within its limits."""
+    if data.transforms.outcome is not None:
+        values = data.transforms.outcome.untransform(values, X=features)[0]
+    if not values.isfinite().all():
+        raise NumericalError(
+            f"A draw is not finite in {describe_rows(~values.isfinite().all(0))} of a chunk."
+        )
+    return values if data.limits is None else values.clamp(*data.limits)
+
+
 @dataclass(frozen=True)
 class Simulation:
     """The first ``count`` of the draws that ``seed`` stands for."""
@@ -65,9 +99,9 @@ class Simulation:
     count: int
     seed: int
 
-    def blocks(self) -> list[range]:
-        """The numbers of the draws, in the sets that ``draws`` takes."""
-        return [range(start, min(start + BLOCK, self.count)) for start in range(0, self.count, BLOCK)]
+    @property
+    def data(self) -> TrainingData:
+        return self.process.data
 
     def condition(
         self,
@@ -145,14 +179,7 @@ class Simulation:
 
     def values(self, given: Conditioning, errors: Tensor) -> Tensor:
         """The draws with these ``errors``, in the data's units and within its limits."""
-        data, values = self.process.data, given.joint.mean.T + errors
-        if data.transforms.outcome is not None:
-            values = data.transforms.outcome.untransform(values, X=given.joint.features)[0]
-        if not values.isfinite().all():
-            raise NumericalError(
-                f"A draw is not finite in {describe_rows(~values.isfinite().all(0))} of a chunk."
-            )
-        return values if data.limits is None else values.clamp(*data.limits)
+        return in_data_units(self.data, given.joint.features, given.joint.mean.T + errors)
 
     def in_chunks(
         self,
@@ -188,15 +215,15 @@ class Simulation:
                     X[rows],
                     *(None if part is None else part[rows] for part in (covariates, known, keys, codes)),
                 )
-                for block in self.blocks():
+                for block in blocks_of(self.count):
                     yield rows, given, block
                     bar.update(len(given.places) * len(block))
 
 
 @torch.no_grad()
-def simulate(simulation: Simulation, X: Any, *options: Any) -> Tensor:
+def simulate(simulation: Simulator, X: Any, *options: Any) -> Tensor:
     """All the draws, ``count x q x m`` or ``count x q``. ``options`` are those of ``in_chunks``."""
-    data, count = simulation.process.data, simulation.count
+    data, count = simulation.data, simulation.count
     points = data.queries(X)
     dtype = torch.promote_types(points.dtype, data.transforms.dtype)
     require_memory(

@@ -1,0 +1,1 @@
+"""Several correlated variables, each measured at its own sites."""
