@@ -71,6 +71,16 @@ class _Space:
         metrics = [turn / torch.cat([own[:1].expand(dim - len(own)), own])[:, None] for own in lengths]
         return Covariance(metrics, list(nus), roots @ roots.mT)
 
+    def widened(self, x: np.ndarray, is_linked: bool) -> np.ndarray:
+        """Allow for the ``p`` parameters that a variable's ``n`` values have paid for.
+
+        What the earlier variables leave of its variance grows by Akaike's ``(n + p) / (n - p)``.
+        """
+        counts = np.sort(self._model.train_targets.isfinite().sum(1).cpu().numpy())[::-1]
+        paid = 3 * (1 + is_linked * np.arange(len(counts)))
+        logs = np.tile(np.log((counts + paid) / np.maximum(counts - paid, 1)) / 2, 3)
+        return x + np.pad(logs, (sum(self._sizes[:-2]), self.links))
+
     @torch.no_grad()
     def write(self, x: Tensor) -> None:
         lengths, shear, nus, roots = self._unpacked(x)
@@ -140,7 +150,7 @@ def fit_cokriging(
         is_linked = 2 * terms.count * (apart.loss - linked.loss) > chi2.isf(_CHANCE_LINK, space.links)
         best = linked if is_linked else descend(terms, apart.x, False, _FINE)
         with torch.no_grad():
-            space.write(x := like.new_tensor(best.x))
+            space.write(x := like.new_tensor(space.widened(best.x, is_linked)))
             scored = terms(space.covariance(x))
             model.mean += model.unit * scored.means
             model.mean_root.copy_(scored.root)

@@ -32,7 +32,7 @@ class Covariance(NamedTuple):
 
 
 class Scored(NamedTuple):
-    """The ``loss`` (minus the restricted log likelihood), a ``stand_in`` with its gradient, the standardised variables'
+    """Minus the restricted log likelihood, a ``stand_in`` with its gradient, the standardised variables'
     ``means`` by generalised least squares, and a ``root`` of the covariance of those."""
 
     loss: float
