@@ -114,7 +114,7 @@ def cover(space: Space, sites: Tensor, size: int, on_sphere: bool = False) -> Co
     queries = torch.from_numpy(np.concatenate([own for _, own in pieces])).to(sites.device)
     of_pairs = patches.repeat_interleave(sizes)
     reach = ((points[queries] - centres[of_pairs]).norm(dim=1) / radii[of_pairs]).clamp_max(1)
-    weights = (1 - reach) ** 4 * (4 * reach + 1)  # Wendland's function, which has two derivatives.
+    weights = (1 - reach**2) ** 2  # A weight that fades faster would leave terraces in wide gaps.
     shares = weights / weights.new_zeros(len(points)).index_add(0, queries, weights)[queries]
     step = max(1, _ROWS_PER_CHUNK // size)
     chunks = zip(centres.split(step), radii.split(step), strict=True)
