@@ -71,6 +71,12 @@ def test_a_gap_wider_than_a_chunk_has_no_seams(quick):
         assert steps[0].mean() < 1.05 * steps[1].mean()
 
 
+def test_chunks_blend_the_same_patches_across_a_wide_gap():
+    truth = field((96, 96))[0]
+    cloudy = truth.where(np.hypot(truth.y - 48, truth.x - 40) > 30)
+    assert_alike(fill(cloudy.chunk(50)), fill(cloudy), 0.03)
+
+
 def test_the_halo_goes_round_the_globe(quick, monkeypatch):
     monkeypatch.setattr(survey, "COPIED_PLACES", 10)
     truth = TRUTH[:20].rename(y="lat", x="lon").assign_coords(lat=np.arange(20.0), lon=4.0 * np.arange(90))

@@ -22,7 +22,7 @@ needs_keops = pytest.mark.skipif(bool(keops_unavailable()), reason=str(keops_una
 def using(name):
     """Name a back end. "kdtree" is SciPy's tree, and "compiled" is the one that large jobs get."""
     with pytest.MonkeyPatch.context() as patch:
-        for threshold in ("_WORK_WORTH_LOADING", "_WORK_WORTH_COMPILING"):
+        for threshold in ("_WORK_WORTH_LOADING", "WORK_WORTH_COMPILING"):
             patch.setattr(kdtree, threshold, 0 if name == "compiled" else np.inf)
         yield name.replace("compiled", "kdtree")
 
@@ -164,3 +164,11 @@ except BackendUnavailableError as error:
     found, message = done.stdout.splitlines()
     assert found == "7"
     assert "compiler" in message or "pykeops cannot be imported" in message
+
+
+def test_a_tree_that_maps_its_points_in_runs_is_the_same(monkeypatch):
+    monkeypatch.setattr("torch_muygps.neighbors.kdtree._ROWS_IN_CACHE", 70)
+    points = torch.tensor(np.random.default_rng(0).random((500, 3)))
+    lean, plain = kdtree.KDTreeIndex.of_mapped(points, torch.exp), build_index(points.exp(), "torch")
+    for queries in (points.exp(), points[:2]):
+        assert all(map(torch.equal, lean.query(queries, 50), plain.query(queries, 50)))

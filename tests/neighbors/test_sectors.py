@@ -36,7 +36,7 @@ def test_every_search_follows_the_definition_on_ties_too(seed, dim, k, on_grid, 
     ]
     assert build_index(points, "torch").query(queries, k, exclude, sectors)[1].tolist() == expected
     compiled = build_index(points, "kdtree")
-    compiled._work = kdtree._WORK_WORTH_COMPILING
+    compiled._work = kdtree.WORK_WORTH_COMPILING
     assert compiled.query(queries, k, exclude, sectors)[1].tolist() == expected
     shards = [
         OwnIndex(LocalMuyGP(part, part[:, 0]).training_data, "torch", 0 * points[:1], first)
@@ -55,7 +55,7 @@ def test_on_the_sphere_the_sectors_are_those_of_the_compass():
         process = LocalMuyGP(
             X, X[:, 0], coordinates="lonlat", neighborhood="sectors", neighbors=backend
         ).process()
-        process.index().index._work = kdtree._WORK_WORTH_COMPILING
+        process.index().index._work = kdtree.WORK_WORTH_COMPILING
         found.append(process.rule.select(process.index(), process.data.embed(Z))[1])
     assert torch.equal(*found)
     assert (X[found[0][0], 1] > 35).sum() >= 12  # Across the gap, although its near rim is 2 degrees away.

@@ -17,6 +17,7 @@ from torch_muygps.errors import InputError
 from torch_muygps.kernels import MaternKernel
 from torch_muygps.kernels.metric import apply_metric
 from torch_muygps.neighbors import NeighborIndex, build_index
+from torch_muygps.neighbors.choice import build_mapped_index
 from torch_muygps.neighbors.patches import THINNING
 
 COORDINATES = ("euclidean", "lonlat")
@@ -157,7 +158,7 @@ class MetricIndex:
         self._sites, self._sites_version = sites, version_of(sites)
         self._shape, self._backend = self._shape_of(metric), backend
         self._origin = sites[0].detach().clone()
-        self.index = build_index(self.locate(sites), backend)
+        self.index = build_mapped_index(sites, self.locate, backend)
 
     @property
     def sites(self) -> Tensor:

@@ -1,5 +1,7 @@
 """Choose a back end for the points at hand."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -8,7 +10,7 @@ from torch_muygps._support.quiet_keops import keops_unavailable
 from torch_muygps.errors import InputError
 from torch_muygps.neighbors.base import NeighborIndex, check_searchable
 from torch_muygps.neighbors.brute import TorchIndex
-from torch_muygps.neighbors.kdtree import KDTreeIndex
+from torch_muygps.neighbors.kdtree import WORK_WORTH_COMPILING, KDTreeIndex
 from torch_muygps.neighbors.keops import KeOpsIndex
 
 _INDEXES: dict[str, type[NeighborIndex]] = {"keops": KeOpsIndex, "kdtree": KDTreeIndex, "torch": TorchIndex}
@@ -35,6 +37,14 @@ def build_index(points: Tensor, backend: str = "auto") -> NeighborIndex:
     if backend == "auto":
         backend = _best_backend(points)
     return _INDEXES[backend](points)
+
+
+def build_mapped_index(points: Tensor, mapped: Callable[[Tensor], Tensor], backend: str) -> NeighborIndex:
+    """The index of ``mapped(points)``. A large tree maps them in runs, so that they are not held twice."""
+    is_tree = backend == "kdtree" or (backend == "auto" and _best_backend(points) == "kdtree")
+    if is_tree and len(points) >= WORK_WORTH_COMPILING and points.device.type == "cpu":
+        return KDTreeIndex.of_mapped(points, mapped)
+    return build_index(mapped(points), backend)
 
 
 def _best_backend(points: Tensor) -> str:

@@ -1,7 +1,8 @@
 """Neighbour search in a k-d tree, for few dimensions on the CPU."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -9,14 +10,15 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from torch_muygps.compiled.threads import thread_count
-from torch_muygps.neighbors.base import NeighborIndex
+from torch_muygps.neighbors.base import NeighborIndex, check_searchable
 from torch_muygps.neighbors.sectors import Sectors
 
 if TYPE_CHECKING:
     from torch_muygps.neighbors.tree_build import Tree
 
+_ROWS_IN_CACHE = 2**16
 _WORK_WORTH_LOADING = 20_000
-_WORK_WORTH_COMPILING = 1_000_000
+WORK_WORTH_COMPILING = 1_000_000
 
 
 class KDTreeIndex(NeighborIndex):
@@ -28,6 +30,21 @@ class KDTreeIndex(NeighborIndex):
     def __init__(self, points: Tensor) -> None:
         super().__init__(points)
         self._work = len(self)
+
+    @classmethod
+    def of_mapped(cls, points: Tensor, mapped: Callable[[Tensor], Tensor]) -> Self:
+        """Build the compiled tree of ``mapped(points)`` at once, a run of rows at a time."""
+        from torch_muygps.neighbors.tree_build import new_table, tree_of
+
+        index = cls(mapped(points[:1]).expand(len(points), -1))
+        table = new_table(*index._like.shape)
+        for start in range(0, len(points), _ROWS_IN_CACHE):
+            run = check_searchable(mapped(points[start : start + _ROWS_IN_CACHE]), "points")
+            table[:-1, start : start + len(run)] = run.numpy().T
+            table[-1, start : start + len(run)] = np.arange(start, start + len(run))
+        vars(index)["_compiled_tree"] = tree_of(table)
+        del vars(index)["points"]
+        return index
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.points,)
@@ -63,7 +80,7 @@ class KDTreeIndex(NeighborIndex):
             return super()._search(queries, exclude, k, count)
         from torch_muygps.neighbors.tree_search import search_rows, search_tree  # Importing Numba takes time.
 
-        if self._work < _WORK_WORTH_COMPILING and not search_rows.is_ready():
+        if self._work < WORK_WORTH_COMPILING and not search_rows.is_ready():
             return super()._search(queries, exclude, k, count)
         squared, indices = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
         left_out = np.empty(0, np.int64) if exclude is None else exclude.cpu().numpy()
@@ -78,7 +95,7 @@ class KDTreeIndex(NeighborIndex):
             return super()._search_sectors(queries, exclude, k, sectors, count)
         from torch_muygps.neighbors.tree_sectors import spread_over_sectors, spread_rows
 
-        if self._work < _WORK_WORTH_COMPILING and not spread_rows.is_ready():
+        if self._work < WORK_WORTH_COMPILING and not spread_rows.is_ready():
             return super()._search_sectors(queries, exclude, k, sectors, count)
         squared, indices = (part.cpu() for part in self.query_squared(queries, k, exclude))
         left_out = np.empty(0, np.int64) if exclude is None else exclude.cpu().numpy()

@@ -48,17 +48,29 @@ class Tree(NamedTuple):
     depth: int
 
 
+def new_table(count: int, dim: int) -> np.ndarray:
+    """A tree's table, with only its padding filled in."""
+    table = np.empty((dim + 1, count + WIDTH))
+    table[:, count:] = 0
+    return table
+
+
 def build_tree(points: np.ndarray) -> Tree:
     """Split ``n x d`` points, ``n >= 1``, at the middle of each box's widest side."""
     count, dim = points.shape
-    table = np.empty((dim + 1, count + WIDTH))
-    table[:, count:] = 0
+    table = new_table(count, dim)
 
     def fill(rows: slice) -> None:
         part = table[:, :count][:, rows]
         part[:dim], part[dim] = points[rows].T, np.arange(rows.start, rows.start + part.shape[1])
 
     map_slices(fill, count, _POINTS_PER_TASK)
+    return tree_of(table)
+
+
+def tree_of(table: np.ndarray) -> Tree:
+    """The same for a filled table, whose columns it reorders."""
+    count = table.shape[1] - WIDTH
     if count <= _POINTS_PER_TASK:
         nodes, boxes = _grow(table, np.array([0, count, 0, 0]), LEAF_POINTS)
     else:
