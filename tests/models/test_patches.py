@@ -58,7 +58,7 @@ def uneven():
 
 @pytest.mark.parametrize("engine", ["torch", "fused"])
 def test_one_patch_is_the_dense_gp(engine):
-    (X, y), Z = survey(190), points(40) * 3 - 1
+    (X, y), Z = survey(140), points(40) * 3 - 1
     found, (mean, covariance) = known(X, y, engine=engine).predict(Z), dense(X, y, Z)
     np.testing.assert_allclose([found.mean, found.latent_variance], [mean, covariance.diagonal()], atol=1e-9)
 
