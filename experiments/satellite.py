@@ -19,6 +19,7 @@ PUBLISHED = {
     "Wood et al., MM, as published": [1.13, 1.52, 0.833, 8.37, 0.977],
     "Wood et al., LOOL, as published": [1.14, 1.52, 0.826, 8.08, 0.977],
 }
+DIVISORS = (4.63, 46.4, 100, 464)  # The paper does not say how it scaled the coordinates.
 Runs = dict[str, list[dict[str, float]]]
 
 
@@ -37,6 +38,13 @@ def paper_fit(data: Split, seed: int, method: str) -> LocalMuyGP:
     model = LocalMuyGP(data.train_x, data.train_y, anisotropy="none")
     model.set_hyperparameters(nugget=1e-3)
     fit(model, method=method, preset="paper", seed=seed)
+    return model
+
+
+def with_published_kernel(data: Split, divisor: float) -> LocalMuyGP:
+    """The paper's smoothness and range, if its coordinates were degrees over this ``divisor``."""
+    model = LocalMuyGP(data.train_x, data.train_y, anisotropy="none", nn_count=50)
+    model.set_hyperparameters(nu=0.87, lengthscale=0.0115 * divisor, nugget=1e-3)
     return model
 
 
@@ -99,6 +107,10 @@ def study_satellite(args: argparse.Namespace, seeds: range) -> None:
     published = [
         {"fit": name} | dict(zip(COLUMNS.values(), row, strict=True)) for name, row in PUBLISHED.items()
     ]
+    for divisor in DIVISORS:
+        reached = score(data, with_published_kernel(data, divisor).predict(data.test_x))
+        name = f"their published kernel, degrees / {divisor:g}"
+        published.append({"fit": name} | {title: round(reached[key], 3) for key, title in COLUMNS.items()})
     write_table(args, "satellite", table(runs) + published)
 
     figure = Figure(figsize=(14, 3.8), layout="constrained")

@@ -71,10 +71,10 @@ def test_a_gap_wider_than_a_chunk_has_no_seams(quick):
         assert steps[0].mean() < 1.05 * steps[1].mean()
 
 
-def test_chunks_blend_the_same_patches_across_a_wide_gap():
+def test_patches_in_chunks_agree_with_the_whole_across_a_wide_gap():
     truth = field((96, 96))[0]
     cloudy = truth.where(np.hypot(truth.y - 48, truth.x - 40) > 30)
-    assert_alike(fill(cloudy.chunk(50)), fill(cloudy), 0.03)
+    assert_alike(fill(cloudy.chunk(50)), fill(cloudy))
 
 
 def test_the_halo_goes_round_the_globe(quick, monkeypatch):
