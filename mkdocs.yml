@@ -64,6 +64,7 @@ nav:
       - stacks.md
       - covariates.md
       - counts.md
+      - cokriging.md
       - command-line.md
       - distributed.md
   - Other models:

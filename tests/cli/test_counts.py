@@ -85,6 +85,7 @@ def test_detection_limits_are_read_on_request(run):
         ("n --family binomial --trials hooks", 1, "rows .*above the number of trials"),
         ("n --family poisson --exposure half", 1, "rows 2, 3.*exposure is zero or negative"),
         ("hooks --family poisson --exposure n", 1, "rows 5, 12.*no exposure"),
+        ("n hooks --family poisson", 2, "--family cannot go with several targets"),
         ("n --exposure hooks", 1, "exposure goes with the family"),
         ("n --family poisson --log", 2, "--log cannot go with --family"),
         (

@@ -240,6 +240,7 @@ def test_propagation_that_has_not_settled_says_so(monkeypatch):
         ([1, 0, 2], {"family": "poisson", "exposure": [1, np.nan, 1]}, "exposure has NaN.* row 1"),
         ([1, 0, 2], {"family": "poisson", "exposure": [1, 1]}, "exposure must be one number or 3"),
         ([1, 0, 2], {"family": "poisson", "trials": 3}, "trials goes with the family 'binomial'"),
+        ([[1, 0]] * 3, {"family": "poisson", "cokriging": True}, "family cannot go with cokriging"),
         ([1, 0, 2], {"exposure": 3}, "exposure goes with"),
         ([1, 0, 2], {"family": "gamma"}, "family must be one of"),
         ([1, 0, 2], {"family": "poisson", "limits": (0, None)}, "limits cannot go with family"),

@@ -47,6 +47,10 @@ class FilePlaces(Places):
             f"--censored reads a table's text, and {self.source} has none. Use --censored-where."
         )
 
+    def has_places_of(self, other: Any) -> bool:
+        """Whether another target of the same file has the same rows or cells."""
+        return True
+
     def field(self, name: str) -> tuple[np.ndarray, str]:
         """The same, or a raster file's values at these places, or which of them some polygons cover."""
         if (file := named_file(name)) is None:

@@ -114,8 +114,11 @@ class LocalModule(GP):
         exposure: Any = None,
         trials: Any = None,
         censored: Any = None,
+        cokriging: bool = False,
     ) -> None:
         super().__init__()
+        if cokriging:  # LocalMuyGP itself hands these to another class.
+            raise InputError(f"cokriging cannot go with a {type(self).__name__}. Use LocalMuyGP.")
         if isinstance(train_Yvar, Likelihood) and likelihood is None:
             train_Yvar, likelihood = None, train_Yvar
         self.caches = Caches()
