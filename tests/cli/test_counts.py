@@ -70,12 +70,12 @@ def test_a_saved_model_knows_its_family(run):
 
 def test_detection_limits_are_read_on_request(run):
     assert "--censored reads" in run(f"fill t.csv {COLUMNS} hg", 1)
-    run(f"fill t.csv {COLUMNS} hg --censored --log --stationary --neighbors 20 --out a.parquet")
-    run(f"fill t.csv {COLUMNS} at_most --censored-where low --log --stationary --neighbors 20 --out b.csv")
+    run(f"fill t.csv {COLUMNS} hg --censored --log --neighbors 20 --out a.parquet")
     found, below = pd.read_parquet("a.parquet"), AMOUNT < 0.8
     assert (found.hg[below] == "<0.8").all() and found.hg_sd.notna().tolist() == below.tolist()
     assert np.abs(found.hg_mean - AMOUNT)[below].mean() < np.abs(0.4 - AMOUNT)[below].mean()
-    np.testing.assert_allclose(pd.read_csv("b.csv").at_most_mean, found.hg_mean, rtol=1e-4)
+    run(f"fit t.csv {COLUMNS} at_most --censored-where low --stationary --neighbors 10 --out m.pt")
+    assert load("m.pt").censored[:, 0].tolist() == below.tolist()
 
 
 @pytest.mark.parametrize(

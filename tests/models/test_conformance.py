@@ -137,7 +137,21 @@ def test_a_prior_that_a_file_would_lose_is_refused(tmp_path):
         save(model, tmp_path / "model.pt")
 
 
+def test_a_saved_family_predicts_what_it_did():
+    model, metadata = load_with_metadata(FILES / "family_v3.muygp")
+    found = model.predict(Z, exposure=2)
+    assert_close([found.mean, found.cdf(0.0)], metadata["predicted"], rtol=1e-6, atol=1e-8)
+
+
 if __name__ == "__main__":  # python -m tests.models.test_conformance
+    if not (path := FILES / "family_v3.muygp").exists():
+        sites, values = data(60)
+        fit(
+            example := LocalMuyGP(sites, values.clamp_min(0), family="hurdle", exposure=1 + sites[:, 0]),
+            seed=0,
+        )
+        found = example.predict(Z, exposure=2)
+        save(example, path, {"predicted": [found.mean, found.cdf(0.0)]})
     for key, make in MODELS.items():
         if not (path := FILES / f"{key}_v{FORMAT_VERSION}.muygp").exists():
             fit(example := make(), seed=0)
