@@ -17,6 +17,7 @@ def as_first_released(model: Any) -> dict[str, Tensor]:
         "chosen_neighborhood": chosen.to(model.train_targets.device),
         "local_scale": table.to(model.train_targets),
         "history": model.train_targets.new_zeros(0),
+        "slack": model.train_targets.new_zeros(0),
         "effects": model.train_targets.new_zeros(0, dtype=torch.int64),
         "output_values": model.train_targets.new_zeros(0, 0),
         "spikes": model.train_targets.new_zeros(
@@ -53,6 +54,6 @@ def prepare_to_load(model: Any, state_dict: dict[str, Any], prefix: str) -> None
     if (name := f"{prefix}spikes") in state_dict:
         state_dict[name] = model._own_spikes(state_dict[name])
         model.spikes = model.spikes.new_zeros(state_dict[name].shape)
-    for name in ("output_values", "history", "effects"):
+    for name in ("output_values", "history", "effects", "slack"):
         if prefix + name in state_dict:
             setattr(model, name, model.get_buffer(name).new_zeros(state_dict[prefix + name].shape))
