@@ -217,7 +217,7 @@ def _variables(data: xr.Dataset) -> dict[str, xr.DataArray]:
     fields = {str(name): own for name, own in data.items() if own.ndim}
     if len(fields) < 2 or len({frozenset(own.dims) for own in fields.values()}) > 1:
         found = {name: own.dims for name, own in fields.items()}
-        raise InputError(f"data must have two or more variables on one grid, not {found}. Pick some, or one.")
+        raise InputError(f"data must have two or more variables on one grid, not {found}. Pick one, or some.")
     return {name: own.transpose(*next(iter(fields.values())).dims) for name, own in fields.items()}
 
 

@@ -71,7 +71,12 @@ def test_a_gap_wider_than_a_chunk_has_no_seams(quick):
         assert steps[0].mean() < 1.05 * steps[1].mean()
 
 
-def test_patches_in_chunks_agree_with_the_whole_across_a_wide_gap():
+def test_patches_in_chunks_agree_with_the_whole_across_a_wide_gap(monkeypatch):
+    def fit_for_patches(model, **options):
+        model.neighborhood = "patches"
+        return quick_fit(model, **options)
+
+    monkeypatch.setattr(modelling, "fit", fit_for_patches)
     truth = field((96, 96))[0]
     cloudy = truth.where(np.hypot(truth.y - 48, truth.x - 40) > 30)
     assert_alike(fill(cloudy.chunk(50)), fill(cloudy))

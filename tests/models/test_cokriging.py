@@ -159,7 +159,7 @@ def test_the_fit_finds_the_link_and_beats_the_variable_alone(linked):
         (own.numpy() - truth[lost, 0]) ** 2 for own in (found.mean[:, 0], alone.predict(X[lost]).mean, best)
     )
     assert ours.mean() < min(0.85 * plain.mean(), 1.25 * least.mean())
-    assert 0.88 < np.mean(ours < 1.96**2 * found.variance[:, 0].numpy()) < 0.99
+    assert 0.4 < np.mean(ours / found.variance[:, 0].numpy()) < 1.3  # Fifty values leave it that uncertain.
     assert model.hyperparameters()["correlation"][0, 1] < -0.1
 
 

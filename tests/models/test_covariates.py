@@ -197,7 +197,9 @@ def test_every_face_has_the_same_trend(model, tmp_path):
     assert_close(
         FastMean(model)(X, covariates=TABLE), model.predict(X, covariates=TABLE, nn_count=model.nn_count).mean
     )
-    assert_close(by_state.float().predict(Z, covariates=AT).mean, p.mean, atol=1e-3, rtol=0)
+    # Rounded sites would give the patches other far rows.
+    single, double = (own.predict(Z, covariates=AT, nn_count=50).mean for own in (by_state.float(), model))
+    assert_close(single, double, atol=1e-3, rtol=0)
     by_values.set_hyperparameters(coefficients=0.0)
     assert "effects" not in by_values.hyperparameters()
 

@@ -1,7 +1,7 @@
 """The empirical variogram of a model's data, beside what the model expects of the same pairs of rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -44,7 +44,7 @@ class Variogram:
     fitted: np.ndarray
     pairs: np.ndarray
     unit: str
-    cross: dict[str, "Variogram"] = field(default_factory=dict)
+    cross: dict[str, "Variogram"] | None = None
     correlation: float = 1.0
 
     def plot(self, axes: Axes | None = None) -> Figure:
@@ -54,7 +54,7 @@ class Variogram:
         axes.plot(self.distance, self.fitted, label="fitted model")
         sizes = 10 + 50 * np.sqrt(self.pairs / self.pairs.max())
         axes.scatter(self.distance, self.empirical, sizes, "black", zorder=3, label="data, sized by pairs")
-        for name, own in self.cross.items():
+        for name, own in (self.cross or {}).items():
             (line,) = axes.plot(
                 own.distance, own.fitted, label=f"with {name}: correlation {own.correlation:.2f}"
             )

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from functools import wraps
 from typing import Any, Self
 
 import torch
@@ -100,7 +99,6 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
             model is then a ``CoKrigingGP``, which lists the arguments that it takes.
     """
 
-    @wraps(LocalModule.__init__, assigned=())  # type: ignore[misc]  # The class keeps its signature.
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
         if not (options.get("cokriging") and cls is LocalMuyGP):
             return super().__new__(cls)
@@ -112,6 +110,8 @@ class LocalMuyGP(LocalModule, GPyTorchModel, FantasizeMixin):  # type: ignore[mi
                 hint = " Give a covariate as a further column of train_Y." * (name == "covariates")
                 raise InputError(f"{name} cannot go with cokriging.{hint}")
         return CoKrigingGP(**{name: value for name, value in given.items() if name in taken})
+
+    __new__.__signature__ = inspect.signature(LocalModule.__init__)  # type: ignore[attr-defined]  # Ax reads it.
 
     def predict(
         self,
