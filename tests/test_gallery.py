@@ -12,12 +12,20 @@ def rain_holds(found):
     return found.p.quantile(0.001).min() == 0 and found.chance[is_heavy].mean() > 0.5 > found.chance.mean()
 
 
+def soil_holds(found):
+    field, forest = found.effect
+    return found.rmse < 1 and 7 < forest - field < 9
+
+
 CLAIMS = {
     "clouds": lambda found: (
         0.9 < found.coverage < 0.99 and found.filled["mean"].notnull().equals(found.sea.T)
     ),
     "stations": lambda found: found.coverage > 0.85 and found.p.stddev.max() < 0.6,
-    "lines": lambda found: found.rmse < 8,
+    "stack": lambda found: found.rmse < found.fields.std() / 4,
+    "soil": soil_holds,
+    "birds": lambda found: 0.88 < found.coverage < 0.995,
+    "metals": lambda found: found.rmse["With zinc"] < found.rmse["Cadmium alone"] / 3,
     "rain": rain_holds,
     "flood": lambda found: abs(found.area.mean - found.true_area) < 3 * found.area.stddev < 30,
     "optimisation": lambda found: found.regret[-1] < found.regret[11] / 4,
