@@ -27,14 +27,25 @@ def test_examples_run_without_our_warnings(page, tmp_path, monkeypatch):
     run(page)
 
 
-def test_every_published_table_is_in_the_manual_and_no_other():
-    assert {name for name, _ in TABLES} == {file.stem for file in RESULTS.glob("*.json")}
+def test_every_table_in_the_manual_is_a_published_one_and_is_shown_once():
+    names = [name for name, _ in TABLES]
+    assert set(names) <= {file.stem for file in RESULTS.glob("*.json")} and len(set(names)) == len(names)
+
+
+def test_every_published_table_is_finite():
+    """The manual leaves the detailed ones out."""
+    for file in RESULTS.glob("*.json"):
+        check_table(file.stem, json.loads(file.read_text()))
+
+
+def test_every_picture_is_shown():
+    text = "".join(page.read_text() for page in [*MANUAL, *ROOT.glob("docs/gallery/*.md")])
+    assert [file.name for file in ROOT.glob("docs/images/*") if f"images/{file.name}" not in text] == []
 
 
 @pytest.mark.parametrize(("name", "table"), TABLES, ids=[name for name, _ in TABLES])
-def test_a_table_in_the_manual_is_finite_and_matches_its_results(name, table):
+def test_a_table_in_the_manual_matches_its_results(name, table):
     rows = json.loads((RESULTS / f"{name}.json").read_text())
-    check_table(name, rows)
     assert table.strip() == as_markdown(rows).strip()
 
 
