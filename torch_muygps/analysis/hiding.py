@@ -30,6 +30,9 @@ class _Column(Distribution):
     def cdf(self, value: Tensor) -> Tensor:
         return self._one("cdf", value)
 
+    def atom(self, value: Tensor) -> Tensor:
+        return self._one("atom", value)
+
     def log_prob(self, value: Tensor) -> Tensor:
         return self._one("log_prob", value)
 

@@ -96,6 +96,7 @@ def variogram(
     )
     if isinstance(model, CokrigingModule):
         return _with_cross_variograms(model, model.output_named(output), scaled, bands)
+    model.require_plain_values("variogram")
     process = model.process("variogram", pooled=False)
     if check_count(output, "output", minimum=0) >= process.data.outputs:
         raise InputError(f"output must be below the model's {process.data.outputs} output(s), not {output}.")

@@ -181,6 +181,7 @@ def _load(options: Namespace) -> Filler:
 def _fit_for_true_gaps(options: Namespace) -> tuple[Filler, Sample]:
     places, known = read_data(options)
     roles, truth, wanted = places.roles, places.field(options.truth)[0], wanted_gaps(places, known, options)
+    wanted &= places.bounds is None or np.isnan(places.bounds)
     if not (scored := wanted & ~np.isnan(truth)).any():
         raise InputError(
             f"{places.source} has no row that lacks {quoted(roles.target)} and has {quoted(options.truth)}."
@@ -197,7 +198,7 @@ def _predict(
     stdout: TextIO,
 ) -> None:
     """Predict the wanted gaps, and write all that the options ask for."""
-    name, outputs = places.roles.name, _outputs(options)
+    name, outputs = places.roles.name, _outputs(options)._replace(has_rate=bool(places.roles.family))
     places.check_writable([f"{name}_{statistic}" for statistic in outputs.statistics()], options.out)
     if options.command == "fill" and not np.isnan(places.values).any():
         target = quoted(places.roles.target)

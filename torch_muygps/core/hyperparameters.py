@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_muygps._support.checks import as_tensor
 from torch_muygps._support.module_views import view_of
+from torch_muygps.core.families.kinds import Family
 from torch_muygps.core.history.covariation import Covariation
 from torch_muygps.core.history.table import History
 from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
@@ -29,6 +30,9 @@ from torch_muygps.errors import InputError
 OWN = "output_"
 """What the name of a hyperparameter starts with, where each output has its own."""
 
+FAMILY_NU = 0.75
+"""The typical smoothness behind a family, whose noise hides it. A smoother field would be too sure."""
+
 
 @dataclass(frozen=True)
 class Hyperparameters:
@@ -41,6 +45,7 @@ class Hyperparameters:
         local_scale: The table of a ``LocalScale``.
         output_values: The table of ``OwnValues``.
         history: That of a stack, if a fit has learned one.
+        family: The likelihood, if it is not normal. The other values then describe the field behind it.
     """
 
     owner: Module
@@ -53,6 +58,7 @@ class Hyperparameters:
     local_scale: Tensor = field(default_factory=lambda: torch.zeros(0))
     output_values: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     history: History | None = None
+    family: Family | None = None
 
     @property
     def correlation(self) -> Kernel:
@@ -175,7 +181,7 @@ class Hyperparameters:
         """Every hyperparameter."""
         correlation, *others = self.terms
         found = correlation.by_name() | {"scale": ConstrainedParameter(self.covar_module, "raw_outputscale")}
-        for term in others:
+        for term in [*others, *filter(None, [self.family])]:
             found |= term.by_name()
         if isinstance(self.mean_module, ConstantMean):
             found["mean"] = ConstrainedParameter(self.mean_module, "raw_constant")
@@ -186,8 +192,15 @@ class Hyperparameters:
     def search_range(self, name: str, sites: Tensor, variance: Tensor) -> SearchRange:
         """As ``Term.search_range``, for any positive hyperparameter."""
         if name == "scale":
-            return SearchRange(variance, 1e-14, 1e14)
-        return next(term for term in self.terms if name in term.by_name()).search_range(name, sites, variance)
+            # A link has no units. Its prior keeps the field finite where classes are perfectly separated.
+            return (
+                SearchRange(variance, 1e-14, 1e14)
+                if self.family is None
+                else SearchRange(1.0, 1e-4, 1e4, 2.0)
+            )
+        parts = [*self.terms, *filter(None, [self.family])]
+        found = next(part for part in parts if name in part.by_name()).search_range(name, sites, variance)
+        return found._replace(typical=FAMILY_NU) if self.family and name == "nu" else found
 
     def read(self) -> dict[str, Any]:
         """All values by name. Scalars come as floats and the rest as tensors."""

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,11 +17,14 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from torch_muygps._support.checks import as_points, as_targets, check_choice, check_count
+from torch_muygps._support.counts import SIZE_NAMES
 from torch_muygps._support.machine import check_conversion, settle_after_fork
 from torch_muygps.columns import Columns
 from torch_muygps.core.common import as_batched_queries, as_noise, refuse_on_fantasy
+from torch_muygps.core.families.evidence import Evidence, as_censored, as_sizes, check_values, family_named
+from torch_muygps.core.families.kinds import FAMILIES
 from torch_muygps.core.geometry import COORDINATES
-from torch_muygps.core.hyperparameters import Hyperparameters
+from torch_muygps.core.hyperparameters import FAMILY_NU, Hyperparameters
 from torch_muygps.core.local import defaults
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import Rows, TrainingData, as_covariates
@@ -31,6 +35,7 @@ from torch_muygps.core.local.loading import as_first_released, prepare_to_load
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoice, UnsetCount
 from torch_muygps.core.local.pool import RowPool
 from torch_muygps.core.local.process import LocalProcess
+from torch_muygps.core.local.propagation import Propagation
 from torch_muygps.core.local.replacement import checked_replacement
 from torch_muygps.core.local.spikes import Spikes
 from torch_muygps.core.local.state import relearn_transforms, set_anisotropy
@@ -40,12 +45,14 @@ from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.core.terms.base import Term
 from torch_muygps.core.terms.groups import GroupOffsets
 from torch_muygps.covariates import CovariateColumns
-from torch_muygps.errors import InputError
+from torch_muygps.errors import AccuracyWarning, InputError, warn
 from torch_muygps.kriging.joint import PRODUCTS
 from torch_muygps.kriging.solver import ENGINES
 from torch_muygps.neighbors import BACKENDS
 from torch_muygps.neighbors.rule import RULES
 from torch_muygps.neighbors.sectors import MOST_AXES
+
+_PREDICTING = ("checked_distance", "chosen_neighborhood", "local_scale")  # Pseudo-values ignore these.
 
 
 class LocalModule(GP):
@@ -66,6 +73,7 @@ class LocalModule(GP):
     output_values: Tensor
     history: Tensor
     effects: Tensor
+    slack: Tensor  # How far inside each limit the bound of a row on it lies, 2 x m. Empty if those are exact.
     is_shard = False
     # Old pickles lack these.
     limits: tuple[Any, Any] | None = None
@@ -75,6 +83,10 @@ class LocalModule(GP):
     columns: Columns | None = None
     covariate_columns: CovariateColumns | None = None
     trend = "auto"
+    family: str | None = None
+    sizes: Tensor | None = None
+    censored: Tensor | None = None
+    pseudo: Tensor | None = None  # Where expectation propagation last settled, and will start again.
 
     def __init__(
         self,
@@ -98,6 +110,10 @@ class LocalModule(GP):
         groups: Any = None,
         neighborhood: str = "auto",
         trend: str = "auto",
+        family: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+        censored: Any = None,
         cokriging: bool = False,
     ) -> None:
         super().__init__()
@@ -106,6 +122,9 @@ class LocalModule(GP):
         if isinstance(train_Yvar, Likelihood) and likelihood is None:
             train_Yvar, likelihood = None, train_Yvar
         self.caches = Caches()
+        others = {"train_Yvar": train_Yvar, "outcome_transform": outcome_transform, "limits": limits}
+        self.family = family_named(family, likelihood, **others, censored=censored)
+        likelihood = None if self.family else likelihood
         self.nn_count, self.neighborhood = nn_count, check_choice(neighborhood, "neighborhood", RULES)
         self.neighbors = check_choice(neighbors, "neighbors", BACKENDS)
         self.engine = check_choice(engine, "engine", ENGINES)
@@ -130,6 +149,8 @@ class LocalModule(GP):
             checked = Limits.of(limits, targets.shape[1], device)
             checked.check(targets, "train_Y")
             self.limits = checked.plain()
+        self.sizes = as_sizes(self.family, targets, exposure, trials)
+        self.censored = as_censored(censored, targets)
         check_transforms(input_transform, outcome_transform, coordinates)
         for name, transform in (
             ("input_transform", input_transform),
@@ -140,6 +161,11 @@ class LocalModule(GP):
         transforms = Transforms(input_transform, outcome_transform, dtype)
         targets, noise = transforms.learn(inputs, targets, noise)
         self.train_inputs, self.train_targets, targets = (inputs,), targets.T.squeeze(0), targets.double()
+        if self.family:
+            check_values(self.family, targets, self.sizes, "train_Y")
+            self.family_module = FAMILIES[self.family]().to(device)
+            sizes = torch.ones_like(targets) if self.sizes is None else self.sizes
+            targets = self.family_module.start(targets, sizes).expand_as(targets)
         self.covariates = self.trend_module = None
         if covariates is not None:
             self.covariate_columns, covariates = CovariateColumns.learn(covariates)
@@ -162,6 +188,8 @@ class LocalModule(GP):
         variance = defaults.target_spread(targets).square().to(dtype)
         if covar_module is None:
             correlation = defaults.default_correlation(sites, anisotropy, coordinates, dtype)
+            if self.family:
+                correlation.nu = FAMILY_NU
             covar_module = defaults.scaled(correlation, variance)
         self.covar_module, self.anisotropy_is_automatic = covar_module, is_automatic
         self.mean_module = defaults.default_mean(targets) if mean_module is None else mean_module
@@ -174,13 +202,16 @@ class LocalModule(GP):
         for name, value in as_first_released(self).items():
             self.register_buffer(name, value)
         self.chosen_neighborhood = NeighborhoodChoice.buffer()
+        if limits is not None and censored is not False:
+            self.slack = inputs.new_zeros(2, self.num_outputs)
         self.register_buffer("checked_distance", torch.tensor(math.inf))
         self.to(device, dtype)
         if likelihood is None:
-            self.set_hyperparameters(
-                nugget=defaults.start_nugget(input_transform) if train_Yvar is None else 0.0
-            )
-            self.hyper.by_name()["nugget"].raw.requires_grad_(train_Yvar is None)
+            # Single trials cannot tell a nugget from their own chance.
+            is_binary = self.family == "binomial" and bool((sizes == 1).all())
+            has_nugget = train_Yvar is None and not is_binary
+            self.set_hyperparameters(nugget=defaults.start_nugget(input_transform) if has_nugget else 0.0)
+            self.hyper.by_name()["nugget"].raw.requires_grad_(has_nugget)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -245,7 +276,44 @@ class LocalModule(GP):
             self.group_labels,
             columns=self.columns,
             covariate_columns=self.covariate_columns or CovariateColumns(),
+            family=self.family,
+            sizes=self.sizes,
         )
+
+    @torch.no_grad()
+    def evidence(self) -> Evidence | None:
+        """What the rows say of the field, unless all of them are plain values."""
+        if not (self.family or self.censored is not None or len(self.slack)):
+            return None
+        data = self.training_data
+        values = data.held.targets.detach().double()
+        if self.family:
+            sizes = torch.ones_like(values) if self.sizes is None else self.sizes
+            return Evidence(self.family_module, values, sizes)
+        sides = torch.zeros_like(values)
+        if len(self.slack):
+            sides = data.sides().double()
+            values = values + sides * self.slack[0].where(sides > 0, self.slack[1])
+        if self.censored is not None:
+            rises = data.transforms.rises(data.inputs, data.held.targets)
+            sides = (2 * rises.double() - 1).where(self.censored, sides)
+        return Evidence(None, values, sides) if sides.any() else None
+
+    def require_plain_values(self, action: str, trains: bool = False) -> None:
+        """Refuse an ``action`` that takes the targets for normal values.
+
+        Of values on a limit it only warns. If it ``trains``, the model takes them as exact from now on.
+        """
+        if self.family or self.censored is not None:
+            what = f"family={self.family!r}" if self.family else "censored rows"
+            raise InputError(
+                f"{action} takes the targets for normal values, so it cannot go with {what}. "
+                "Use fit(model), predict, simulate and cross_validate."
+            )
+        if self.evidence() is not None:
+            message = f"{action} takes values on a limit as exact, which understates the chance of one."
+            warn(f"{message} fit(LocalMuyGP(...)) takes them as censored.", AccuracyWarning, stacklevel=3)
+            self.slack = self.slack.new_zeros(0) if trains else self.slack
 
     def batched_queries(self, value: Any, name: str, observed: bool = False) -> Tensor:
         """A user's points, checked, as ``... x q x d``. A transform may widen any but ``observed`` ones."""
@@ -264,7 +332,8 @@ class LocalModule(GP):
         further = tuple(part for part in self.children() if isinstance(part, Term))
         history = self.caches.history(self.history, lambda: self.training_data)
         return Hyperparameters(
-            self, self.num_outputs, *modules, further, self.local_scale, self.output_values, history
+            *(self, self.num_outputs, *modules, further, self.local_scale, self.output_values, history),
+            self.family_module if self.family else None,
         )
 
     def add_term(self, name: str, term: Term) -> None:
@@ -276,15 +345,22 @@ class LocalModule(GP):
             raise InputError(f"term cannot be added: this model already has a {taken[0]!r}.")
         self.add_module(name, term.to(self.train_targets))
 
-    def process(self, action: str | None = None, *, pooled: bool = True) -> LocalProcess:
-        """The Gaussian process of the training data, by default with its repeats ``pooled``.
+    def process(
+        self, action: str | None = None, *, pooled: bool = True, targets: Tensor | None = None
+    ) -> LocalProcess:
+        """The Gaussian process of the training data. Name an ``action`` to refuse it on a fantasy model.
 
-        Name an ``action`` to refuse it on a fantasy model.
+        Unless ``pooled`` it holds the rows as they were given. Otherwise their repeats are pooled, and any
+        ``evidence`` is replaced by its pseudo-values, or else by these ``n x m`` ``targets``.
         """
         settle_after_fork()
         if action is not None:
             refuse_on_fantasy(action, self.fantasies)
         data, hyper, choice, caches = self.training_data, self.hyper, self.choice, self.caches
+        if targets is not None:
+            data = replace(data, held=data.held._replace(targets=targets))
+        elif pooled and (pseudo := self._settled(data)) is not None:
+            data = data.standing_in(pseudo)
         if pooled and choice.pools:
             learns_noise = any(p.requires_grad for p in self.likelihood.parameters()) or bool(
                 hyper.nugget().any()
@@ -297,6 +373,21 @@ class LocalModule(GP):
             *(choice.rule(), choice, self.neighbors, self.engine, caches, self.checked_distance),
             *(self._richest_metric, RowPool()),
         )
+
+    def _settled(self, data: TrainingData) -> Tensor | None:
+        """Any pseudo-values, under the present data and hyperparameters."""
+        if not (self.family or self.censored is not None or len(self.slack)):
+            return None
+
+        def settle() -> Tensor | None:
+            evidence = self.evidence()
+            self.pseudo = evidence and Propagation(self.process(pooled=False), evidence, self.pseudo).settle()
+            return self.pseudo
+
+        noise = None if data.held.noise is None else self.likelihood.noise_covar.noise
+        rows = data.inputs, self.train_targets, self.covariates, noise, self.groups, self.sizes, self.censored
+        state = [*self.parameters(), *(own for name, own in self.named_buffers() if name not in _PREDICTING)]
+        return self.caches.pseudo([*rows], state, (self.limits, int(self.choice.given)), settle)
 
     @contextmanager
     def _richest_metric(self) -> Iterator[None]:
@@ -321,6 +412,7 @@ class LocalModule(GP):
     def snapshot(self) -> Self:
         """A copy in evaluation mode that shares this model's data and index."""
         shared = [*self.train_inputs, self.train_targets, self.covariates, self.groups, self.group_labels]
+        shared += [self.sizes, self.censored, self.pseudo]
         shared += [] if known_noise(self.likelihood) is None else [self.likelihood.noise_covar.noise]
         other = copy.deepcopy(self, {id(part): part for part in (*shared, self.fantasies)}).eval()
         other.caches = self.caches.copy()
@@ -363,6 +455,7 @@ class LocalModule(GP):
         )
         with self._richest_metric() if is_richer else nullcontext():
             self.process(pooled=False).set_hyperparameters(values)
+        self.slack.zero_()
 
     def set_train_data(
         self,
@@ -373,6 +466,9 @@ class LocalModule(GP):
         train_Yvar: Any = None,
         covariates: Any = None,
         groups: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+        censored: Any = None,
     ) -> None:
         """Replace any of the data, and keep the hyperparameters and transforms.
 
@@ -383,9 +479,22 @@ class LocalModule(GP):
             train_Yvar: Known noise variances in the same units, if the model has them.
             covariates: ``n x c``, if the model has them.
             groups: ``n`` labels, if the model has them.
+            exposure: As in the constructor. This and the next two are needed if the number of rows changes.
+            trials: As in the constructor.
+            censored: As in the constructor.
         """
         data = self.process("set_train_data", pooled=False).data
         new, labels = checked_replacement(data, inputs, targets, strict, train_Yvar, covariates, groups)
+        family, values = self.family, new.targets.to(data.device)
+        family_named(family, None, censored=censored)
+        sizes, marks = as_sizes(family, values, exposure, trials), as_censored(censored, values)
+        sizes, marks = self.sizes if sizes is None else sizes, self.censored if censored is None else marks
+        for name, kept in ((SIZE_NAMES.get(family or ""), sizes), ("censored", marks)):
+            if kept is not None and len(kept) != len(values):
+                raise InputError(f"{name} is needed too, because the number of rows changes.")
+        if family is not None:
+            check_values(family, values, sizes, "targets")
+        self.sizes, self.censored, self.pseudo = sizes, marks, None
         dtype = torch.promote_types(new.inputs.dtype, new.targets.dtype)
         self.to(torch.promote_types(data.inputs.dtype, dtype))  # No digit is cut.
         # The copies stay in autograd's graph, so a network outside the model can be trained through them.
@@ -426,10 +535,9 @@ class LocalModule(GP):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         check_conversion(fn, self.train_targets)
         self.train_inputs, self.train_targets = (fn(self.train_inputs[0]),), fn(self.train_targets)
-        if self.covariates is not None:
-            self.covariates = self.covariates.to(self.train_targets.device)
-        if self.groups is not None:
-            self.groups = self.groups.to(self.train_targets.device)
+        for name in ("covariates", "groups", "sizes", "censored"):
+            if (column := getattr(self, name)) is not None:
+                setattr(self, name, column.to(self.train_targets.device))
         if self.fantasies is not None:
             inputs, targets, noise = self.fantasies
             self.fantasies = Fantasies(fn(inputs), fn(targets), None if noise is None else fn(noise))
