@@ -43,45 +43,51 @@ nav:
       - From PyKrige, gstat or GSTools: kriging.md
       - From MuyGPyS: muygpys.md
       - upgrading.md
+  - Jobs:
+      - rasters.md
+      - stacks.md
+      - surveys.md
+      - covariates.md
+      - counts.md
+      - cokriging.md
+      - botorch.md
+      - lightning.md
+      - recipes.md
   - Gallery:
       - gallery/index.md
       - gallery/clouds.md
+      - gallery/stack.md
       - gallery/stations.md
-      - gallery/lines.md
+      - gallery/soil.md
+      - gallery/birds.md
+      - gallery/metals.md
       - gallery/rain.md
       - gallery/flood.md
       - gallery/optimisation.md
       - gallery/deep_kernel.md
       - gallery/gradients.md
-  - Maps and surveys:
+  - Methods:
       - local.md
       - training.md
-      - Surveys: surveys.md
       - validation.md
       - simulation.md
-      - rasters.md
-      - gis.md
-      - stacks.md
-      - covariates.md
-      - counts.md
-      - cokriging.md
-      - command-line.md
-      - distributed.md
-  - Other models:
+      - identifiability.md
       - exact.md
       - derivatives.md
       - classification.md
-      - identifiability.md
-  - Other libraries:
+  - Tools:
+      - command-line.md
+      - gis.md
       - gpytorch.md
-      - botorch.md
-      - lightning.md
       - scikit-learn.md
+      - distributed.md
   - Results:
       - calibration-results.md
+      - map-results.md
       - performance.md
       - likelihood-results.md
       - derivative-results.md
+      - model-results.md
       - development-data.md
       - experiments.md
   - Reference:

@@ -105,6 +105,9 @@ def fill(
         ``mean``, ``sd``, ``lower`` and ``upper``, with the coordinates, units and projection. Without a
         template, a measured cell keeps its value in ``mean`` and has no error bar. ``regions`` adds ``size``,
         ``size_predicted``, ``total`` and ``average`` along ``region``, with ``total_sd`` and so on.
+        That dimension takes the place of any coordinate of its name. In a list of regions, the name of a
+        dimension keeps that dimension, further labels lie along ``region2`` and so on, and a combination
+        without cells is NaN. With a template, the regions and weights are those of its cells.
     """
     shares = [checks.check_level(share, "quantiles") for share in np.ravel(quantiles).tolist()]
     thresholds = checks.check_finite(checks.as_tensor(exceed, "exceed"), "exceed").flatten().tolist()

@@ -110,6 +110,7 @@ class DSKIKernel(_InterpolatedKernel):
 
     Args:
         kernel: ``"rbf"``, or ``"spline"``, which has no lengthscale and exists only within ``grid_bounds``.
+            Its distance is in the inputs' own units, where ``DerivativeGP`` scales those bounds to a cube.
         grid_size: Nodes across ``grid_bounds``, one number or ``d``. By default 12 to a lengthscale.
         grid_bounds: ``2 x d``, the lower and the upper corner. By default the first call's points set them.
             For ``"rbf"`` they fix only the spacing: the grid extends to any point.

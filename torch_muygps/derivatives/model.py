@@ -66,7 +66,8 @@ class DerivativeGP(OneOutputPosterior, BoTorchHooks):
             within it. By default the data's box, with a tenth more on each side for the spline.
         interpolation: ``"bspline"``, or ``"convolution"`` for the paper's less accurate scheme.
         rank: The most columns in each of D-SKIP's two factors.
-        preconditioner_rank: The most pivots in the preconditioner. By default as many as save time.
+        preconditioner_rank: The most pivots in the preconditioner. By default as many as save time, up to
+            2,500 or 1 GB.
         max_iterations: The most conjugate-gradient iterations in a solve.
         dense_limit: The most observations from which ``method="exact"`` predicts by Cholesky rather than by
             conjugate gradients. By default 6,000, and up to 11,500 where that is estimated to be faster.

@@ -55,13 +55,15 @@ def fit_exact(
             Other models also take paths, as in the report. By default, all that requires gradients.
         preset: ``"fast"`` for a surrogate that is refitted often: loose stopping, no restarts, no
             diagnostics and no warnings. The report still tells of jitter and convergence.
-        start: ``"grid"``, the best of five multiples of the data's extent; ``"profiled"``, the inputs'
+        start: ``"grid"``, the best of five lengthscales from 1/50 to 2 times ``sqrt(d)`` times the data's
+            extent, and shorter ones for dense or clustered points; ``"profiled"``, the inputs'
             standard deviations with the mean and scale by generalised least squares; ``"moment"``, the same
             with the targets' own mean and variance; or ``"current"``, the model's values.
         parameterization: How positive hyperparameters are searched: ``"log"``, ``"softplus"``, or
             ``"softplus-standardized"`` with lengthscales in units of the inputs' standard deviations.
         profile: Whether the mean and scale follow in closed form at every step, where they can.
-        stopping: ``"soft"`` (the default), ``"strict"`` or ``"loose"``.
+        stopping: The tolerances on the loss's relative fall and on its gradient: 2e-9 and 1e-5 for
+            ``"soft"`` (the default), 2e-15 and 1e-20 for ``"strict"``, or 1e-4 and 1e-2 for ``"loose"``.
         max_iterations: The most iterations in one run of L-BFGS-B.
         restarts: The most further runs from the best point, 5 by default. They end when one gains nothing.
         starts: Above 1, a multi-start: the further searches begin at randomly scaled lengthscales.
