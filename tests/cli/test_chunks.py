@@ -181,7 +181,9 @@ def test_an_interrupt_that_arrives_inside_gdal_is_not_lost(run, monkeypatch):
 
     monkeypatch.setattr(geotiff._WatchedFile, "write", interrupted)
     before = snapshot()
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
+    usual = signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # A background job starts with it ignored.
     try:
         run("fill in.tif --out o.tif --scheduler threads", 130)
     finally:

@@ -82,7 +82,9 @@ def report_inputs(roles: Roles, options: Namespace) -> None:
 def report_fits(reports: Sequence[FitReport], data: Sample, roles: Roles, options: Namespace) -> None:
     """Say which neighbours these fits of ``data`` chose, and name their outliers by the table's rows."""
     chosen = {
-        f"all {len(data)} rows" if (each.nn_count or 0) >= len(data) else _RULES[each.neighborhood].format(each.nn_count)
+        f"all {len(data)} rows"
+        if (each.nn_count or 0) >= len(data)
+        else _RULES[each.neighborhood].format(each.nn_count)
         for each in reports
         if each.neighborhood
     }
