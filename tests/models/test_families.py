@@ -277,7 +277,9 @@ def test_what_cannot_take_a_family_says_so(use, message):
 
 def test_scikit_learn_takes_a_family():
     y = observe("poisson", FIELD, 1, np.random.default_rng(0))[0]
-    regressor = MuyGPRegressor(family="poisson", random_state=0).fit(X[TRAIN], y[TRAIN])
+    regressor = (
+        MuyGPRegressor(family="poisson", random_state=0).set_params(nn_count=20).fit(X[TRAIN], y[TRAIN])
+    )
     assert regressor.predict_distribution(X[TEST]).cdf(0).mean() == pytest.approx(
         np.mean(y[TEST] == 0), abs=0.05
     )
@@ -289,8 +291,8 @@ NOISY = FIELD + 0.2 * RNG.normal(size=len(X))
 def test_detection_limits_do_not_bias_the_map(tmp_path):
     amount, limit = np.exp(NOISY), np.where(np.arange(len(X)) % 2, 1.0, 0.7)
     reported, below = np.maximum(amount, limit), amount < limit
-    model = LocalMuyGP(X[TRAIN], reported[TRAIN], censored=below[TRAIN], outcome_transform=Log())
-    fit(model, predict_at=X[TEST], batch_size=2000, seed=0)
+    model = LocalMuyGP(X[TRAIN], reported[TRAIN], censored=below[TRAIN], outcome_transform=Log(), nn_count=20)
+    fit(model, predict_at=X[TEST], batch_size=1000, seed=0)
     p = model.predict(X[TEST])
     assert p.cdf(0.4).mean() == pytest.approx(np.mean(amount[TEST] < 0.4), abs=0.05)
     assert_close(model.train_targets.exp(), torch.tensor(reported[TRAIN]))

@@ -114,7 +114,7 @@ def describe_hyperparameters(fitted: Filler) -> Iterator[str]:
         if name in ("history", "effects"):
             continue
         numbers = np.ravel(value)
-        yield f"{name:<13}{'  '.join(f'{number:.5g}' for number in numbers)}"
+        yield f"{name:<12} {'  '.join(f'{number:.5g}' for number in numbers)}"
         if name != "lengthscale":
             continue
         lengths = np.broadcast_to(numbers, len(roles.inputs) - roles.lonlat).tolist()
