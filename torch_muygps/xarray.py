@@ -213,11 +213,15 @@ def fill(
     return xr.merge([result, table], join="left")
 
 
+def _fields_alone(data: xr.Dataset) -> xr.Dataset:
+    """Without the axes' bounds, and with any projection as a coordinate."""
+    data = data.drop_vars([*chain(*data.cf.bounds.values())])
+    return data.set_coords([*chain(*data.cf.grid_mapping_names.values())])
+
+
 def _variables(data: xr.Dataset) -> dict[str, xr.DataArray]:
     """Its fields, with their dimensions in one order."""
-    data = data.drop_vars([*chain(*data.cf.bounds.values())])
-    data = data.set_coords([*chain(*data.cf.grid_mapping_names.values())])
-    fields = {str(name): own for name, own in data.items() if own.ndim}
+    fields = {str(name): own for name, own in _fields_alone(data).items() if own.ndim}
     if len(fields) < 2 or len({frozenset(own.dims) for own in fields.values()}) > 1:
         found = {name: own.dims for name, own in fields.items()}
         raise InputError(f"data must have two or more variables on one grid, not {found}. Pick one, or some.")
@@ -258,8 +262,7 @@ def _places(
     """The cells that hold the data, and those to predict. Nothing is read before their sizes are checked."""
     given = template
     if isinstance(template, xr.Dataset):
-        template = template.drop_vars([*chain(*template.cf.bounds.values())])
-        template = template.set_coords([*chain(*template.cf.grid_mapping_names.values())])
+        template = _fields_alone(template)
         sizes = dict(max(template.data_vars.values(), key=lambda array: array.size, default=template).sizes)
         coords = {name: values for name, values in template.coords.items() if {*values.dims} <= {*sizes}}
         template = xr.DataArray(np.broadcast_to(np.nan, tuple(sizes.values())), coords, tuple(sizes))

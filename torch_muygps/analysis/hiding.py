@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_muygps.analysis.pooling import Delegating
 from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.distributions import Distribution
 from torch_muygps.models.cokriging import CoKrigingGP
@@ -14,30 +15,15 @@ from torch_muygps.prediction import NonGaussianPrediction, Prediction
 
 
 @dataclass(frozen=True)
-class _Column(Distribution):
+class _Column(Delegating):
     """One ``output`` of a distribution of this ``shape``."""
 
     whole: Distribution
     shape: torch.Size
     output: int
 
-    def _one(self, method: str, value: Tensor) -> Tensor:
+    def _each(self, method: str, value: Tensor) -> Tensor:
         return getattr(self.whole, method)(value.expand(self.shape))[:, self.output, None]
-
-    def quantile(self, probability: Tensor) -> Tensor:
-        return self._one("quantile", probability)
-
-    def cdf(self, value: Tensor) -> Tensor:
-        return self._one("cdf", value)
-
-    def atom(self, value: Tensor) -> Tensor:
-        return self._one("atom", value)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return self._one("log_prob", value)
-
-    def crps(self, value: Tensor) -> Tensor:
-        return self._one("crps", value)
 
 
 class Hiding:

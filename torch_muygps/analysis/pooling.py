@@ -1,5 +1,6 @@
 """Several predictions as one, in which every point keeps its own distribution."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,16 +11,12 @@ from torch_muygps.distributions import Distribution
 from torch_muygps.prediction import NonGaussianPrediction, Prediction
 
 
-@dataclass(frozen=True)
-class Stacked(Distribution):
-    """The points of ``parts``, one after another. ``sizes`` counts them."""
+class Delegating(Distribution):
+    """A distribution that is made of others, and hands every question on to them in one way."""
 
-    parts: list[Distribution]
-    sizes: list[int]
-
+    @abstractmethod
     def _each(self, method: str, value: Tensor) -> Tensor:
-        pieces = value.expand(torch.broadcast_shapes(value.shape, (sum(self.sizes), 1))).split(self.sizes)
-        return torch.cat([getattr(part, method)(at) for part, at in zip(self.parts, pieces, strict=True)])
+        """The answer to the ``method`` of this name."""
 
     def quantile(self, probability: Tensor) -> Tensor:
         return self._each("quantile", probability)
@@ -35,6 +32,18 @@ class Stacked(Distribution):
 
     def crps(self, value: Tensor) -> Tensor:
         return self._each("crps", value)
+
+
+@dataclass(frozen=True)
+class Stacked(Delegating):
+    """The points of ``parts``, one after another. ``sizes`` counts them."""
+
+    parts: list[Distribution]
+    sizes: list[int]
+
+    def _each(self, method: str, value: Tensor) -> Tensor:
+        pieces = value.expand(torch.broadcast_shapes(value.shape, (sum(self.sizes), 1))).split(self.sizes)
+        return torch.cat([getattr(part, method)(at) for part, at in zip(self.parts, pieces, strict=True)])
 
     def interval(self, level: float) -> tuple[Tensor, Tensor]:
         lower, upper = zip(*(part.interval(level) for part in self.parts), strict=True)

@@ -148,11 +148,8 @@ def cross_validate(
     (values, noise), trials, rows, reports = _observed(data), [], [], []
     limits, origin = data.limits, _ORIGINS.get(plan.design, _ORIGINS["kfold"])
     if model.censored is not None and model.censored.any():
-        # Scores stay proper only if every value is raised to the same floor, whether it was detected or not.
         floor = values.double().where(model.censored, -torch.inf).amax(0)
-        ends = limits or Limits.of((None, None), data.outputs, data.device)
-        limits, values = ends._replace(lower=ends.lower.maximum(floor)), values.maximum(floor)
-        values = floor.where(values - floor <= _ROUNDING * values.abs(), values)
+        values, limits = _raised_to(floor, values, data)
         origin += f", with all values raised to the highest detection limit ({floor.max():.4g})"
     numbers = np.unique(fold_of[fold_of >= 0])
     with progress_bar("validate", len(numbers), progress, unit="fold") as bar:
@@ -254,6 +251,13 @@ def copy_on(model: LocalMuyGP, rows: Tensor) -> LocalMuyGP:
     extras, marks = extras | _sizes_of(model, rows), None if model.censored is None else model.censored[rows]
     rest.set_train_data(kept.inputs, kept.targets.T, strict=False, censored=marks, **extras)
     return rest
+
+
+def _raised_to(floor: Tensor, values: Tensor, data: TrainingData) -> tuple[Tensor, Limits]:
+    """Scores stay proper only if every value, detected or not, and the limits are raised to one ``floor``."""
+    ends, values = data.limits or Limits.of((None, None), data.outputs, data.device), values.maximum(floor)
+    values = floor.where(values - floor <= _ROUNDING * values.abs(), values)
+    return values, ends._replace(lower=ends.lower.maximum(floor))
 
 
 def _sizes_of(model: LocalMuyGP, rows: Tensor) -> dict[str, Any]:

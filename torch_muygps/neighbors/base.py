@@ -137,6 +137,14 @@ def _results(queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return queries.new_empty(len(queries), k), queries.new_empty(len(queries), k, dtype=torch.int64)
 
 
+def repeats_last(candidates: Tensor) -> Tensor:
+    """The places in each row of ``q x c`` candidates, in order, but with any repeats at the end."""
+    ranked, order = candidates.sort(dim=1, stable=True)
+    is_repeat = torch.zeros_like(candidates, dtype=torch.bool)
+    is_repeat.scatter_(1, order[:, 1:], ranked[:, 1:] == ranked[:, :-1])
+    return is_repeat.byte().argsort(dim=1, stable=True)
+
+
 def check_searchable(points: Tensor, name: str) -> Tensor:
     """Return ``points``, or raise if squared distances between them would not be finite."""
     if points.numel() and not all(abs(float(end)) < 1e150 for end in torch.aminmax(points)):

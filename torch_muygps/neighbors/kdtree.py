@@ -34,14 +34,13 @@ class KDTreeIndex(NeighborIndex):
     @classmethod
     def of_mapped(cls, points: Tensor, mapped: Callable[[Tensor], Tensor]) -> Self:
         """Build the compiled tree of ``mapped(points)`` at once, a run of rows at a time."""
-        from torch_muygps.neighbors.tree_build import new_table, tree_of
+        from torch_muygps.neighbors.tree_build import new_table, put_points, tree_of
 
         index = cls(mapped(points[:1]).expand(len(points), -1))
         table = new_table(*index._like.shape)
         for start in range(0, len(points), _ROWS_IN_CACHE):
             run = check_searchable(mapped(points[start : start + _ROWS_IN_CACHE]), "points")
-            table[:-1, start : start + len(run)] = run.numpy().T
-            table[-1, start : start + len(run)] = np.arange(start, start + len(run))
+            put_points(table, start, run.numpy())
         vars(index)["_compiled_tree"] = tree_of(table)
         del vars(index)["points"]
         return index

@@ -16,7 +16,7 @@ from scipy.stats.qmc import Halton
 from torch import Tensor
 
 from torch_muygps.compiled.threads import thread_count
-from torch_muygps.neighbors.base import NeighborIndex
+from torch_muygps.neighbors.base import NeighborIndex, repeats_last
 from torch_muygps.neighbors.sectors import SECTORS, Sectors
 
 THINNING = 32
@@ -162,10 +162,6 @@ def _rows(space: Space, centres: Tensor, radii: Tensor, size: int, origin: Tenso
     far = pool[thinned.query(targets, 1)[1].view(count, -1)]
     # Where a probe finds a row that is taken, the next nearest takes its place.
     wanted = torch.cat([near, far, space.index.query(centres, size)[1]], 1)
-    ranked, order = wanted.sort(dim=1, stable=True)
-    is_repeat = torch.zeros_like(wanted, dtype=torch.bool).scatter_(
-        1, order[:, 1:], ranked[:, 1:] == ranked[:, :-1]
-    )
-    places = is_repeat.byte().argsort(dim=1, stable=True)[:, :size]
+    places = repeats_last(wanted)[:, :size]
     is_far = (places >= size - probes) & (places < size)
     return wanted.gather(1, places.gather(1, is_far.byte().argsort(dim=1, stable=True)))

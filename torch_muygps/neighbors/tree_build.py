@@ -55,16 +55,16 @@ def new_table(count: int, dim: int) -> np.ndarray:
     return table
 
 
+def put_points(table: np.ndarray, start: int, points: np.ndarray) -> None:
+    """Write ``r x d`` points, and their indices from ``start`` on, into a table."""
+    stop = start + len(points)
+    table[:-1, start:stop], table[-1, start:stop] = points.T, np.arange(start, stop)
+
+
 def build_tree(points: np.ndarray) -> Tree:
     """Split ``n x d`` points, ``n >= 1``, at the middle of each box's widest side."""
-    count, dim = points.shape
-    table = new_table(count, dim)
-
-    def fill(rows: slice) -> None:
-        part = table[:, :count][:, rows]
-        part[:dim], part[dim] = points[rows].T, np.arange(rows.start, rows.start + part.shape[1])
-
-    map_slices(fill, count, _POINTS_PER_TASK)
+    table = new_table(*points.shape)
+    map_slices(lambda rows: put_points(table, rows.start, points[rows]), len(points), _POINTS_PER_TASK)
     return tree_of(table)
 
 

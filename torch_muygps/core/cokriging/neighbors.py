@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_muygps.neighbors import NeighborIndex, build_index
+from torch_muygps.neighbors.base import repeats_last
 
 
 class Source(NamedTuple):
@@ -44,7 +45,5 @@ def neighbors_of(
             partners = other.nearest(places[distinct], 1)[inverse, 0] if step else rows
             candidates[:, :, step, place] = partners * outputs + other.variable
     candidates = candidates.flatten(1)
-    ranked, order = candidates.sort(dim=1, stable=True)
-    is_repeat = torch.zeros_like(order).scatter_(1, order[:, 1:], (ranked[:, 1:] == ranked[:, :-1]).long())
     size = sum(min(count, len(source.rows)) for source in sources)
-    return candidates.gather(1, is_repeat.argsort(dim=1, stable=True)[:, :size])
+    return candidates.gather(1, repeats_last(candidates)[:, :size])

@@ -97,7 +97,8 @@ class Cokriging:
         """Predict at one or more ``q x d`` sites. It is differentiable in them."""
         search, (_, targets, *_), m, k = self.search, self.data.held, self.data.outputs, self.size
         require_memory(64 * k**2, f"A neighbourhood of {k:,} values", "Lower nn_count.")
-        places, points = search.locate(sites), self._query_points(sites)
+        places = search.locate(sites)
+        points = self._query_points(sites, places)
         if all(len(source.rows) <= self.count for source in search.sources):  # One factorisation serves all.
             neighbors, whole = self._whole
             solved = [self._solve(whole, points.flatten(0, 1)[None])]
@@ -116,12 +117,12 @@ class Cokriging:
         mean = (weights * values[:, None]).sum(-1)
         return Cokriged(points, neighbors, weights, mean, left + loadings.square().sum(-1), loadings)
 
-    def _query_points(self, sites: Tensor) -> Tensor:
+    def _query_points(self, sites: Tensor, places: Tensor) -> Tensor:
         """A query at the site of a row that lacks a variable asks for that very sample's value."""
         search, targets = self.search, self.data.held.targets
         rows = torch.full((len(sites), self.data.outputs), NO_ROW, device=sites.device)
         for source in search.sources:
-            nearest = source.nearest(search.locate(sites), 1)
+            nearest = source.nearest(places, 1)
             is_there = (search.sites[nearest[:, 0]] == sites).all(1, keepdim=True)
             rows = nearest.where(is_there & targets[nearest[:, 0]].isnan() & (rows == NO_ROW), rows)
         variables = torch.arange(rows.shape[1], device=rows.device).expand_as(rows)
