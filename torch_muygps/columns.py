@@ -74,7 +74,7 @@ class Columns:
     def _from_ticks(self, points: Tensor) -> Tensor:
         """Plain numbers stand for dates in the model's unit, unless they are too large to be days."""
         width = points.shape[-1] if points.ndim > 1 else 1
-        if set(self.per_day) != {1} or width != len(self.kinds):
+        if set(self.per_day) != {1} or set(self.resolutions) == {1} or width != len(self.kinds):
             return points
         return torch.where(points.abs() > _MOST_DAYS, points / points.new_tensor(self.resolutions), points)
 

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from torch_muygps.core.history.axis import Axis
 from torch_muygps.errors import InputError
 from torch_muygps.kriging.solver import Solver
 from torch_muygps.training.history.estimate import Estimator
+from torch_muygps.training.holdout import likelihood
 from torch_muygps.training.holdout.stack import Stack
 from torch_muygps.training.local import history
 from torch_muygps.xarray import fill
@@ -314,3 +316,13 @@ def test_xarray_and_the_commands_use_it_with_depths_as_with_dates(tmp_path, caps
     )
     assert "Used each place's history: levels, pattern" in (printed := capsys.readouterr()).err + printed.out
     assert len(printed.out) < 2000 and len(load(tmp_path / "m.pt").history)
+
+
+def test_hidden_rows_give_the_kernel_no_terms(monkeypatch):
+    """They lack their nearest neighbours, so their errors would be one gap's, counted many times."""
+    monkeypatch.setattr(likelihood, "_LONGEST_ORDER", 256)
+    X, y, clouds = scene()
+    process, hidden = LocalMuyGP(X, y).process("predict"), torch.from_numpy(clouds)
+    process = replace(process, pool=process.pool._replace(hidden=hidden))
+    rows = likelihood.likelihood_batch(process, 1000, np.random.default_rng(0)).rows
+    assert len(rows) > likelihood._LONGEST_ORDER and not hidden[rows].any()

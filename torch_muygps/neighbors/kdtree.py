@@ -57,7 +57,9 @@ class KDTreeIndex(NeighborIndex):
     def _columns(self) -> np.ndarray:
         """Where each point is in the compiled tree's table."""
         columns, rows = np.empty(len(self), np.uint32), self._compiled_tree.table[-1, : len(self)]
-        columns[rows.astype(np.uint32)] = np.arange(len(self), dtype=np.uint32)
+        for start in range(0, len(rows), _ROWS_IN_CACHE):
+            run = rows[start : start + _ROWS_IN_CACHE].astype(np.intp)
+            columns[run] = np.arange(start, start + len(run))
         return columns
 
     @cached_property

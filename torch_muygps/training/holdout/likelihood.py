@@ -35,5 +35,8 @@ def likelihood_batch(process: LocalProcess, size: int, rng: np.random.Generator)
     places = torch.from_numpy(np.flatnonzero(eligible & (rng.random(len(order)) * ranks < rate)))
     parts = [in_order(process, order, places.to(order.device))]
     if count := int(rate * beyond * process.pool.share):
-        parts.append(leave_one_out_batch(process, count, rng))
+        rows, neighbors = leave_one_out_batch(process, count, rng)
+        # Hidden rows do not see each other, so one gap's error would count once for each of them.
+        is_visible = process.pool.is_visible(rows)
+        parts.append(Batch(rows[is_visible], neighbors[is_visible]))
     return joined(parts, rng)
