@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 from torch_muygps import load
-from torch_muygps.cli import main
+from torch_muygps.cli import assessment, main
 from torch_muygps.cli.options import parse_options
 from torch_muygps.cli.sources import read_data
 from torch_muygps.errors import InputError
@@ -68,6 +68,16 @@ def test_a_saved_model_knows_its_family(run):
     assert (pd.read_csv("draws.csv").n_draw2 % 1 == 0).all()
     assert "goes with the family 'binomial'" in run("predict m.pt t.csv --trials hooks", 1)
     assert "Scores at" in run(f"validate t.csv {COLUMNS} n --family poisson --exposure hooks --holdout 0.3")
+
+
+def test_a_picture_shows_the_data_and_the_map_as_rates(run, monkeypatch):
+    drawn, draw = [], assessment.draw_picture
+    monkeypatch.setattr(assessment, "draw_picture", lambda *parts: drawn.append(parts) or draw(*parts))
+    run(f"fill t.csv {COLUMNS} n --family poisson --exposure hooks --out o.csv --plot map.png")
+    roles, data, _, prediction, _ = drawn[0]
+    assert roles.target == "rate of n"
+    np.testing.assert_allclose(data.values, (CATCH / HOOKS)[~IS_GAP])
+    np.testing.assert_allclose(prediction.mean, pd.read_csv("o.csv").n_rate_mean[IS_GAP])
 
 
 def test_detection_limits_are_read_on_request(run):

@@ -4,6 +4,7 @@ import textwrap
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TextIO
 
 import numpy as np
@@ -19,7 +20,7 @@ from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.filling.modelling import Filler
 from torch_muygps.filling.pictures import draw_picture, slice_values
 from torch_muygps.io.messages import counted, warn
-from torch_muygps.prediction import Prediction
+from torch_muygps.prediction import FamilyPrediction, Prediction
 
 _FEWEST_TO_TRUST = 20
 _CHECKED_POINTS = 5000
@@ -79,7 +80,11 @@ def plot_with_own_check(fitted: Filler, points: Sample, prediction: Prediction, 
             seed=options.seed,
             progress=options.progress,
         )
-    _write_picture(fitted.roles, fitted.data, points, prediction, check, options)
+    roles, data, sizes = fitted.roles, fitted.data, fitted.model.sizes
+    if isinstance(prediction, FamilyPrediction) and sizes is not None:  # Unequal efforts compare as rates.
+        data, prediction = replace(data, values=data.values / sizes.numpy().ravel()), prediction.rate
+        roles = replace(roles, target=f"rate of {roles.name}")
+    _write_picture(roles, data, points, prediction, check, options)
 
 
 def points_to_map(fitted: Filler, slices: Sequence[Any] | None) -> Sample:
