@@ -3,13 +3,15 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_muygps import load
+from torch_muygps import Prediction, load
 from torch_muygps.cli import main
 from torch_muygps.errors import InputError, MuyGPWarning
-from torch_muygps.filling.pictures import in_slice
+from torch_muygps.filling.inputs import Roles, Sample
+from torch_muygps.filling.pictures import draw_picture, in_slice
 from torch_muygps.io.tables.dates import read_dates
 from torch_muygps.io.tables.table import Table
 
@@ -86,6 +88,15 @@ def test_eight_digits_are_a_date_only_on_request():
 def test_a_slice_is_one_level_or_a_slab():
     assert in_slice(np.repeat([1.0, 2.0, 5.0], 10), 4.0).nonzero()[0].tolist() == list(range(20, 30))
     assert in_slice(np.arange(2001.0), 1000).nonzero()[0].tolist() == list(range(950, 1051))
+
+
+def test_a_station_s_outage_is_drawn_one_day_at_a_time():
+    places = np.random.default_rng(0).random((20, 2))
+    sites = np.array([[*place, day] for place in places for day in range(30)])
+    gaps, known, ones = sites[10:18], np.delete(sites, slice(10, 18), 0), torch.ones(8)
+    data, roles = Sample(known, known[:, 0]), Roles("t", ["x", "y", "day"])
+    figure, _ = draw_picture(roles, data, gaps, Prediction(ones, ones, ones), [13.0])
+    assert [axes.get_title().splitlines()[1] for axes in figure.axes[:3]] == ["day: 13"] * 3
 
 
 @pytest.mark.filterwarnings("ignore::torch_muygps.errors.MuyGPWarning")

@@ -67,7 +67,7 @@ def draw_picture(
         own, layers = panels[3 * row : 3 * row + 3], [known, filled]
         if dim > 2:
             columns = sites[:, roles.slice_axis], points[:, roles.slice_axis]
-            chosen = [in_slice(column, value) for column in columns]
+            chosen = [in_slice(columns[0], value), in_slice(columns[1], value, columns[0])]
             layers = [layer.only(rows) for layer, rows in zip(layers, chosen, strict=True)]
             for axes, title, part in zip(own, _TITLES, (0, 1, 1), strict=True):
                 axes.set_title(
@@ -89,11 +89,14 @@ def slice_values(roles: Roles, sites: np.ndarray, given: Sequence[float]) -> np.
     return np.unique(np.quantile(sites[:, roles.slice_axis], shares, method="nearest"))
 
 
-def in_slice(column: np.ndarray, value: float) -> np.ndarray:
-    """Which entries are at the level nearest to ``value``, or, of a continuous input, in a slab around it."""
+def in_slice(column: np.ndarray, value: float, beside: Any = ()) -> np.ndarray:
+    """Which entries are at the level nearest to ``value``, or, of a continuous input, in a slab around it.
+
+    A few entries are at levels too if they share them with the many ``beside``.
+    """
     if len(column) == 0:
         return np.zeros(0, bool)
-    if len(np.unique(column)) * _ROWS_PER_LEVEL <= len(column):
+    if any(len(np.unique(own)) * _ROWS_PER_LEVEL <= len(own) for own in (column, np.append(column, beside))):
         return column == column[abs(column - value).argmin()]
     apart = abs(column - value)
     fewest = min(_FEWEST_IN_SLAB, len(column) // _USUAL_SLICES)
