@@ -26,9 +26,10 @@ def trainer(epochs):
 
 
 def plain(value):
-    """``value`` in the types that JSON has."""
+    """``value`` in the types that JSON has, less the packed hyperparameters, whose layout may change."""
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        packed = ("history", "effects") if "scale" in value else ()
+        return {str(key): plain(item) for key, item in value.items() if key not in packed}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value

@@ -12,7 +12,7 @@ from functools import cached_property
 from pathlib import Path
 from unittest import mock
 
-VERSIONS = ["0.1.0", "0.2.0"]  # The releases that have been recorded.
+VERSIONS = ["0.1.0", "0.2.0", "0.3.0"]  # The releases that have been recorded.
 REFERENCE = Path(__file__).resolve().parents[2] / "docs" / "api.md"
 PACKAGES = ["", ".analysis", ".derivatives", ".distributed", ".lightning", ".sklearn", ".xarray"]
 # The reference lists some of LocalMuyGP's members, and the manual or BoTorch uses these too.

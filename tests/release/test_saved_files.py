@@ -11,7 +11,7 @@ import torch
 
 from tests.release.answers import SAVED, X, Y, Z, answers, command_line_answers, trainer
 from tests.release.interface import VERSIONS
-from tests.release.surveys import SURVEYS, predict_on_the_command_line, survey_answers
+from tests.release.surveys import SURVEYS, predict_on_the_command_line
 from torch_muygps import LocalMuyGP, fit, load, save
 from torch_muygps.lightning import MuyGPDataModule, MuyGPModule
 
@@ -23,6 +23,12 @@ PICKLES = [
     if not name.startswith(("state_dict", "lightning", "command_line", "surveys"))
 ]
 WITH_SURVEYS = [version for version in VERSIONS if "surveys" in RECORDED[version]]
+SURVEYED = [
+    (version, name)
+    for version in WITH_SURVEYS
+    for name in RECORDED[version]["surveys"]
+    if name != "command_line"
+]
 IN_A_FRESH_PROCESS = """
 import json, pickle, sys
 with open(sys.argv[1], "rb") as file:
@@ -35,17 +41,17 @@ def unpickled(name, version):
     return pickle.loads((SAVED / f"{name}_{version}.pkl").read_bytes())
 
 
-def assert_same(found, expected, where="answers"):
+def assert_same(found, expected, where="answers", rel=1e-6):
     """A dict may have gained keys, as a report may gain fields."""
     if isinstance(expected, dict):
         for key, item in expected.items():
             assert key in found, f"{where} lacks {key}"
-            assert_same(found[key], item, f"{where}[{key!r}]")
+            assert_same(found[key], item, f"{where}[{key!r}]", rel)
     elif isinstance(expected, list):
         for place, pair in enumerate(zip(found, expected, strict=True)):
-            assert_same(*pair, f"{where}[{place}]")
+            assert_same(*pair, f"{where}[{place}]", rel)
     elif isinstance(expected, float):
-        assert found == pytest.approx(expected, rel=1e-6, abs=1e-9), where
+        assert found == pytest.approx(expected, rel=rel, abs=1e-9), where
     else:
         assert found == expected, where
 
@@ -119,7 +125,7 @@ def test_the_command_line_predicts_from_its_model_as_it_did(version, tmp_path):
 
 
 def from_state_dict(path, name):
-    (model := SURVEYS[name][0]()).load_state_dict(torch.load(path, weights_only=True))
+    (model := SURVEYS[name].build()).load_state_dict(torch.load(path, weights_only=True))
     return model
 
 
@@ -131,19 +137,25 @@ OPENERS = {
 }
 
 
-@pytest.mark.parametrize("version", WITH_SURVEYS)
-@pytest.mark.parametrize("name", SURVEYS)
-@pytest.mark.parametrize("suffix", OPENERS)
-def test_a_survey_model_answers_as_it_did(suffix, name, version):
+@pytest.mark.parametrize(
+    ("version", "name", "suffix"),
+    [
+        (version, name, suffix)
+        for version, name in SURVEYED
+        for suffix in OPENERS
+        if suffix != "ckpt" or SURVEYS[name].has_checkpoint
+    ],
+)
+def test_a_survey_model_answers_as_it_did(version, name, suffix):
     model = OPENERS[suffix](SAVED / f"{name}_{version}.{suffix}", name)
-    assert_same(survey_answers(model, name), RECORDED[version]["surveys"][name])
+    # A state dict has no rows, and so no pseudo-values. They settle anew, to within a tolerance.
+    rel = 1e-3 if suffix == "pt" and name in ("counts", "censored") else 1e-6
+    assert_same(SURVEYS[name].answers(model), RECORDED[version]["surveys"][name], rel=rel)
 
 
-@pytest.mark.parametrize("version", WITH_SURVEYS)
-def test_the_survey_models_hold_what_they_stand_for(version):
-    gauges, report = unpickled("gauges", version), unpickled("report_gauges", version)
-    assert gauges.local_scale.any() and report.outliers == (100,) and report.check is not None
-    assert "output_nugget" in unpickled("two_outputs", version).hyperparameters()
+@pytest.mark.parametrize(("version", "name"), SURVEYED)
+def test_a_survey_model_holds_what_it_stands_for(version, name):
+    assert SURVEYS[name].holds(unpickled(name, version), unpickled(f"report_{name}", version))
 
 
 @pytest.mark.parametrize("version", WITH_SURVEYS)

@@ -22,13 +22,7 @@ from gpytorch.priors import LogNormalPrior
 import torch_muygps as gp
 from tests.release.answers import COVARIATES, SAVED, X, Y, Z, answers, command_line_answers, trainer
 from tests.release.interface import record, run_command
-from tests.release.surveys import (
-    SURVEYS,
-    fit_on_the_command_line,
-    predict_on_the_command_line,
-    survey_answers,
-    survey_prediction,
-)
+from tests.release.surveys import SURVEYS, fit_on_the_command_line, predict_on_the_command_line
 from torch_muygps.analysis import variogram
 from torch_muygps.lightning import MuyGPDataModule, MuyGPModule
 from torch_muygps.sklearn import MuyGPClassifier, MuyGPRegressor
@@ -84,15 +78,17 @@ def things_to_pickle(folder):
 def write_surveys(folder, version):
     """Save each survey's model in every way, and return its answers and the results to pickle."""
     found, results = {}, {}
-    for name, (build, options) in SURVEYS.items():
-        results[f"report_{name}"] = gp.fit(model := build(), seed=0, **options)
-        results[f"prediction_{name}"] = survey_prediction(model, name)
-        found[name], stem = survey_answers(model, name), SAVED / f"{name}_{version}"
+    for name, survey in SURVEYS.items():
+        results[f"report_{name}"] = report = gp.fit(model := survey.build(), seed=0, **survey.fit_options)
+        assert survey.holds(model, report), f"The survey {name!r} lacks what it stands for."
+        results[f"prediction_{name}"] = survey.prediction(model)
+        found[name], stem = survey.answers(model), SAVED / f"{name}_{version}"
         gp.save(model, f"{stem}.muygp")
         Path(f"{stem}.pkl").write_bytes(pickle.dumps(model))
         torch.save(model.state_dict(), f"{stem}.pt")
-        (holder := trainer(0)).strategy.connect(MuyGPModule(model))
-        holder.save_checkpoint(f"{stem}.ckpt")
+        if survey.has_checkpoint:
+            (holder := trainer(0)).strategy.connect(MuyGPModule(model))
+            holder.save_checkpoint(f"{stem}.ckpt")
     fit_on_the_command_line(out := SAVED / f"command_line_gauges_{version}.pt", folder)
     return found | {"command_line": predict_on_the_command_line(out, folder)}, results
 
