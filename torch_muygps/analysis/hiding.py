@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,10 +35,10 @@ class Hiding:
         self.alone = LocalMuyGP(data.inputs[self.rows], values[self.rows], coordinates=model.coordinates)
         self.alone.columns = model.columns
 
-    def without(self, is_hidden: np.ndarray) -> CoKrigingGP:
-        """A copy of the model that lacks the variable in these of its ``rows``."""
-        targets = self._model.train_targets.clone()
-        targets[self._output, self.rows[is_hidden]] = torch.nan
+    def keeping(self, kept: Tensor) -> CoKrigingGP:
+        """A copy of the model that has the variable only at these places among its ``rows``."""
+        targets, rows = self._model.train_targets.clone(), self.rows[kept.cpu()]
+        targets[self._output, self.rows[~torch.isin(self.rows, rows)]] = torch.nan
         return self._model.with_targets(targets)
 
     def column(self, prediction: Prediction) -> Prediction:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torch_muygps._support.progress import progress_bar
 from torch_muygps._support.seeding import resolve_seed
 from torch_muygps.analysis.assessment import Assessment, Trial
 from torch_muygps.analysis.hiding import Hiding
-from torch_muygps.core.local.data import TrainingData
+from torch_muygps.core.local.data import Rows, TrainingData
 from torch_muygps.core.local.groups import look_up_groups
 from torch_muygps.core.local.limits import Limits
 from torch_muygps.core.local.predict import Predictor
@@ -33,6 +33,7 @@ from torch_muygps.errors import (
 from torch_muygps.kriging.problem import NEW_GROUP
 from torch_muygps.models.cokriging import CoKrigingGP
 from torch_muygps.models.local import LocalMuyGP
+from torch_muygps.prediction import Prediction
 from torch_muygps.training.dispatch import TrainsItself, fit
 from torch_muygps.training.history.records import relearn_history
 from torch_muygps.training.holdout import HoldOutDesign
@@ -152,33 +153,18 @@ def cross_validate(
         values, limits = _raised_to(floor, values, data)
         origin += f", with all values raised to the highest detection limit ({floor.max():.4g})"
     numbers = np.unique(fold_of[fold_of >= 0])
+    options = {"seed": seed, "progress": progress, **(fit_options or {})} if refit else None
+    predict = partial(_one_variable, among) if among else partial(_whole_rows, model, noise, limits, seed)
     with progress_bar("validate", len(numbers), progress, unit="fold") as bar:
         for number in numbers:
             kept, scored = (
                 torch.from_numpy(np.flatnonzero(mask)).to(data.device)
                 for mask in (~plan.masks[number], fold_of == number)
             )
-            rest, test = copy_on(model, kept), data.rows(scored)
-            options = {"seed": seed, "progress": progress, **(fit_options or {})}
-            if among is not None:
-                others = among.without(plan.masks[number])
-                reports += [_fit_quietly(others, kept, options)] if refit else []
-                prediction = among.column(others.predict(test.inputs, nn_count=nn_count, progress=progress))
-            else:
-                if refit:
-                    if "holdout" not in options:
-                        options = {"predict_at": test.inputs, "predict_groups": test.groups} | options
-                    reports.append(_fit_quietly(rest, kept, options))
-                else:
-                    _relearn_tables(rest, seed)
-                rest.checked_distance.fill_(torch.inf)  # These rows are hidden on purpose.
-                with muted(ExtrapolationWarning):
-                    process, known = rest.process(), None if noise is None else noise[scored]
-                    process = replace(process, data=replace(process.data, limits=limits))
-                    prediction = Predictor(process, nn_count, progress=progress).predict(
-                        test.inputs, test.covariates, known, test.groups, **_sizes_of(model, scored)
-                    )
-            trials.append(Trial.of(rest, test.inputs, values[scored], prediction))
+            fold = _Fold(copy_on(model, kept), kept, scored, data.rows(scored), options)
+            report, prediction = predict(fold, nn_count=nn_count, progress=progress)
+            reports += [report] if report else []
+            trials.append(Trial.of(fold.rest, fold.test.inputs, values[scored], prediction))
             rows.append(scored.cpu())
             bar.update()
     result = CrossValidation.of(
@@ -194,6 +180,41 @@ def cross_validate(
     )
     _warn_of_fits(result, data.count)
     return result
+
+
+class _Fold(NamedTuple):
+    """The model on the ``kept`` rows, the ``scored`` rows and their data, and the options of any refit."""
+
+    rest: LocalMuyGP
+    kept: Tensor
+    scored: Tensor
+    test: Rows
+    options: dict[str, Any] | None
+
+
+def _whole_rows(
+    model: LocalMuyGP, noise: Tensor | None, limits: Limits | None, seed: int, fold: _Fold, **settings: Any
+) -> tuple[FitReport | None, Prediction]:
+    """Predict a fold's rows from the rest. ``noise`` and ``limits`` are those of the scored values."""
+    (rest, kept, scored, test, options), report = fold, None
+    if options is None:
+        _relearn_tables(rest, seed)
+    else:
+        aim = {} if "holdout" in options else {"predict_at": test.inputs, "predict_groups": test.groups}
+        report = _fit_quietly(rest, kept, aim | options)
+    rest.checked_distance.fill_(torch.inf)  # These rows are hidden on purpose.
+    with muted(ExtrapolationWarning):
+        process, known = rest.process(), None if noise is None else noise[scored]
+        predictor = Predictor(replace(process, data=replace(process.data, limits=limits)), **settings)
+        sizes = _sizes_of(model, scored)
+        return report, predictor.predict(test.inputs, test.covariates, known, test.groups, **sizes)
+
+
+def _one_variable(among: Hiding, fold: _Fold, **settings: Any) -> tuple[FitReport | None, Prediction]:
+    """Predict a fold's values of one variable from the rest of it, and all of the other variables."""
+    others = among.keeping(fold.kept)
+    report = None if fold.options is None else _fit_quietly(others, fold.kept, fold.options)
+    return report, among.column(others.predict(fold.test.inputs, **settings))
 
 
 def _sites_and_design(

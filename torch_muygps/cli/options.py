@@ -1,4 +1,4 @@
-"""The commands' options, and the checks of them that need no data."""
+"""The commands' options, and how the words of a command line become them."""
 
 import argparse
 import datetime
@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torch_muygps._support.counts import SIZE_NAMES
+from torch_muygps.cli.conflicts import find_conflict
 from torch_muygps.io import limits
 from torch_muygps.io.messages import say
 from torch_muygps.version import __version__
@@ -45,8 +46,6 @@ _USAGE = {
     "simulate": "(MODEL | TABLE --target COL --inputs COL... | RASTER) [POINTS | --grid N...] [--draws N]",
     "demo": "[--plot FILE]",
 }
-_FOR_ONE_TARGET = ["covariates", "groups", "noise_sd", "noise_variance", "stationary", "trend"]
-_FOR_ONE_TARGET += ["totals", "plot", "scheduler", "family", "censored", "censored_where"]
 _TABLE = (
     'a text, Parquet or xlsx table, which may be compressed; "-" for standard input; points as a '
     "Shapefile, GeoPackage, GeoJSON or GeoParquet; or a NetCDF, Zarr or GeoTIFF raster"
@@ -141,11 +140,8 @@ def _add_columns(parser: argparse.ArgumentParser, *, is_new: bool, fits: bool = 
     add("--exposure COL", "the effort, area or population behind each count or amount (default: 1)")
     add("--trials COL", "the number of trials behind each binomial count (default: 1)")
     if fits:
-        add(
-            "--family",
-            "for counts, presences, or amounts with zeros. It adds COL_rate_mean and so on",
-            choices=[*SIZE_NAMES],
-        )
+        meaning = "for counts, presences, or amounts with zeros. It adds COL_rate_mean and so on"
+        add("--family", meaning, choices=[*SIZE_NAMES])
         add("--censored", "read a target such as <0.5 as a value below that detection limit")
         add("--censored-where COL", "or take the target as such a limit where this column is not zero")
         add("--categorical COL...", "those covariates whose numbers stand for classes. Text always does")
@@ -274,11 +270,8 @@ def _parser() -> argparse.ArgumentParser:
     _add(validate, "table TABLE", _TABLE, Path)
     _add(validate, "--folds K", "how many fits (default: 10 to 1, by the size)", _whole(2, 1000))
     held_out = partial(_add, validate.add_mutually_exclusive_group())
-    held_out(
-        "--design",
-        "hide the gaps' pattern, whole groups, spatial blocks or random rows (default: auto)",
-        choices=["auto", "gaps", "groups", "blocks", "kfold"],
-    )
+    meaning = "hide the gaps' pattern, whole groups, spatial blocks or random rows (default: auto)"
+    held_out("--design", meaning, choices=["auto", "gaps", "groups", "blocks", "kfold"])
     held_out("--holdout SHARE", "hide this share of the rows at random", _share(0.2))
     held_out("--truth COL", "score the gaps against this column")
     held_out("--model MODEL", "score a saved model on TABLE, which it has not seen", Path)
@@ -320,7 +313,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
         parser.error("name a command: fill, fit, predict, simulate, validate or demo")
     if options.command == "simulate" and _is_model_file(options.table):
         options.model, options.table, options.predict_at = options.table, options.predict_at, None
-    if conflict := _conflict(options):
+    if conflict := find_conflict(options):
         raise UsageError(f'{conflict}. See "{PROGRAM} {options.command} --help".')
     if options.out == Path("-") and options.command != "fit":
         options.out = None
@@ -330,11 +323,8 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 def _without_further_targets(words: list[str]) -> tuple[list[str], list[str]]:
     """Take out those after the first. Unless TABLE comes first, the word after a target may be that."""
-    if (
-        "--target" not in words[2:]
-        or words[0] not in ("fill", "fit", "validate")
-        or words[1].startswith("--")
-    ):
+    has_target = "--target" in words[2:] and words[0] in ("fill", "fit", "validate")
+    if not has_target or words[1].startswith("--"):
         return words, []
     start = words.index("--target") + 2
     others = list(itertools.takewhile(lambda word: not word.startswith("-"), words[start:]))
@@ -353,51 +343,3 @@ def _is_model_file(path: Path) -> bool:
             with zipfile.ZipFile(path) as archive:
                 return any(name.endswith("/data.pkl") for name in archive.namelist())
     return path.suffix.lower() in (".pt", ".muygp")  # A damaged one gets the model reader's message.
-
-
-def _conflict(options: argparse.Namespace) -> str | None:
-    if options.targets[1:]:
-        if options.command != "fill":
-            return f"{options.command} takes one --target. Only fill takes several"
-        for name in filter(vars(options).get, _FOR_ONE_TARGET):
-            return f"--{name.replace('_', '-')} cannot go with several targets"
-    if options.model and options.command != "validate" and (options.table is None) == (options.grid is None):
-        return f"{options.command} needs either a TABLE of points, right after MODEL, or --grid"
-    if options.predict_at and options.grid:
-        return "give POINTS or --grid, not both"
-    if (options.regions or options.weights) and not options.totals:
-        return "--regions and --weights need --totals FILE"
-    if options.command == "validate":
-        if options.folds and (options.holdout or options.truth or options.model):
-            return "--folds cannot go with --holdout, --truth or --model"
-        if options.design == "groups" and not options.groups:
-            return "--design groups needs --groups"
-    if options.stationary and options.model:
-        return "--stationary says how to fit, and cannot go with a saved model"
-    if options.groups and options.grid and options.model:
-        return "--groups names a column of TABLE, and cannot go with --grid"
-    if options.bounds and not options.grid:
-        return "--bounds needs --grid"
-    if options.slices and not options.plot:
-        return "--slices needs --plot"
-    if options.slices and len(options.slices) > limits.MAX_SLICES:
-        return f"--slices takes up to {limits.MAX_SLICES} values"
-    if options.noise_sd and options.noise_variance:
-        return "give --noise-sd or --noise-variance, not both"
-    for name in ("lonlat", "limits", "log", "family", "censored", "censored_where"):
-        if getattr(options, name) and options.model:
-            return f"--{name.replace('_', '-')} is settled when a model is fitted, and cannot go with --model"
-    for name in ("limits", "log", "noise_sd", "noise_variance", "censored", "censored_where"):
-        if getattr(options, name) and options.family:
-            return f"--{name.replace('_', '-')} cannot go with --family, which says how the values arise"
-    if options.censored and options.censored_where:
-        return "give --censored or --censored-where, not both"
-    if (options.exposure or options.trials) and options.grid and options.model:
-        return "--exposure and --trials name a column of TABLE. A grid is predicted for 1 of either"
-    if options.limits and options.limits[0] >= options.limits[1]:
-        return "--limits takes the low end and then a higher one"
-    if options.lonlat and options.inputs and len(options.inputs) < 2:
-        return "--lonlat needs at least two --inputs: longitude, latitude and then any others"
-    if len(options.inputs or []) + len(options.covariates or []) > limits.MAX_INPUTS:
-        return f"the limit is {limits.MAX_INPUTS:,} inputs and covariates"
-    return None

@@ -17,17 +17,17 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from torch_muygps._support.checks import as_points, as_targets, check_choice, check_count
-from torch_muygps._support.counts import SIZE_NAMES
 from torch_muygps._support.machine import check_conversion, settle_after_fork
 from torch_muygps.columns import Columns
 from torch_muygps.core.common import as_batched_queries, as_noise, refuse_on_fantasy
-from torch_muygps.core.families.evidence import Evidence, as_censored, as_sizes, check_values, family_named
+from torch_muygps.core.families.evidence import as_censored, as_sizes, check_values, family_named
 from torch_muygps.core.families.kinds import FAMILIES
 from torch_muygps.core.geometry import COORDINATES
 from torch_muygps.core.hyperparameters import FAMILY_NU, Hyperparameters
 from torch_muygps.core.local import defaults
 from torch_muygps.core.local.caches import Caches
 from torch_muygps.core.local.data import Rows, TrainingData, as_covariates
+from torch_muygps.core.local.evidence import EvidenceModule
 from torch_muygps.core.local.fantasy import Fantasies
 from torch_muygps.core.local.groups import encode_groups
 from torch_muygps.core.local.limits import Limits
@@ -35,7 +35,6 @@ from torch_muygps.core.local.loading import as_first_released, prepare_to_load
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT, NeighborhoodChoice, UnsetCount
 from torch_muygps.core.local.pool import RowPool
 from torch_muygps.core.local.process import LocalProcess
-from torch_muygps.core.local.propagation import Propagation
 from torch_muygps.core.local.replacement import checked_replacement
 from torch_muygps.core.local.spikes import Spikes
 from torch_muygps.core.local.state import relearn_transforms, set_anisotropy
@@ -45,17 +44,15 @@ from torch_muygps.core.noise import NuggetNoise, known_noise, learned_noise
 from torch_muygps.core.terms.base import Term
 from torch_muygps.core.terms.groups import GroupOffsets
 from torch_muygps.covariates import CovariateColumns
-from torch_muygps.errors import AccuracyWarning, InputError, warn
+from torch_muygps.errors import InputError
 from torch_muygps.kriging.joint import PRODUCTS
 from torch_muygps.kriging.solver import ENGINES
 from torch_muygps.neighbors import BACKENDS
 from torch_muygps.neighbors.rule import RULES
 from torch_muygps.neighbors.sectors import MOST_AXES
 
-_PREDICTING = ("checked_distance", "chosen_neighborhood", "local_scale")  # Pseudo-values ignore these.
 
-
-class LocalModule(GP):
+class LocalModule(EvidenceModule):
     """The part of ``LocalMuyGP`` that holds its state. That class describes the arguments.
 
     The attributes follow GPyTorch's and BoTorch's conventions, and users may replace them at any time. So the
@@ -73,7 +70,6 @@ class LocalModule(GP):
     output_values: Tensor
     history: Tensor
     effects: Tensor
-    slack: Tensor  # How far inside each limit the bound of a row on it lies, 2 x m. Empty if those are exact.
     is_shard = False
     # Old pickles lack these.
     limits: tuple[Any, Any] | None = None
@@ -83,10 +79,6 @@ class LocalModule(GP):
     columns: Columns | None = None
     covariate_columns: CovariateColumns | None = None
     trend = "auto"
-    family: str | None = None
-    sizes: Tensor | None = None
-    censored: Tensor | None = None
-    pseudo: Tensor | None = None  # Where expectation propagation last settled, and will start again.
 
     def __init__(
         self,
@@ -140,11 +132,9 @@ class LocalModule(GP):
         self.flat_targets = targets.ndim == 1
         targets = targets.detach().reshape(len(inputs), -1).to(device, dtype, copy=True)
         inputs = inputs.detach().to(dtype, memory_format=torch.contiguous_format, copy=True)
-        noise = (
-            None
-            if train_Yvar is None
-            else as_noise(train_Yvar, "train_Yvar", len(inputs), targets.shape[1], device).to(dtype)
-        )
+        noise = None
+        if train_Yvar is not None:
+            noise = as_noise(train_Yvar, "train_Yvar", len(inputs), targets.shape[1], device).to(dtype)
         if limits is not None:
             checked = Limits.of(limits, targets.shape[1], device)
             checked.check(targets, "train_Y")
@@ -152,12 +142,9 @@ class LocalModule(GP):
         self.sizes = as_sizes(self.family, targets, exposure, trials)
         self.censored = as_censored(censored, targets)
         check_transforms(input_transform, outcome_transform, coordinates)
-        for name, transform in (
-            ("input_transform", input_transform),
-            ("outcome_transform", outcome_transform),
-        ):
+        for name, transform in (("input", input_transform), ("outcome", outcome_transform)):
             if transform is not None:  # BoTorch detects a transform by hasattr.
-                setattr(self, name, transform.to(inputs))
+                setattr(self, f"{name}_transform", transform.to(inputs))
         transforms = Transforms(input_transform, outcome_transform, dtype)
         targets, noise = transforms.learn(inputs, targets, noise)
         self.train_inputs, self.train_targets, targets = (inputs,), targets.T.squeeze(0), targets.double()
@@ -176,10 +163,8 @@ class LocalModule(GP):
 
         with torch.no_grad():
             sites = TrainingData(Rows(inputs, targets, None, None), transforms, coordinates, False).sites()
-        if (
-            neighborhood in ("sectors", "patches")
-            and (dim := sites.shape[1] - (coordinates == "lonlat")) > MOST_AXES
-        ):
+        dim = sites.shape[1] - (coordinates == "lonlat")
+        if neighborhood in ("sectors", "patches") and dim > MOST_AXES:
             raise InputError(f"neighborhood={neighborhood!r} takes up to {MOST_AXES} inputs, not {dim}.")
         is_automatic = anisotropy == "auto" and covar_module is None
         if anisotropy == "auto":
@@ -226,9 +211,8 @@ class LocalModule(GP):
         if name == "covar_module":
             value = defaults.checked_kernel(value, self.train_targets.new_ones(self.num_outputs))
             self.anisotropy_is_automatic = False
-            if hasattr(self, "likelihood") and isinstance(
-                noise := learned_noise(self.likelihood), NuggetNoise
-            ):
+            noise = learned_noise(self.likelihood) if hasattr(self, "likelihood") else None
+            if isinstance(noise, NuggetNoise):
                 noise.follow(value)
         super().__setattr__(name, value)
 
@@ -280,49 +264,11 @@ class LocalModule(GP):
             sizes=self.sizes,
         )
 
-    @torch.no_grad()
-    def evidence(self) -> Evidence | None:
-        """What the rows say of the field, unless all of them are plain values."""
-        if not (self.family or self.censored is not None or len(self.slack)):
-            return None
-        data = self.training_data
-        values = data.held.targets.detach().double()
-        if self.family:
-            sizes = torch.ones_like(values) if self.sizes is None else self.sizes
-            return Evidence(self.family_module, values, sizes)
-        sides = torch.zeros_like(values)
-        if len(self.slack):
-            sides = data.sides().double()
-            values = values + sides * self.slack[0].where(sides > 0, self.slack[1])
-        if self.censored is not None:
-            rises = data.transforms.rises(data.inputs, data.held.targets)
-            sides = (2 * rises.double() - 1).where(self.censored, sides)
-        return Evidence(None, values, sides) if sides.any() else None
-
-    def require_plain_values(self, action: str, trains: bool = False) -> None:
-        """Refuse an ``action`` that takes the targets for normal values.
-
-        Of values on a limit it only warns. If it ``trains``, the model takes them as exact from now on.
-        """
-        if self.family or self.censored is not None:
-            what = f"family={self.family!r}" if self.family else "censored rows"
-            raise InputError(
-                f"{action} takes the targets for normal values, so it cannot go with {what}. "
-                "Use fit(model), predict, simulate and cross_validate."
-            )
-        if self.evidence() is not None:
-            message = f"{action} takes values on a limit as exact, which understates the chance of one."
-            warn(f"{message} fit(LocalMuyGP(...)) takes them as censored.", AccuracyWarning, stacklevel=3)
-            self.slack = self.slack.new_zeros(0) if trains else self.slack
-
     def batched_queries(self, value: Any, name: str, observed: bool = False) -> Tensor:
         """A user's points, checked, as ``... x q x d``. A transform may widen any but ``observed`` ones."""
         transform = self._modules.get("input_transform")
-        appends = (
-            not observed
-            and transform is not None
-            and any(isinstance(part, AppendFeatures) for part in transform.modules())
-        )
+        parts = () if observed or transform is None else transform.modules()
+        appends = any(isinstance(part, AppendFeatures) for part in parts)
         return as_batched_queries(value, name, self.train_inputs[0], self.columns, appends)
 
     @property
@@ -338,10 +284,8 @@ class LocalModule(GP):
 
     def add_term(self, name: str, term: Term) -> None:
         """Add a term to the covariance, as the attribute ``name``."""
-        if taken := [
-            *filter(self.hyper.by_name().__contains__, term.by_name()),
-            *[name] * hasattr(self, name),
-        ]:
+        taken = [own for own in term.by_name() if own in self.hyper.by_name()] + [name] * hasattr(self, name)
+        if taken:
             raise InputError(f"term cannot be added: this model already has a {taken[0]!r}.")
         self.add_module(name, term.to(self.train_targets))
 
@@ -362,47 +306,25 @@ class LocalModule(GP):
         elif pooled and (pseudo := self._settled(data)) is not None:
             data = data.standing_in(pseudo)
         if pooled and choice.pools:
-            learns_noise = any(p.requires_grad for p in self.likelihood.parameters()) or bool(
-                hyper.nugget().any()
-            )
-            data, caches = caches.pooled(
-                data, not learns_noise, any(term.reads_covariates for term in hyper.further_terms)
-            )
+            learns_noise = any(p.requires_grad for p in self.likelihood.parameters()) or hyper.nugget().any()
+            by_covariates = any(term.reads_covariates for term in hyper.further_terms)
+            data, caches = caches.pooled(data, not learns_noise, by_covariates)
         return LocalProcess(
             *(data, hyper, self.mean_at, self.spikes, self.history, self.effects, self.trend == "auto"),
             *(choice.rule(), choice, self.neighbors, self.engine, caches, self.checked_distance),
             *(self._richest_metric, RowPool()),
         )
 
-    def _settled(self, data: TrainingData) -> Tensor | None:
-        """Any pseudo-values, under the present data and hyperparameters."""
-        if not (self.family or self.censored is not None or len(self.slack)):
-            return None
-
-        def settle() -> Tensor | None:
-            evidence = self.evidence()
-            self.pseudo = evidence and Propagation(self.process(pooled=False), evidence, self.pseudo).settle()
-            return self.pseudo
-
-        noise = None if data.held.noise is None else self.likelihood.noise_covar.noise
-        rows = data.inputs, self.train_targets, self.covariates, noise, self.groups, self.sizes, self.censored
-        state = [*self.parameters(), *(own for name, own in self.named_buffers() if name not in _PREDICTING)]
-        return self.caches.pseudo([*rows], state, (self.limits, int(self.choice.given)), settle)
-
     @contextmanager
     def _richest_metric(self) -> Iterator[None]:
         """Free an automatic metric of the limits that the number of rows sets, unless the block fails."""
-        before, kernel, dim = (
-            self.anisotropy,
-            self.hyper.correlation,
-            self.training_data.first_site().shape[1],
-        )
+        before, kernel = self.anisotropy, self.hyper.correlation
+        dim = self.training_data.first_site().shape[1]
         if not (self.anisotropy_is_automatic and kernel.raw_lengthscale.requires_grad):
             yield
             return
-        self.anisotropy = set_anisotropy(
-            kernel, defaults.choose_anisotropy(math.inf, dim, self.coordinates), dim
-        )
+        richest = defaults.choose_anisotropy(math.inf, dim, self.coordinates)
+        self.anisotropy = set_anisotropy(kernel, richest, dim)
         try:
             yield
         except BaseException:
@@ -445,9 +367,9 @@ class LocalModule(GP):
         dropped, and so are its choice of neighbours, its handling of outliers and ``mean_uncertainty``. All
         outputs share what is set, unless its name starts with ``output_``.
 
-        A stack's history stays, since the kernel describes what
-        that leaves. Setting both ``mean`` and ``scale`` without it drops it, as does ``history=[]``. Setting
-        ``coefficients`` without ``effects`` leaves the plain slopes, taken as known.
+        A stack's history stays, since the kernel describes what that leaves. Setting both ``mean`` and
+        ``scale`` without it drops it, as does ``history=[]``. Setting ``coefficients`` without ``effects``
+        leaves the plain slopes, taken as known.
         """
         # Another model's fit may have used a richer metric than this one starts with.
         is_richer = bool({"shear", "output_shear"} & values.keys()) or (
@@ -485,23 +407,13 @@ class LocalModule(GP):
         """
         data = self.process("set_train_data", pooled=False).data
         new, labels = checked_replacement(data, inputs, targets, strict, train_Yvar, covariates, groups)
-        family, values = self.family, new.targets.to(data.device)
-        family_named(family, None, censored=censored)
-        sizes, marks = as_sizes(family, values, exposure, trials), as_censored(censored, values)
-        sizes, marks = self.sizes if sizes is None else sizes, self.censored if censored is None else marks
-        for name, kept in ((SIZE_NAMES.get(family or ""), sizes), ("censored", marks)):
-            if kept is not None and len(kept) != len(values):
-                raise InputError(f"{name} is needed too, because the number of rows changes.")
-        if family is not None:
-            check_values(family, values, sizes, "targets")
-        self.sizes, self.censored, self.pseudo = sizes, marks, None
+        self._replace_evidence(new.targets.to(data.device), exposure, trials, censored)
         dtype = torch.promote_types(new.inputs.dtype, new.targets.dtype)
         self.to(torch.promote_types(data.inputs.dtype, dtype))  # No digit is cut.
         # The copies stay in autograd's graph, so a network outside the model can be trained through them.
         if inputs is not None:
-            self.train_inputs = (
-                new.inputs.to(self.train_targets, memory_format=torch.contiguous_format, copy=True),
-            )
+            own = new.inputs.to(self.train_targets, memory_format=torch.contiguous_format, copy=True)
+            self.train_inputs = (own,)
         if new.covariates is not None:
             self.covariates = new.covariates.clone()
         if new.groups is not None:
@@ -513,9 +425,8 @@ class LocalModule(GP):
         """The part of a table of spikes that belongs to readings in the present data."""
         if len(table) == 0 or self.is_shard:  # The other shards have the other readings.
             return table
-        return (
-            Spikes.of(table.to(self.spikes.device), self.num_outputs).among(self.training_data.held).table()
-        )
+        spikes = Spikes.of(table.to(self.spikes.device), self.num_outputs)
+        return spikes.among(self.training_data.held).table()
 
     def _store_outcomes(self, targets: Tensor, noise: Tensor | None) -> None:
         """Keep copies of ``n x m`` targets and known noise, in GPyTorch's layout."""
