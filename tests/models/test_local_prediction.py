@@ -212,7 +212,8 @@ def test_takes_data_frames_and_keeps_its_own_copy():
     ("change", "message"),
     [
         ({"train_X": [[0, 1], [np.nan, 2], [3, np.inf]]}, "train_X has NaN or infinite values in rows 1, 2"),
-        ({"train_Y": np.ma.masked_equal([1, 2, -9], -9)}, "train_Y has NaN or infinite values in row 2"),
+        ({"train_Y": np.ma.masked_equal([1, 2, -9], -9)}, "train_Y has NaN or infinite values in row 2.$"),
+        ({"train_Y": [[1, 2], [3, np.nan], [5, 6]]}, "train_Y has NaN .* in row 1.*cokriging=True"),
         ({"train_Y": [1, 2]}, r"train_Y must have one row per point.*\(2,\)"),
         ({"train_Y": ["a", "b", "c"]}, "train_Y must be a rectangular array of real numbers"),
         ({"train_Yvar": [0.1, -0.1, 0.1]}, "train_Yvar .* negative in row 1"),

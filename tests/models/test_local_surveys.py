@@ -1,6 +1,7 @@
 """Groups, repeats and the shared factorisation, against dense algebra."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -9,12 +10,12 @@ from scipy.spatial.distance import cdist
 from torch.testing import assert_close
 
 from tests.models.local_helpers import points
-from torch_muygps import FastMean, LocalMuyGP, MaternKernel, load, save
+from torch_muygps import FastMean, LocalMuyGP, MaternKernel, fit, load, save
 from torch_muygps.core.local_scale import LocalScale
 from torch_muygps.core.terms.groups import GroupOffsets
 from torch_muygps.core.terms.kernel import Correlation
 from torch_muygps.core.terms.total import TermSum
-from torch_muygps.errors import InputError
+from torch_muygps.errors import AccuracyWarning, InputError
 from torch_muygps.kriging import dense, solver
 from torch_muygps.kriging.batched import krige_batched
 from torch_muygps.kriging.fused import krige_fused
@@ -119,6 +120,46 @@ def test_repeats_take_one_place_and_lose_nothing(engine, noise):
     np.testing.assert_allclose(
         left_out.mean, (y + 2 * trend).numpy() - precision @ (y - 0.3).numpy() / precision.diagonal()
     )
+
+
+def contradicted(gap):
+    """Exact values, of which the last repeats the first site and lies ``gap`` higher."""
+    X = points(100, 2)[[*range(100), 0]]
+    return X, (4 * X).sin().sum(1) + gap * (torch.arange(101) == 100)
+
+
+@pytest.mark.filterwarnings("ignore::torch_muygps.errors.ConvergenceWarning")
+@pytest.mark.parametrize("stationary", [False, True])
+def test_exact_values_that_differ_at_one_site_are_fitted_as_their_mean(stationary):
+    X, y = contradicted(0.01)
+    with pytest.warns(AccuracyWarning, match="train_Y has different values .* rows 0, 100 .* train_Yvar"):
+        model = LocalMuyGP(X, y, train_Yvar=0)
+    mean = y[:1] + (y[100:] - y[:1]) / 2
+    averaged = LocalMuyGP(X, torch.cat([mean, y[1:100], mean]), train_Yvar=0)
+    averaged.load_state_dict(model.state_dict())  # The same start.
+    for each in (model, averaged):
+        fit(each, seed=0, stationary=stationary)
+    assert_close(model.train_targets, y)
+    assert model.predict(X[:1]).mean.item() == pytest.approx(y[0].item() + 0.005, abs=1e-4)
+    assert_close(model.predict(Z).stddev, averaged.predict(Z).stddev)
+
+
+@pytest.mark.filterwarnings("ignore::torch_muygps.errors.MuyGPWarning")
+def test_such_a_mean_that_is_an_outlier_is_saved_whole_and_opens_quietly(tmp_path):
+    X, y = contradicted(5.0)
+    model = LocalMuyGP(X, y, train_Yvar=0)
+    assert fit(model, seed=0).outliers == (0, 100)
+    save(model, tmp_path / "model.pt")
+    with warnings.catch_warnings(action="error", category=AccuracyWarning):
+        loaded = load(tmp_path / "model.pt")
+    assert_close(loaded.predict(X[:1] + 0.01).mean, model.predict(X[:1] + 0.01).mean)
+    assert len(loaded.spikes) == 1
+
+
+@pytest.mark.filterwarnings("error::torch_muygps.errors.AccuracyWarning")
+@pytest.mark.parametrize("cause", ["train_Yvar", "groups", "covariates", "censored"])
+def test_a_difference_at_one_site_that_has_a_cause_is_no_contradiction(cause):
+    LocalMuyGP(*contradicted(1.0), **{"train_Yvar": 0, cause: (np.arange(101) == 100).astype(int)})
 
 
 def test_a_state_from_before_pooling_predicts_what_it_did():

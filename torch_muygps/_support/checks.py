@@ -75,11 +75,11 @@ def describe_rows(bad: Tensor) -> str:
     return f"row{'s' if len(rows) > 1 else ''} {named}{more}"
 
 
-def check_finite(values: Tensor, name: str) -> Tensor:
-    """Return ``values``, or raise if any is NaN or infinite."""
+def check_finite(values: Tensor, name: str, advice: str = "") -> Tensor:
+    """Return ``values``, or raise with any ``advice`` if one is NaN or infinite."""
     finite = torch.isfinite(values)
     if not finite.all():
-        raise InputError(f"{name} has NaN or infinite values in {describe_rows(~finite)}.")
+        raise InputError(f"{name} has NaN or infinite values in {describe_rows(~finite)}. {advice}".rstrip())
     return values
 
 
@@ -103,15 +103,16 @@ def as_points(value: Any, name: str, *, dim: int | None = None, allow_empty: boo
     return check_finite(points, name)
 
 
-def as_targets(value: Any, name: str, *, rows: int) -> Tensor:
-    """Return finite values, one row per point, as given: ``n`` or ``n x m``."""
+def as_targets(value: Any, name: str, *, rows: int, for_gaps: str = "") -> Tensor:
+    """Return finite values as given: ``n`` or ``n x m``. ``for_gaps`` is advice on NaN in several columns."""
     targets = as_tensor(value, name)
     if targets.ndim not in (1, 2) or len(targets) != rows or targets.shape[1:] == (0,):
         raise InputError(
             f"{name} must have one row per point, shape ({rows},) or ({rows}, m), "
             f"but its shape is {tuple(targets.shape)}."
         )
-    return check_finite(targets, name)
+    has_gaps = for_gaps and targets.numel() > rows and targets.isnan().any()
+    return check_finite(targets, name, for_gaps if has_gaps else "")
 
 
 def check_non_negative(values: Tensor, name: str) -> Tensor:

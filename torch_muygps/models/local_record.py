@@ -19,7 +19,7 @@ from torch_muygps.core.local.state import original_outcomes
 from torch_muygps.core.local_scale import LocalScale
 from torch_muygps.core.terms.base import Learned
 from torch_muygps.covariates import CovariateColumns
-from torch_muygps.errors import InputError, JitterWarning, muted
+from torch_muygps.errors import AccuracyWarning, InputError, JitterWarning, muted
 from torch_muygps.models.module_records import WAY_OUT, describe, layout, rebuild
 from torch_muygps.prediction import as_columns
 
@@ -101,7 +101,8 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
     record = record | {"state": added | record["state"], "settings": settings}
     for name in set(_BUFFERS) - record["state"].keys():
         raise ValueError(f"it lacks {name}.")
-    model = _with_default_modules(kind, record, slice(None))
+    with muted(AccuracyWarning):  # Building the model has told of its data.
+        model = _with_default_modules(kind, record, slice(None))
     model.limits = record["settings"]["limits"]  # Not for the constructor: the targets may be transformed.
     model.groups, model.group_labels = record["groups"], record["group_labels"]
     if record["modules"] is None:

@@ -1,14 +1,30 @@
-"""Warnings of queries that lie beyond what a fit has seen."""
+"""Warnings of rows that contradict each other, and of queries that lie beyond what a fit has seen."""
 
 import warnings
 
 from torch import Tensor
 
+from torch_muygps._support.checks import describe_rows
+from torch_muygps.core.local.data import Rows
 from torch_muygps.core.local.process import LocalProcess
 from torch_muygps.errors import AccuracyWarning, ExtrapolationWarning, warn
 
 _MUCH_FARTHER = 3.0
 _RANGE_SLACK = 0.1  # As a share of the range. A sample's ends fall a little short of its population's.
+
+
+def warn_of_contradictions(rows: Rows, censored: Tensor | None) -> None:
+    """Say if exact readings of one site differ. Those marked ``censored`` (``n x m``) are only bounds."""
+    if censored is not None and rows.noise is not None:
+        rows = rows._replace(noise=rows.noise + censored)
+    if (differs := rows.reconciled().targets != rows.targets).any():
+        warn(
+            f"train_Y has different values at one site in {describe_rows(differs)} (counted from 0), "
+            "although train_Yvar says that they are exact. Their mean is used. If they are noisy, give "
+            "their variance, or leave train_Yvar out.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
 
 
 def is_untested(process: LocalProcess, distances: Tensor) -> Tensor:

@@ -34,6 +34,20 @@ class Rows(NamedTuple):
     groups: Tensor | None = None
     shares: Tensor | None = None
 
+    def reconciled(self) -> "Rows":
+        """These rows, with their mean in place of exact readings that share a site, group and covariates."""
+        if self.noise is None or self.noise.all():
+            return self
+        keys = [self.inputs] if self.groups is None else [self.inputs, self.groups[:, None]]
+        keys += [] if self.covariates is None else [self.covariates.nan_to_num(torch.inf)]
+        targets = self.targets.clone()
+        for output, noise in enumerate(self.noise.expand_as(targets).T):
+            rows = (noise == 0).nonzero()[:, 0]
+            if (repeats := Repeats.find([key[rows] for key in keys])) is not None:
+                means = repeats.mean(self.targets[rows, output, None], repeats.weights(None))
+                targets[rows, output] = means[repeats.site, 0].to(targets)
+        return self._replace(targets=targets)
+
 
 @dataclass(frozen=True)
 class TrainingData:

@@ -26,6 +26,7 @@ from torch_muygps.core.geometry import COORDINATES
 from torch_muygps.core.hyperparameters import FAMILY_NU, Hyperparameters
 from torch_muygps.core.local import defaults
 from torch_muygps.core.local.caches import Caches
+from torch_muygps.core.local.cautions import warn_of_contradictions
 from torch_muygps.core.local.data import Rows, TrainingData, as_covariates
 from torch_muygps.core.local.evidence import EvidenceModule
 from torch_muygps.core.local.fantasy import Fantasies
@@ -127,7 +128,8 @@ class LocalModule(EvidenceModule):
 
         self.columns = Columns.of(train_X, "train_X", in_days=True)
         inputs = as_points(self.columns.read(train_X, "train_X"), "train_X")
-        targets = as_targets(train_Y, "train_Y", rows=len(inputs))
+        advice = "If not every output was measured in every row, use LocalMuyGP(..., cokriging=True)."
+        targets = as_targets(train_Y, "train_Y", rows=len(inputs), for_gaps=advice)
         dtype, device = torch.promote_types(inputs.dtype, targets.dtype), inputs.device
         self.flat_targets = targets.ndim == 1
         targets = targets.detach().reshape(len(inputs), -1).to(device, dtype, copy=True)
@@ -197,6 +199,7 @@ class LocalModule(EvidenceModule):
             has_nugget = train_Yvar is None and not is_binary
             self.set_hyperparameters(nugget=defaults.start_nugget(input_transform) if has_nugget else 0.0)
             self.hyper.by_name()["nugget"].raw.requires_grad_(has_nugget)
+            warn_of_contradictions(self.training_data.held, self.censored)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -295,7 +298,7 @@ class LocalModule(EvidenceModule):
         """The Gaussian process of the training data. Name an ``action`` to refuse it on a fantasy model.
 
         Unless ``pooled`` it holds the rows as they were given. Otherwise their repeats are pooled, and any
-        ``evidence`` is replaced by its pseudo-values, or else by these ``n x m`` ``targets``.
+        ``evidence`` is replaced by its pseudo-values, or else by these ``n x m`` ``targets`` to train on.
         """
         settle_after_fork()
         if action is not None:
@@ -307,6 +310,8 @@ class LocalModule(EvidenceModule):
             data = data.standing_in(pseudo)
         if pooled and choice.pools:
             learns_noise = any(p.requires_grad for p in self.likelihood.parameters()) or hyper.nugget().any()
+            if targets is not None and not learns_noise:  # A fit would blame their scatter on a vast scale.
+                data = replace(data, held=data.held.reconciled())
             by_covariates = any(term.reads_covariates for term in hyper.further_terms)
             data, caches = caches.pooled(data, not learns_noise, by_covariates)
         return LocalProcess(

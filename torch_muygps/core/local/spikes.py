@@ -37,7 +37,9 @@ class Spikes(NamedTuple):
         if self.inputs.shape[1] != rows.inputs.shape[1]:
             return Spikes._make(part[:0] for part in self)
         near = torch.isin(rows.inputs[:, 0], self.inputs[:, 0].to(rows.inputs))
-        inputs, targets = rows.inputs[near], rows.targets[near]
+        rows = Rows._make(None if column is None else column[near] for column in rows)
+        # A fit knows exact readings of one site by their mean.
+        inputs, targets = rows.inputs.repeat(2, 1), torch.cat([rows.targets, rows.reconciled().targets])
         kept = [
             bool(
                 ((inputs == site.to(inputs)).all(1) & targets.isclose(value.to(targets), atol=0).all(1)).any()
