@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torch_muygps._support.checks import as_tensor, has_mask
 from torch_muygps._support.dates import NUMBER, Times, as_times
-from torch_muygps.errors import InputError
+from torch_muygps.errors import AccuracyWarning, InputError, warn
+from torch_muygps.io.projections import role_of
 
 _MOST_DAYS = 1e7  # 27,000 years.
 
@@ -49,6 +50,13 @@ class Columns:
         """Those of an array in which dates are days since 1970 already."""
         kinds = () if set(kinds) <= {NUMBER} else tuple(kinds)
         return cls(tuple(names), kinds, (1,) * len(kinds), (1,) * len(kinds))
+
+    def warn_if_swapped(self, coordinates: str, name: str) -> None:
+        """Say if their names put the latitude first, where the ``coordinates`` want it second."""
+        names = (self.names or ())[:2]
+        if coordinates == "lonlat" and [*map(role_of, names)] == ["latitude", "longitude"]:
+            message = f"{name} starts with {names}, but coordinates='lonlat' takes the longitude first."
+            warn(f"{message} Swap the two columns.", AccuracyWarning, stacklevel=3)
 
     def read(self, value: Any, name: str) -> Any:
         """``value`` in the training table's order, with its dates as the model counts them."""

@@ -126,6 +126,8 @@ class MuyGPRegressor(MultiOutputMixin, RegressorMixin, _MuyGPEstimator):
         transforms it only if its ``transform_input`` names it.
         """
         X, y = self._training_data(X, y, multi_output=True, y_numeric=True)
+        assert self._columns is not None
+        self._columns.warn_if_swapped(self.coordinates, "X")
         if predict_at is not None:
             predict_at = self._queries(predict_at, "predict_at")
         model = LocalMuyGP(

@@ -20,7 +20,7 @@ from torch_muygps.errors import InputError, MemoryLimitError, WholeRasterError
 from torch_muygps.filling.arrays import ArrayPlaces, array_named, named_covariates
 from torch_muygps.filling.cells import cells_for, result_attributes, roles_of
 from torch_muygps.filling.inputs import Roles, Sample
-from torch_muygps.filling.modelling import Filler, build_model
+from torch_muygps.filling.modelling import Filler, build_model, warn_of_outliers
 from torch_muygps.filling.results import Outputs
 from torch_muygps.filling.totals import totals
 from torch_muygps.filling.variables import fill_together
@@ -145,7 +145,7 @@ def fill(
         settings |= {"censored": False} if censored is False else {}
         filler = Filler(build_model(known, roles, nn_count, **settings), roles, seed=seed, progress=progress)
         if gaps:
-            filler.fit(gaps)
+            _fit(filler, gaps)
         return filler
 
     advice = "On Dask, as data.chunk(), a raster may have any size."
@@ -191,7 +191,7 @@ def fill(
         source.values = np.broadcast_to(np.nan, len(wanted))
     release_memory(len(wanted))
     if len(points):
-        filler.fit(points)
+        _fit(filler, points)
     prediction = filler.predict(points)
     sums = None if zones is None else totals(filler, target, wanted, zones, outputs)
     del filler, points
@@ -211,6 +211,11 @@ def fill(
         if units := zones.units_of(str(name), field.attrs.get("units", "")):
             column.attrs["units"] = units
     return xr.merge([result, table], join="left")
+
+
+def _fit(filler: Filler, gaps: Sample) -> None:
+    if outliers := filler.fit(gaps).outliers:
+        warn_of_outliers("data", filler.data[np.array(outliers)], filler.roles)
 
 
 def _fields_alone(data: xr.Dataset) -> xr.Dataset:

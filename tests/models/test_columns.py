@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from torch_muygps import ExactMaternGP, LocalMuyGP, LocalMuyGPClassifier, fit, load, save
 from torch_muygps._support.checks import as_tensor
-from torch_muygps.errors import InputError
+from torch_muygps.errors import AccuracyWarning, InputError
 from torch_muygps.sklearn import MuyGPRegressor
 
 RNG = np.random.default_rng(0)
@@ -171,3 +171,19 @@ def test_a_reversed_array_of_one_row_or_none_is_read(count):
     X = np.random.default_rng(0).random((9, 2))
     model, queries = LocalMuyGP(X, X[:, 0]), X[:count][::-1]
     assert torch.equal(model.predict(queries).mean, model.predict(queries.copy()).mean)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda X, y: LocalMuyGP(X, y, coordinates="lonlat"),
+        lambda X, y: LocalMuyGP(X, np.c_[y, y**2], coordinates="lonlat", cokriging=True),
+        lambda X, y: MuyGPRegressor(coordinates="lonlat", method="lbfgs").fit(X, y),
+    ],
+)
+@pytest.mark.filterwarnings("error::torch_muygps.errors.AccuracyWarning")
+def test_a_latitude_in_the_first_column_is_pointed_out(build):
+    X = pd.DataFrame(np.random.default_rng(0).random((30, 2)), columns=["Lat", "lon"])
+    with pytest.warns(AccuracyWarning, match="takes the longitude first"):
+        build(X, X.sum(axis=1))
+    build(X[["lon", "Lat"]], X.sum(axis=1))

@@ -19,7 +19,7 @@ from tests.models.local_helpers import assert_same_predictions
 from torch_muygps import FastMean, LocalMuyGP, cross_validate, fit, load, save, scores
 from torch_muygps.cli import main
 from torch_muygps.core.history.axis import Axis
-from torch_muygps.errors import InputError
+from torch_muygps.errors import InputError, OutlierWarning
 from torch_muygps.kriging.solver import Solver
 from torch_muygps.training.history.estimate import Estimator
 from torch_muygps.training.holdout import likelihood
@@ -326,3 +326,16 @@ def test_hidden_rows_give_the_kernel_no_terms(monkeypatch):
     process = replace(process, pool=process.pool._replace(hidden=hidden))
     rows = likelihood.likelihood_batch(process, 1000, np.random.default_rng(0)).rows
     assert len(rows) > likelihood._LONGEST_ORDER and not hidden[rows].any()
+
+
+def test_fill_names_a_wrong_cell_by_its_place_and_no_cell_that_only_lacks_a_history():
+    rng = np.random.default_rng(2)
+    values = rng.normal(size=(40, 40)) + np.arange(5)[:, None, None] + rng.normal(0, 0.1, (5, 40, 40))
+    for day in range(5):
+        values[day, 4 * day + 4 : 4 * day + 12, 5:20] = np.nan
+    values[1, 35, 30] = 900
+    cube = xr.DataArray(
+        values, {"time": pd.date_range("2024-06-01", periods=5), "y": range(40), "x": range(40)}
+    )
+    with pytest.warns(OutlierWarning, match=r"^data is .* = \(30, 35, 2024-06-02\)\. The fit"):
+        fill(cube, seed=2)

@@ -135,6 +135,7 @@ def test_the_size_above_a_threshold_is_the_sum_of_the_chances():
     model = local_model(X, Y[:, 0])
     level = model.predict(Z).mean[0].item()
     result = model.totals(Z, of=lambda value: value > level, observation_noise=True, seed=0)
+    assert f"mean={result.total.mean}" in repr(result)
     assert result.total.mean.item() == pytest.approx((1 - model.predict(Z).cdf(level)).sum().item(), abs=0.08)
 
 

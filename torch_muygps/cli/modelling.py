@@ -1,11 +1,9 @@
 """The model that the options describe, its file, and what the commands say about it."""
 
 import re
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
-from itertools import starmap
 from pathlib import Path
 
 import torch_muygps._support.quiet_keops  # noqa: F401
@@ -18,9 +16,9 @@ from torch_muygps._support.counts import named_sizes
 from torch_muygps._support.dates import DATE
 from torch_muygps.analysis.covariate_effects import effects
 from torch_muygps.cli.options import report_progress
-from torch_muygps.errors import InputError, OutlierWarning
+from torch_muygps.errors import InputError
 from torch_muygps.filling.inputs import KM_PER_DEGREE, Roles, Sample, covariate_name
-from torch_muygps.filling.modelling import Filler, build_model
+from torch_muygps.filling.modelling import Filler, build_model, warn_of_outliers
 from torch_muygps.io.messages import counted, listed, quoted, warn
 from torch_muygps.io.tables.header import folded
 from torch_muygps.models.local import LocalMuyGP
@@ -29,7 +27,6 @@ from torch_muygps.prediction import Prediction
 from torch_muygps.training.report import FitReport
 
 _TRAINING_NEIGHBORS = 50
-_OUTLIERS_NAMED = 20
 _RULES = {
     "nearest": "the nearest {} rows",
     "sectors": "{} rows from all sides",
@@ -52,8 +49,7 @@ def fit_model(data: Sample, gaps: Sample, roles: Roles, options: Namespace) -> F
     fitted = Filler(new_model(data, roles, options), roles, options.neighbors, options.seed, options.progress)
     purpose = f", for {counted(len(gaps), 'gap')}" if len(gaps) else ""
     report_progress(options, f"Fitting {counted(len(data), 'row')}{purpose}")
-    with warnings.catch_warnings(action="ignore", category=OutlierWarning):
-        report = fitted.fit(gaps, stationary=options.stationary)
+    report = fitted.fit(gaps, stationary=options.stationary)
     report_fits([report], data, roles, options)
     if "effects" in report.hyperparameters and not options.quiet:
         report_progress(options, str(effects(fitted.model)))
@@ -93,18 +89,7 @@ def report_fits(reports: Sequence[FitReport], data: Sample, roles: Roles, option
     if parts := dict.fromkeys(part for report in reports for part in report.history):
         report_progress(options, f"Used each place's history: {', '.join(parts)}")
     if outliers := sorted({row for report in reports for row in report.outliers}):
-        warn(
-            f"Column {quoted(roles.target)} is grossly far from its neighbours "
-            f"{_where(data[np.array(outliers)], roles)}. The fit left such rows out, and predictions follow "
-            "them only as far as the nearest other row. Remove any that are wrong."
-        )
-
-
-def _where(rows: Sample, roles: Roles) -> str:
-    if rows.row_numbers is not None:
-        return f"in row{'s' * (len(rows) > 1)} {listed(rows.row_numbers.tolist(), _OUTLIERS_NAMED)}"
-    places = [f"({', '.join(starmap(roles.spelled, enumerate(site)))})" for site in rows.sites]
-    return f"at ({', '.join(roles.inputs)}) = {listed(places)}"
+        warn_of_outliers(f"Column {quoted(roles.target)}", data[np.array(outliers)], roles)
 
 
 def describe_hyperparameters(fitted: Filler) -> Iterator[str]:

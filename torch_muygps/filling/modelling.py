@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,17 @@ from torch_muygps.columns import Columns
 from torch_muygps.core.local.data import typical_noise
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
 from torch_muygps.core.local.state import original_outcomes
+from torch_muygps.errors import OutlierWarning, muted, warn
 from torch_muygps.filling.inputs import Roles, Sample
+from torch_muygps.io.messages import listed
 from torch_muygps.io.tables.labels import label_text
 from torch_muygps.models.local import LocalMuyGP
 from torch_muygps.prediction import Prediction
 from torch_muygps.training.dispatch import fit
+from torch_muygps.training.local.outliers import OUTLIERS_LEFT_OUT
 from torch_muygps.training.report import FitReport
+
+_OUTLIERS_NAMED = 20
 
 
 def build_model(data: Sample, roles: Roles, nn_count: int | None, **settings: Any) -> LocalMuyGP:
@@ -43,6 +49,16 @@ def build_model(data: Sample, roles: Roles, nn_count: int | None, **settings: An
     return model
 
 
+def warn_of_outliers(subject: str, rows: Sample, roles: Roles) -> None:
+    """Name a fit's outliers by the table's rows, or else by their coordinates."""
+    if rows.row_numbers is not None:
+        where = f"in row{'s' * (len(rows) > 1)} {listed(rows.row_numbers.tolist(), _OUTLIERS_NAMED)}"
+    else:
+        places = [f"({', '.join(starmap(roles.spelled, enumerate(site)))})" for site in rows.sites]
+        where = f"at ({', '.join(roles.inputs)}) = {listed(places)}"
+    warn(f"{subject} is grossly far from its neighbours {where}. {OUTLIERS_LEFT_OUT}", OutlierWarning, 2)
+
+
 @dataclass
 class Filler:
     """A model and its columns' roles. It predicts from its own count of neighbours, or from ``neighbors``."""
@@ -65,9 +81,10 @@ class Filler:
         )
 
     def fit(self, gaps: Sample, *, stationary: bool = False) -> FitReport:
-        """Train the model for predictions at ``gaps``, of which there may be none."""
+        """Train the model for predictions at any ``gaps``. It is for the caller to name the outliers."""
         queries = {"predict_at": gaps.sites, "predict_groups": gaps.groups} if len(gaps) else {}
-        return fit(self.model, **queries, stationary=stationary, seed=self.seed, progress=self.progress)
+        with muted(OutlierWarning):
+            return fit(self.model, **queries, stationary=stationary, seed=self.seed, progress=self.progress)
 
     def predict(self, points: Sample) -> Prediction:
         """Predict at ``points``. One whose noise is unknown gets what is typical of the data."""

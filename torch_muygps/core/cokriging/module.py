@@ -62,6 +62,7 @@ class CokrigingModule(torch.nn.Module):
         self.neighbors = check_choice(neighbors, "neighbors", BACKENDS)
         self.coordinates = check_choice(coordinates, "coordinates", COORDINATES)
         self.columns: Columns | None = Columns.of(train_X, "train_X", in_days=True)
+        self.columns.warn_if_swapped(coordinates, "train_X")
         inputs, values = (
             as_points(self.columns.read(train_X, "train_X"), "train_X"),
             as_tensor(train_Y, "train_Y"),

@@ -127,6 +127,7 @@ class LocalModule(EvidenceModule):
         check_choice(anisotropy, "anisotropy", defaults.ANISOTROPIES)
 
         self.columns = Columns.of(train_X, "train_X", in_days=True)
+        self.columns.warn_if_swapped(coordinates, "train_X")
         inputs = as_points(self.columns.read(train_X, "train_X"), "train_X")
         advice = "If not every output was measured in every row, use LocalMuyGP(..., cokriging=True)."
         targets = as_targets(train_Y, "train_Y", rows=len(inputs), for_gaps=advice)

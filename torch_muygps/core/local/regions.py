@@ -1,7 +1,7 @@
 """Totals and averages over regions. Errors within a region go together, so their variances do not add."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,10 @@ from torch_muygps.errors import InputError
 class Estimate:
     """One quantity in each of ``r`` regions, known by its ``draws``: ``count x r``, or ``count x r x m``."""
 
-    draws: Tensor = field(repr=False)
+    draws: Tensor
+
+    def __repr__(self) -> str:
+        return f"Estimate(mean={self.mean}, stddev={self.stddev})"
 
     @property
     def mean(self) -> Tensor:

@@ -34,7 +34,7 @@ from torch_muygps.training.local.latent import fit_family
 from torch_muygps.training.local.losses import LOSSES
 from torch_muygps.training.local.methods import METHODS, PAPER_METHODS, MethodOptions, by_default
 from torch_muygps.training.local.objective import Solution
-from torch_muygps.training.local.outliers import drop_plausible, keep_as_spikes
+from torch_muygps.training.local.outliers import OUTLIERS_LEFT_OUT, drop_plausible, keep_as_spikes
 from torch_muygps.training.local.separate import cost_of_sharing
 from torch_muygps.training.local.space import trained_names
 from torch_muygps.training.local.task import FitTask, Stream
@@ -262,7 +262,7 @@ def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int
         worst = f"The level missed most is {level:g}, with coverage {covered[level]:.3f}."
         message, faults = f"{message} {worst}", faults if is_met else [*faults, worst]
     (check, failures), rule = check_fit(task, levels), process.choice.rule()
-    drop_plausible(task)
+    drop_plausible(task, None if options.history is None else options.history.lacks_history)
     if parts := () if options.history is None else options.history.finish():
         message += f" It predicts from each place's history, with its {', '.join(parts)}."
     outliers = sorted(set(task.outliers))
@@ -273,9 +273,8 @@ def _conclude(solution: Solution, method: str, options: MethodOptions, seed: int
             torch.zeros(outliers[-1] + 1, dtype=torch.bool).index_fill_(0, torch.tensor(outliers), True)
         )
         warn(
-            f"train_Y is grossly far from its neighbours in {rows} (see report.outliers). The fit left "
-            "such rows out, and predictions follow them only as far as the nearest other row. "
-            "Remove any that are wrong.",
+            f"train_Y is grossly far from its neighbours in {rows} (see report.outliers). "
+            f"{OUTLIERS_LEFT_OUT}",
             OutlierWarning,
             stacklevel=5,
         )

@@ -57,8 +57,13 @@ def _loss(errors: Tensor, reference: Tensor) -> float:
 
 
 class HistoryFit:
-    """The steps that a stack adds to a ``task``. ``of`` takes the first."""
+    """The steps that a stack adds to a ``task``. ``of`` takes the first.
 
+    Attributes:
+        lacks_history: Which of the task's sound rows have no other visible row at their place.
+    """
+
+    lacks_history: Tensor
     _recorder: Recorder
 
     def __init__(self, task: FitTask, stack: Stack, gaps: Gaps) -> None:
@@ -134,6 +139,8 @@ class HistoryFit:
             hidden = HiddenRows(kinds)
             del self._recorder
             plain = trial(None, plain)
+        visits = self._stack.place[visible].bincount(minlength=self._stack.shape[1])
+        self.lacks_history = (visits[self._part.place] == visible[rows]) & is_usable[rows]
         # Few dates allow no fair test, so there it is the plain kernel that must win clearly.
         is_kept = _loss(plain.errors, best.errors) > -_CLEAR if self._stack.has_few_dates else loss < -_PRICE
         use(record if is_kept else None, (best if is_kept else plain).values, None)

@@ -19,6 +19,11 @@ from torch_muygps.training.holdout.batches import Batch, leave_rows_out, nearest
 from torch_muygps.training.local.objective import Objective
 from torch_muygps.training.local.task import FitTask
 
+OUTLIERS_LEFT_OUT = (
+    "The fit left such rows out, and predictions follow them only as far as the nearest other row. "
+    "Remove any that are wrong."
+)
+
 _GROSS = 8.0  # In robust standard deviations, both of all errors and of the neighbours'.
 _SUSPECT = 3.0  # Lower, because on few rows one outlier raises the usual error as long as the others see it.
 _NEIGHBORS = 12
@@ -138,8 +143,11 @@ def screen_outliers(task: FitTask) -> bool:
 
 
 @torch.no_grad()
-def drop_plausible(task: FitTask) -> None:
-    """Name only those outliers that the fitted tails and the local roughness cannot explain either."""
+def drop_plausible(task: FitTask, lacks_history: Tensor | None) -> None:
+    """Name only those outliers that the fitted tails and the local roughness cannot explain either.
+
+    In a stack, the error of a row that ``lacks_history`` may be its place's pattern.
+    """
     process, sites = task.process, task.process.pool.outliers
     if sites is None:
         return
@@ -150,7 +158,8 @@ def drop_plausible(task: FitTask) -> None:
     held_out = Objective(task, batch).predict()
     variance = held_out.variance(process.hyper, PIVOT_FLOOR, process.local_factor(held_out.kriged))
     sizes = (held_out.error.abs() / variance.sqrt())[:, task.varying].amax(1)
-    plausible = sites[2 * process.data.count * process.standard_error().cdf(-sizes) > _CHANCE]
+    is_plausible = 2 * process.data.count * process.standard_error().cdf(-sizes) > _CHANCE
+    plausible = sites[is_plausible if lacks_history is None else is_plausible | lacks_history[sites]]
     if (repeats := process.data.repeats) is not None:
         plausible = torch.isin(repeats.site, plausible).nonzero()[:, 0]
     task.outliers = sorted({*task.outliers} - {*plausible.tolist()})
