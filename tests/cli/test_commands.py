@@ -102,6 +102,12 @@ def test_the_fit_chooses_the_neighbours_and_names_outliers_by_the_tables_rows(ru
 
 @pytest.mark.usefixtures("quick_fit")
 class TestWithAQuickFit:
+    def test_exact_values_that_differ_at_one_site_are_named_by_the_tables_rows(self, run, survey):
+        survey.loc[299, ["x", "y"]] = survey.loc[250, ["x", "y"]]
+        survey.assign(sd=0).to_csv("survey.csv", index=False)
+        errors = run(f"fill survey.csv {COLUMNS} --noise-sd sd").err
+        assert errors.count("at one site") == 1 and "in rows 252, 301. Their mean is used" in errors
+
     def test_groups_reach_the_fit_the_prediction_and_the_model_file(self, run, survey):
         track = survey.y.astype(int).astype(str).replace({"6": "north", "7": None})
         survey = survey.assign(track=track, t=survey.t + survey.y % 2)

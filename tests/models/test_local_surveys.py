@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from torch.testing import assert_close
 
 from tests.models.local_helpers import points
-from torch_muygps import FastMean, LocalMuyGP, MaternKernel, fit, load, save
+from torch_muygps import FastMean, LocalMuyGP, MaternKernel, cross_validate, fit, load, save
 from torch_muygps.core.local_scale import LocalScale
 from torch_muygps.core.terms.groups import GroupOffsets
 from torch_muygps.core.terms.kernel import Correlation
@@ -154,6 +154,18 @@ def test_such_a_mean_that_is_an_outlier_is_saved_whole_and_opens_quietly(tmp_pat
         loaded = load(tmp_path / "model.pt")
     assert_close(loaded.predict(X[:1] + 0.01).mean, model.predict(X[:1] + 0.01).mean)
     assert len(loaded.spikes) == 1
+
+
+def test_new_rows_that_contradict_exact_values_are_pointed_out_once():
+    X, y = contradicted(0.01)
+    model = LocalMuyGP(X[:100], y[:100], train_Yvar=0)
+    with pytest.warns(AccuracyWarning, match="different values .* rows 0, 100"):
+        joined = model.condition_on_observations(X[100:], y[100:], noise=0)
+    assert joined.predict(X[:1]).mean.item() == pytest.approx(y[0].item() + 0.005, abs=1e-4)
+    with pytest.warns(AccuracyWarning, match="different values .* rows 0, 100"):
+        model.set_train_data(X.clone().requires_grad_(), y, strict=False, train_Yvar=0)
+    with warnings.catch_warnings(action="error", category=AccuracyWarning):
+        cross_validate(joined, folds=5, refit=False, seed=0)
 
 
 @pytest.mark.filterwarnings("error::torch_muygps.errors.AccuracyWarning")

@@ -270,7 +270,8 @@ def copy_on(model: LocalMuyGP, rows: Tensor) -> LocalMuyGP:
     rest, kept = copy.deepcopy(model), model.training_data.rows(rows)
     extras = {"train_Yvar": kept.noise, "covariates": kept.covariates, "groups": kept.groups}
     extras, marks = extras | _sizes_of(model, rows), None if model.censored is None else model.censored[rows]
-    rest.set_train_data(kept.inputs, kept.targets.T, strict=False, censored=marks, **extras)
+    with muted(AccuracyWarning):  # The model has told of these rows, by their own numbers.
+        rest.set_train_data(kept.inputs, kept.targets.T, strict=False, censored=marks, **extras)
     return rest
 
 

@@ -11,10 +11,11 @@ import torch
 
 from torch_muygps._support.counts import SIZE_NAMES
 from torch_muygps.columns import Columns
+from torch_muygps.core.local.cautions import contradictions
 from torch_muygps.core.local.data import typical_noise
 from torch_muygps.core.local.neighborhood import DEFAULT_COUNT
 from torch_muygps.core.local.state import original_outcomes
-from torch_muygps.errors import OutlierWarning, muted, warn
+from torch_muygps.errors import AccuracyWarning, OutlierWarning, muted, warn
 from torch_muygps.filling.inputs import Roles, Sample
 from torch_muygps.io.messages import listed
 from torch_muygps.io.tables.labels import label_text
@@ -24,7 +25,7 @@ from torch_muygps.training.dispatch import fit
 from torch_muygps.training.local.outliers import OUTLIERS_LEFT_OUT
 from torch_muygps.training.report import FitReport
 
-_OUTLIERS_NAMED = 20
+_ROWS_NAMED = 20
 
 
 def build_model(data: Sample, roles: Roles, nn_count: int | None, **settings: Any) -> LocalMuyGP:
@@ -34,29 +35,37 @@ def build_model(data: Sample, roles: Roles, nn_count: int | None, **settings: An
         | settings
         | ({SIZE_NAMES[roles.family]: data.sizes} if roles.family else {})
     )
-    model = LocalMuyGP(
-        data.sites,
-        data.values,
-        data.noise,
-        nn_count=DEFAULT_COUNT if nn_count is None else nn_count,
-        covariates=data.covariates,
-        coordinates="lonlat" if roles.lonlat else "euclidean",
-        groups=data.groups,
-        family=roles.family,
-        **settings,
-    )
+    with muted(AccuracyWarning):  # The model's rows are not the user's.
+        model = LocalMuyGP(
+            data.sites,
+            data.values,
+            data.noise,
+            nn_count=DEFAULT_COUNT if nn_count is None else nn_count,
+            covariates=data.covariates,
+            coordinates="lonlat" if roles.lonlat else "euclidean",
+            groups=data.groups,
+            family=roles.family,
+            **settings,
+        )
+    if (differs := contradictions(model.training_data.held, model.censored)).any():
+        message = f"Values with no noise differ at one site, {_where(data[differs.numpy()], roles)}."
+        warn(f"{message} Their mean is used.", AccuracyWarning, 2)
     model.columns = Columns.counted_in_days(roles.inputs, roles.kinds)
     return model
 
 
-def warn_of_outliers(subject: str, rows: Sample, roles: Roles) -> None:
-    """Name a fit's outliers by the table's rows, or else by their coordinates."""
+def _where(rows: Sample, roles: Roles) -> str:
+    """These rows by their numbers in the table, or else by their coordinates."""
     if rows.row_numbers is not None:
-        where = f"in row{'s' * (len(rows) > 1)} {listed(rows.row_numbers.tolist(), _OUTLIERS_NAMED)}"
-    else:
-        places = [f"({', '.join(starmap(roles.spelled, enumerate(site)))})" for site in rows.sites]
-        where = f"at ({', '.join(roles.inputs)}) = {listed(places)}"
-    warn(f"{subject} is grossly far from its neighbours {where}. {OUTLIERS_LEFT_OUT}", OutlierWarning, 2)
+        return f"in row{'s' * (len(rows) > 1)} {listed(rows.row_numbers.tolist(), _ROWS_NAMED)}"
+    places = [f"({', '.join(starmap(roles.spelled, enumerate(site)))})" for site in rows.sites]
+    return f"at ({', '.join(roles.inputs)}) = {listed(places)}"
+
+
+def warn_of_outliers(subject: str, rows: Sample, roles: Roles) -> None:
+    """Name a fit's outliers as the user knows them."""
+    message = f"{subject} is grossly far from its neighbours {_where(rows, roles)}."
+    warn(f"{message} {OUTLIERS_LEFT_OUT}", OutlierWarning, 2)
 
 
 @dataclass

@@ -122,7 +122,8 @@ def from_record(kind: type[Model], record: dict[str, Any]) -> Model:
     model.columns = columns_from_record(record["columns"])
     model.covariate_columns = record["covariate_columns"] and CovariateColumns(**record["covariate_columns"])
     if record["modules"] is not None:
-        _try_out(model.eval())
+        with muted(AccuracyWarning):
+            _try_out(model.eval())
     return model.eval()
 
 

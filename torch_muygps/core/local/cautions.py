@@ -2,6 +2,7 @@
 
 import warnings
 
+import torch
 from torch import Tensor
 
 from torch_muygps._support.checks import describe_rows
@@ -13,11 +14,17 @@ _MUCH_FARTHER = 3.0
 _RANGE_SLACK = 0.1  # As a share of the range. A sample's ends fall a little short of its population's.
 
 
-def warn_of_contradictions(rows: Rows, censored: Tensor | None) -> None:
-    """Say if exact readings of one site differ. Those marked ``censored`` (``n x m``) are only bounds."""
+@torch.no_grad()
+def contradictions(rows: Rows, censored: Tensor | None) -> Tensor:
+    """Which exact readings differ from their site's mean. ``censored`` ones (``n x m``) are only bounds."""
     if censored is not None and rows.noise is not None:
         rows = rows._replace(noise=rows.noise + censored)
-    if (differs := rows.reconciled().targets != rows.targets).any():
+    return (rows.reconciled().targets != rows.targets).any(1)
+
+
+def warn_of_contradictions(rows: Rows, censored: Tensor | None) -> None:
+    """Say if there are any ``contradictions``."""
+    if (differs := contradictions(rows, censored)).any():
         warn(
             f"train_Y has different values at one site in {describe_rows(differs)} (counted from 0), "
             "although train_Yvar says that they are exact. Their mean is used. If they are noisy, give "

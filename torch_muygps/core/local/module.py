@@ -426,6 +426,9 @@ class LocalModule(EvidenceModule):
             self.groups, self.group_labels = new.groups.to(data.device), labels
         self._store_outcomes(new.targets, new.noise)
         self.spikes = self._own_spikes(self.spikes)
+        held = self.training_data.held
+        if held.noise is not None and not held.noise.all() and not self.hyper.nugget().any():
+            warn_of_contradictions(held, self.censored)
 
     def _own_spikes(self, table: Tensor) -> Tensor:
         """The part of a table of spikes that belongs to readings in the present data."""
