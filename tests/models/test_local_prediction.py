@@ -13,7 +13,13 @@ from sklearn.gaussian_process.kernels import RationalQuadratic
 
 from tests import dense
 from torch_muygps import LocalMuyGP
-from torch_muygps.errors import BackendUnavailableError, InputError, JitterWarning, MemoryLimitError
+from torch_muygps.errors import (
+    BackendUnavailableError,
+    InputError,
+    JitterWarning,
+    MemoryLimitError,
+    NumericalError,
+)
 
 VALUES = {"nu": 0.8, "lengthscale": 0.3, "scale": 4.0, "nugget": 1e-3, "mean": 0.5}
 engines = pytest.mark.parametrize("engine", ["torch", "fused"])
@@ -239,3 +245,13 @@ def test_a_neighbourhood_too_large_for_memory_is_refused():
     points = np.arange(1e6)
     with pytest.raises(MemoryLimitError, match="nn_count"):
         LocalMuyGP(points, points).predict([0.5], nn_count=10**6)
+
+
+def test_a_variance_that_overflows_is_refused_but_not_one_whose_sum_would():
+    X, y, _ = (torch.tensor(part).float() for part in data())
+    model, far = LocalMuyGP(X, y), torch.full((20, 2), 50.0)
+    model.set_hyperparameters(**VALUES | {"scale": 1e38})
+    assert_allclose(model.predict(far).variance, 1.001e38, rtol=1e-4)
+    model.set_hyperparameters(nugget=10.0)
+    with pytest.raises(NumericalError, match="not finite in rows 0, 1"):
+        model.predict(far)

@@ -285,9 +285,10 @@ def as_prediction(
     """Finish ``q x m`` predictions at transformed inputs, given their known noise and local scale.
 
     ``unshared`` is the terms' ``query_noise``, which ``latent`` still includes. ``size`` is a family's.
+    ``latent`` is overwritten, because a large prediction's memory peaks here.
     """
     variance = process.hyper.predictive_variance(latent, noise, factor=factor)
-    latent = (latent - unshared * process.hyper.scale()).clamp_min_(0).mul_(1 if factor is None else factor)
+    latent.sub_(unshared * process.hyper.scale()).clamp_min_(0).mul_(1 if factor is None else factor)
     if (family := process.hyper.family) is not None:
         dtype = torch.promote_types(dtype, process.data.transforms.dtype)
         shape = (-1,) if process.data.flat_targets else (-1, 1)
@@ -322,8 +323,8 @@ def finished(
         ends = limits or Limits.of((None, None), data.outputs, mean.device)
         (mean, variance), latent = observed.moments(*ends), noise_free.moments(*ends)[1]
     columns = [column.to(torch.promote_types(dtype, transforms.dtype)) for column in (mean, variance, latent)]
-    broken = ~(torch.isfinite(columns[0]) & torch.isfinite(columns[1]))
-    if broken.any():
+    is_suspect = not (columns[0].sum() + columns[1].sum()).isfinite()  # Sums need no copies.
+    if is_suspect and (broken := ~(columns[0].isfinite() & columns[1].isfinite())).any():
         raise NumericalError(
             f"The prediction is not finite in {describe_rows(broken)}. Check the hyperparameters."
         )
