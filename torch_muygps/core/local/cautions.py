@@ -17,6 +17,8 @@ _RANGE_SLACK = 0.1  # As a share of the range. A sample's ends fall a little sho
 @torch.no_grad()
 def contradictions(rows: Rows, censored: Tensor | None) -> Tensor:
     """Which exact readings differ from their site's mean. ``censored`` ones (``n x m``) are only bounds."""
+    if not rows.has_exact_values:
+        return rows.targets.new_zeros(len(rows.targets), dtype=torch.bool)
     if censored is not None and rows.noise is not None:
         rows = rows._replace(noise=rows.noise + censored)
     return (rows.reconciled().targets != rows.targets).any(1)

@@ -34,10 +34,16 @@ class Rows(NamedTuple):
     groups: Tensor | None = None
     shares: Tensor | None = None
 
+    @property
+    def has_exact_values(self) -> bool:
+        """Whether any known noise is zero."""
+        return self.noise is not None and not self.noise.all()
+
     def reconciled(self) -> "Rows":
         """These rows, with their mean in place of exact readings that share a site, group and covariates."""
-        if self.noise is None or self.noise.all():
+        if not self.has_exact_values:
             return self
+        assert self.noise is not None
         keys = [self.inputs] if self.groups is None else [self.inputs, self.groups[:, None]]
         keys += [] if self.covariates is None else [self.covariates.nan_to_num(torch.inf)]
         targets = self.targets.clone()

@@ -426,8 +426,7 @@ class LocalModule(EvidenceModule):
             self.groups, self.group_labels = new.groups.to(data.device), labels
         self._store_outcomes(new.targets, new.noise)
         self.spikes = self._own_spikes(self.spikes)
-        held = self.training_data.held
-        if held.noise is not None and not held.noise.all() and not self.hyper.nugget().any():
+        if (held := self.training_data.held).has_exact_values and not self.hyper.nugget().any():
             warn_of_contradictions(held, self.censored)
 
     def _own_spikes(self, table: Tensor) -> Tensor:
